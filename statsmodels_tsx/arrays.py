@@ -1,0 +1,104 @@
+"""Array types and indexing that every room uses.
+
+Rows run along the last axis. An axis of length 1 stands for a value that is the
+same in every row, so a constant probability costs nothing however long the data.
+"""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Array: TypeAlias = NDArray[Any]
+FloatArray: TypeAlias = NDArray[Any]
+IntArray: TypeAlias = NDArray[Any]
+BoolArray: TypeAlias = NDArray[Any]
+Rows: TypeAlias = slice | IntArray
+
+
+def as_rows(positions: IntArray) -> Rows:
+    """Return a slice for consecutive positions, so that taking them copies nothing."""
+    n = len(positions)
+    if n and positions[-1] - positions[0] == n - 1 and (positions[1:] > positions[:-1]).all():
+        return slice(int(positions[0]), int(positions[-1]) + 1)
+    return positions
+
+
+def as_positions(rows: Rows) -> IntArray:
+    """Return the rows as an array of positions."""
+    return np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
+
+
+def take(values: Array, rows: Rows) -> Array:
+    """Return the values at these rows; a constant stays a constant."""
+    if values.shape[-1] == 1:
+        return values
+    return values[..., rows] if isinstance(rows, slice) else values.take(rows, axis=-1)
+
+
+def collapse(values: Array) -> Array:
+    """Return the values as a constant, if they are the same in every row."""
+    return values[..., :1].copy() if (values == values[..., :1]).all() else values
+
+
+def row_sum(values: Array, n_rows: int) -> float:
+    """Return the sum over the rows of a vector or a constant."""
+    return float(values.sum()) * (n_rows if values.shape[-1] == 1 else 1)
+
+
+def reciprocal(values: FloatArray) -> FloatArray:
+    """Return 1 / values, with 0 where they are 0."""
+    return np.divide(1.0, values, out=np.zeros(values.shape), where=values != 0)
+
+
+def sum_by(values: FloatArray, codes: IntArray, size: int) -> FloatArray:
+    """Add up the rows that share a code."""
+    n = len(codes)
+    flat = values.reshape(-1, n)
+    if len(flat) <= 32:
+        sums = np.array([np.bincount(codes, row, size) for row in flat])
+    else:
+        adder = sparse.csc_matrix((np.ones(n), codes, np.arange(n + 1)), shape=(size, n))
+        sums = (adder @ flat.T).T
+    return sums.reshape(*values.shape[:-1], size)
+
+
+def pair_codes(major: IntArray, minor: IntArray) -> IntArray:
+    """Number the distinct pairs from 0, in sorted order."""
+    rise, step = np.diff(major), np.diff(minor)
+    if not ((rise > 0) | ((rise == 0) & (step >= 0))).all():
+        order = np.lexsort((minor, major))
+        codes = np.empty(len(order), dtype=np.intp)
+        codes[order] = pair_codes(major[order], minor[order])
+        return codes
+    return np.concatenate([[0], np.cumsum((rise != 0) | (step != 0))])[: len(major)]
+
+
+def first_rows(codes: IntArray) -> IntArray:
+    """Return the first row that holds each of the codes 0, 1, ..."""
+    first = np.full(codes.max() + 1, len(codes))
+    np.minimum.at(first, codes, np.arange(len(codes)))
+    return first
+
+
+def lay_out(series: IntArray, position: IntArray, reach: int) -> IntArray:
+    """Put every (series, position) on one line.
+
+    Distances up to `reach` are kept. Longer ones, and the breaks between series,
+    become `reach` + 1, so the line's length follows the rows and not their span.
+    """
+    if series[0] == series[-1] and (series == series[0]).all():
+        low = position.min()
+        if position.max() - low < len(position):
+            return position - low
+    rise, step = np.diff(series), np.diff(position)
+    if not ((rise > 0) | ((rise == 0) & (step >= 0))).all():
+        codes = pair_codes(series, position)
+        first = first_rows(codes)
+        return lay_out(series[first], position[first], reach)[codes]
+    np.minimum(step, reach + 1, out=step)
+    step[rise != 0] = reach + 1
+    return np.concatenate([[0], np.cumsum(step)])

@@ -1,0 +1,123 @@
+"""Reading a treatment's arms and their probabilities."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array, BoolArray, FloatArray, collapse
+from ..errors import is_number, show, show_all
+from ..reading.values import distinct, plain
+from .flips import Grid
+
+ON = ("1", "true", "on", "yes", "treatment")
+OFF = ("0", "false", "off", "no", "control")
+
+
+def check_p(p: Any) -> None:
+    """Refuse a `p` that no data could make right."""
+    if p is None or isinstance(p, bool):
+        raise ValueError(f"p must be the probability of treatment, such as 0.5; got {p}.")
+    if isinstance(p, Mapping):
+        if len(p) < 2:
+            raise ValueError(
+                f"p={show(p)} must list two arms or more, the control first, as in "
+                "p={'old': 0.5, 'new': 0.5}."
+            )
+        if sum(value is None for value in p.values()) > 1:
+            raise ValueError(f"p={show(p)} has several None. Only one arm can take the remainder.")
+    for value in p.values() if isinstance(p, Mapping) else [p]:
+        if is_number(value) and not 0 <= value <= 1:
+            raise ValueError(f"p must lie in [0, 1]; got {show(value)}. Write 50% as 0.5.")
+
+
+def arm_labels(p: Any) -> tuple[Any, ...]:
+    """Return the arms that `p` declares, the control first."""
+    return tuple(p) if isinstance(p, Mapping) else (0, 1)
+
+
+def read_arms(values: pd.Series, name: str, p: Any) -> tuple[Array, BoolArray | None]:
+    """Return each row's arm number, and which rows have one (None if all do)."""
+    listed = isinstance(p, Mapping)
+    if not listed and isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
+        numbers = values.to_numpy()
+        on = numbers == 1
+        if np.count_nonzero(on) == np.count_nonzero(numbers):
+            return on.view(np.uint8), None
+    codes, labels = distinct(values, f"treatment {show(name)}")
+    arms = [_arm_of(label, arm_labels(p), listed) for label in labels]
+    if -1 in arms:
+        label = show(labels[arms.index(-1)])
+        if listed:
+            raise ValueError(
+                f"Treatment {show(name)} holds {label}, which is not among the arms of p "
+                f"({show_all(p)}). List every arm in p, or mend the label."
+            )
+        example = ", ".join(f"{show(x)}: {1 / max(len(labels), 2):.3g}" for x in labels[:4])
+        remedy = f"Name the arms and their probabilities, the control first: p={{{example}}}."
+        if len(labels) > 4:
+            remedy = (
+                "Name the arms in p={...}, the control first; for a dose, give mean= and var=, "
+                f"or design=tsx.Continuous(...); for a control, write lag({name}, 1)."
+            )
+        raise ValueError(
+            f"Treatment {show(name)} holds {label}, which is neither on nor off. {remedy}"
+        )
+    known = codes >= 0
+    return np.array([*arms, 0], dtype=np.int16)[codes], None if known.all() else known
+
+
+def _arm_of(label: Any, arms: tuple[Any, ...], listed: bool) -> int:
+    if label in arms:
+        return arms.index(label)
+    if listed:
+        matches = [i for i, arm in enumerate(arms) if plain(arm) == plain(label)]
+        return matches[0] if len(matches) == 1 else -1
+    return 1 if plain(label) in ON else 0 if plain(label) in OFF else -1
+
+
+def read_probabilities(p: Any, grid: Grid, name: str, known: BoolArray | None) -> FloatArray:
+    """Return each arm's probability in each row."""
+    check_p(p)
+    given = list(p.values()) if isinstance(p, Mapping) else [None, p]
+    rows = [np.zeros(1) if x is None else grid.numbers(x, "p", known) for x in given]
+    chance = np.array(np.broadcast_arrays(*map(collapse, rows)))
+    outside = (chance < -1e-12) | (chance > 1 + 1e-12)
+    if outside.any():
+        raise ValueError(
+            f"p for {show(name)} must lie in [0, 1], but is {show(chance[outside][0])} "
+            f"{grid.where(outside.any(axis=0))}. Write 50% as 0.5."
+        )
+    for arm, value in enumerate(given):
+        if value is None:
+            chance[arm] = np.maximum(1 - chance.sum(axis=0), 0)
+    total = chance.sum(axis=0)
+    wrong = np.abs(total - 1) > 1e-6
+    if wrong.any():
+        raise ValueError(
+            f"The probabilities of the arms of {show(name)} sum to {show(total[wrong][0])}, not 1, "
+            f"{grid.where(wrong)}. Mend p, or give one arm None to take the remainder."
+        )
+    # What rounding leaves of a remainder must not count as a chance.
+    chance[chance < 1e-12] = 0
+    return np.asarray(chance / chance.sum(axis=0))
+
+
+def describe_probabilities(arms: tuple[Any, ...], chance: FloatArray) -> str:
+    """Return the probabilities in a few words."""
+
+    def extent(values: FloatArray) -> str:
+        random = values[(values > 0) & (values < 1)]
+        if not len(random):
+            return "0 or 1"
+        low, high = f"{random.min():.3g}", f"{random.max():.3g}"
+        text = low if low == high else f"{low} to {high}"
+        return text if len(random) == len(values) else f"{text} where randomized"
+
+    if arms == (0, 1):
+        return f"p = {extent(chance[1])}"
+    parts = [f"{show(arm)} (p = {extent(row)})" for arm, row in zip(arms, chance, strict=True)]
+    return f"{', '.join(parts[1:])} against {parts[0]}"

@@ -1,0 +1,190 @@
+"""What every design does: draw a schedule, and bind itself to observed rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array, BoolArray, IntArray, Rows, first_rows
+from ..errors import is_number, show, whole_number
+from ..reading.table import Table, is_vector
+from .flips import Flips, Grid, Pooling, flips_of_longest_unit
+
+Observed = tuple[Array, BoolArray | None]
+
+
+class Design:
+    """A rule for drawing treatment."""
+
+    def draw(self, n_periods: int, *, units: Any = None, rng: Any = None) -> Array:
+        """Draw one schedule.
+
+        Parameters
+        ----------
+        n_periods : int
+            The length of the schedule.
+        units : int, list or DataFrame, optional
+            For a panel: how many units, their labels, or a frame with one row for each,
+            holding a ``unit`` column and any column that the design names.
+        rng : int or numpy.random.Generator, optional
+            The seed or source of the draw.
+
+        Returns
+        -------
+        numpy.ndarray
+            The treatment in each period, with one row for each unit if `units` is given.
+        """
+        grid, flips = self._plan(n_periods, units)
+        path = draw_labels(flips, np.random.default_rng(rng))
+        return path if units is None else path.reshape(len(grid.units), -1)
+
+    def _plan(self, n_periods: int, units: Any) -> tuple[Grid, Flips]:
+        """Return the rows of a complete experiment, and the design bound to them."""
+        grid = complete_grid(whole_number(n_periods, "n_periods", 1), units)
+        design = self._for_panel(len(grid) // n_periods, n_periods)
+        grid = design._with_windows(grid)
+        return grid, design._bind(grid, "Z", None)
+
+    def _for_panel(self, n_units: int, n_periods: int) -> Design:
+        """Return the design with what it gives by period repeated for each unit."""
+        return self
+
+    def _with_windows(self, grid: Grid) -> Grid:
+        """Return the rows with the design's own windows, if it has any."""
+        return grid
+
+    def _read(self, values: pd.Series, name: str) -> Observed:
+        """Return the treatment as arm numbers or doses, and which rows have one."""
+        raise NotImplementedError
+
+    def _flips(self, grid: Grid, name: str, observed: Array, known: BoolArray | None) -> Flips:
+        """Return the record of this treatment."""
+        raise NotImplementedError
+
+    def _verify(self, grid: Grid, flips: Flips) -> None:
+        """Refuse a path that the design could not have produced."""
+
+    def _bind(self, grid: Grid, name: str, values: pd.Series | None) -> Flips:
+        """Return the design bound to these rows, and to the treatment if it has been seen."""
+        if values is None:
+            return self._flips(grid, name, np.zeros(len(grid), dtype=np.uint8), None)
+        observed, known = self._read(grid.sort(values), name)
+        if known is not None and not known.any():
+            raise ValueError(f"Treatment {show(name)} is missing in every row. Check its column.")
+        flips = self._flips(grid, name, observed, known)
+        remedy = "Check window= and the first period, or name each row's window in a column."
+        refuse_change(grid, grid.held, observed, known, f"Treatment {show(name)}", "window", remedy)
+        self._verify(grid, flips)
+        return flips
+
+    def _pooling(self, grid: Grid, fitted: Rows) -> Pooling:
+        """Return how the covariance groups the flips."""
+        rule = "rows" if grid.window is None else "windows"
+        return Pooling(grid.unit, grid.turn, rule, flips_of_longest_unit(grid))
+
+    def _portable_p(self) -> Any:
+        """Return `p` if it also holds for other data, else None."""
+        return None
+
+    def __repr__(self) -> str:
+        settings = [(k, v) for k, v in vars(self).items() if v is not None]
+        text = ", ".join(f"{key.lstrip('_')}={show(value)}" for key, value in settings)
+        return f"{type(self).__name__}({text})"
+
+
+def as_design(design: Any) -> Design:
+    """Return the design, if it is one."""
+    if not isinstance(design, Design):
+        raise TypeError(
+            f"design must be a design object, such as tsx.Bernoulli(0.5); got {show(design)}."
+        )
+    return design
+
+
+def draw_labels(flips: Flips, rng: np.random.Generator) -> Array:
+    """Draw one path, in the arms' own labels."""
+    if flips.sampler is None:
+        raise ValueError(
+            f"{flips.name} cannot be drawn: its design ({flips.description}) does not say what "
+            "other paths were possible. Use a design such as tsx.Bernoulli or tsx.Continuous."
+        )
+    path = flips.spread(flips.sampler.draw(rng, 1))[0]
+    return np.asarray(pd.Series(flips.arms).to_numpy()[path]) if flips.arms else path
+
+
+def complete_grid(n_periods: int, units: Any) -> Grid:
+    """Return the rows of an experiment in which every unit has every period."""
+    if units is None or is_number(units):
+        frame = pd.DataFrame(
+            {"unit": range(1 if units is None else whole_number(units, "units", 1))}
+        )
+    elif isinstance(units, pd.DataFrame):
+        frame = units if "unit" in units.columns else units.assign(unit=units.index)
+    elif isinstance(units, Iterable) and not isinstance(units, (str, Mapping, set)):
+        frame = pd.DataFrame({"unit": list(units)})
+    else:
+        raise ValueError(f"units must be a count, a list of labels or a frame; got {show(units)}.")
+    if frame.empty or frame["unit"].duplicated().any() or frame["unit"].isna().any():
+        raise ValueError(f"units must list each unit once; got {show(list(frame['unit']))}.")
+    unit = np.repeat(np.arange(len(frame)), n_periods)
+    table = Table(frame.iloc[unit].reset_index(drop=True), {}, ())
+    labels = () if units is None else tuple(frame["unit"])
+    period = np.tile(np.arange(n_periods), len(frame))
+    return Grid(table, slice(0, len(unit)), unit, period, labels, True)
+
+
+def tile_by_period(value: Any, n_units: int, n_periods: int) -> Any:
+    """Return values that were given by period once for each unit."""
+    if isinstance(value, Mapping):
+        return {key: tile_by_period(x, n_units, n_periods) for key, x in value.items()}
+    if is_vector(value):
+        return np.tile(np.asarray(value), n_units if len(value) == n_periods else 1)
+    return value
+
+
+def refuse_change(
+    grid: Grid,
+    codes: IntArray | None,
+    values: Array,
+    known: BoolArray | None,
+    what: str,
+    group: str,
+    remedy: str,
+) -> None:
+    """Refuse values that differ between the rows that share a code."""
+    if codes is None or values.shape[-1] == 1:
+        return
+    changed = np.atleast_2d(values != values[..., leading_rows(codes, known)[codes]]).any(axis=0)
+    if known is not None:
+        changed &= known
+    if changed.any():
+        raise ValueError(f"{what} changes within a {group}, {grid.where(changed)}. {remedy}")
+
+
+def leading_rows(codes: IntArray, known: BoolArray | None) -> IntArray:
+    """Return a row for each code: one with a treatment, if there is any."""
+    first = first_rows(codes)
+    if known is not None:
+        first[codes[known]] = np.flatnonzero(known)
+    return first
+
+
+def needs_panel(grid: Grid, what: str) -> None:
+    """Refuse rows in which the units of one period cannot be told."""
+    if len(grid.units) < 2:
+        raise ValueError(f"{what} needs several units. Pass unit= (or units=, to draw).")
+    if not grid.aligned:
+        raise ValueError(
+            f"{what} compares units within a period, but their rows do not line up. "
+            "Pass time=, with times on one regular grid."
+        )
+
+
+def with_window(grid: Grid, window: IntArray) -> Grid:
+    """Return the rows with these windows, or with none if each holds a single row."""
+    single = not ((np.diff(window) == 0) & (np.diff(grid.unit) == 0)).any()
+    return grid if single and (window == grid.period).all() else replace(grid, window=window)

@@ -1,0 +1,291 @@
+"""Designs whose flips are drawn independently of one another."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array, BoolArray, IntArray, Rows, collapse, pair_codes, take
+from ..errors import is_number, show, whole_number
+from ..reading.table import is_vector
+from ..reading.values import as_labels, as_numbers
+from .arms import arm_labels, check_p, describe_probabilities, read_arms, read_probabilities
+from .base import (
+    Design,
+    Observed,
+    leading_rows,
+    needs_panel,
+    refuse_change,
+    tile_by_period,
+    with_window,
+)
+from .flips import Flips, Grid, Pooling
+from .samplers import Coins, Doses
+
+
+class Bernoulli(Design):
+    """Independent flips among two arms or more.
+
+    Parameters
+    ----------
+    p : float, str, array_like or dict
+        The probability of treatment: a number, a column's name, or one value a row. For
+        labelled arms, ``{label: probability}`` with the control first; one probability may
+        be None, for the remainder.
+    cluster : str, array_like or dict, optional
+        Units with the same value share each flip. A column's name, one value a row, or
+        ``{unit: cluster}``.
+
+    Examples
+    --------
+    >>> tsx.Bernoulli([0, 0.5, 0.5, 1]).draw(4, rng=1)[[0, 3]]
+    array([0, 1])
+    """
+
+    def __init__(self, p: Any, *, cluster: Any = None) -> None:
+        check_p(p)
+        self._p = copy.deepcopy(p)
+        self._cluster = copy.deepcopy(cluster)
+
+    def _for_panel(self, n_units: int, n_periods: int) -> Design:
+        design = copy.copy(self)
+        design._p = tile_by_period(self._p, n_units, n_periods)
+        if is_vector(self._cluster) and len(self._cluster) == n_units:
+            design._cluster = np.repeat(np.asarray(self._cluster), n_periods)
+        return design
+
+    def _portable_p(self) -> Any:
+        values = self._p.values() if isinstance(self._p, Mapping) else [self._p]
+        return None if any(map(is_vector, values)) else self._p
+
+    def _read(self, values: pd.Series, name: str) -> Observed:
+        return read_arms(values, name, self._p)
+
+    def _clusters(self, grid: Grid) -> IntArray:
+        needs_panel(grid, "cluster=")
+        if isinstance(self._cluster, Mapping):
+            by_unit = pd.Series([self._cluster.get(unit) for unit in grid.units])
+            values, what = by_unit.iloc[grid.unit], "cluster="
+        else:
+            values, what = grid.table.read(self._cluster, "cluster")
+            values = grid.sort(values)
+        codes = as_labels(values, what)[0]
+        if (codes < 0).any():
+            raise ValueError(
+                f"{what} is missing {grid.where(codes < 0)}. Give each unit a cluster."
+            )
+        refuse_change(grid, grid.unit, codes, None, what, "unit", "Give each unit one cluster.")
+        return codes
+
+    def _flips(self, grid: Grid, name: str, observed: Array, known: BoolArray | None) -> Flips:
+        arms, chance = arm_labels(self._p), read_probabilities(self._p, grid, name, known)
+        flip, kind, words = grid.held, "independent", "independent flips"
+        if self._cluster is not None:
+            clusters = self._clusters(grid)
+            flip, kind = pair_codes(clusters, grid.turn), "shared"
+            words = f"flips shared within {clusters.max() + 1} cluster(s)"
+        remedy = "Give all the rows of a flip the same probability."
+        refuse_change(grid, flip, chance, known, f"p for {show(name)}", "flip", remedy)
+        if flip is None:
+            coins = Coins(chance, len(grid))
+        else:
+            coins = Coins(take(chance, leading_rows(flip, known)), int(flip.max()) + 1)
+        words += ", " + describe_probabilities(arms, chance)
+        return Flips(name, observed, known, arms, chance, flip, coins, kind, words)
+
+    def _verify(self, grid: Grid, flips: Flips) -> None:
+        what = f"Treatment {show(flips.name)}"
+        if flips.kind == "shared":
+            remedy = "Units of one cluster share each flip: check cluster=."
+            refuse_change(grid, flips.flip, flips.observed, flips.known, what, "cluster", remedy)
+        if flips.moments.min() > 0:
+            return
+        chance = np.broadcast_to(flips.moments, (len(flips.arms), len(grid)))
+        impossible = chance[flips.observed, np.arange(len(grid))] == 0
+        if flips.known is not None:
+            impossible &= flips.known
+        if impossible.any():
+            arm = flips.arms[flips.observed[impossible.argmax()]]
+            raise ValueError(
+                f"{what} is {show(arm)} where p gives that no chance, {grid.where(impossible)}. "
+                "Where p is 0 or 1 the treatment must equal it: mend p or the treatment."
+            )
+
+    def _pooling(self, grid: Grid, fitted: Rows) -> Pooling:
+        pooling = super()._pooling(grid, fitted)
+        if self._cluster is None:
+            return pooling
+        rule = "flips" if grid.window is None else "windows"
+        return replace(pooling, series=self._clusters(grid), rule=rule)
+
+
+class Adaptive(Bernoulli):
+    """Flips whose recorded probabilities depended on the past.
+
+    The effects at later lags then include the policy's own reaction to earlier outcomes.
+    The path cannot be redrawn, so there is no randomization test.
+
+    Parameters
+    ----------
+    p : str, array_like or dict
+        The probability that was used in each row, in any form that `Bernoulli` takes.
+
+    Examples
+    --------
+    >>> tsx.Adaptive("p")
+    Adaptive(p='p')
+    """
+
+    def __init__(self, p: Any) -> None:
+        super().__init__(p)
+
+    def _flips(self, grid: Grid, name: str, observed: Array, known: BoolArray | None) -> Flips:
+        flips = super()._flips(grid, name, observed, known)
+        words = flips.description.replace("independent", "adaptive", 1)
+        return replace(flips, sampler=None, kind="adaptive", description=words)
+
+
+class RegularSwitchback(Bernoulli):
+    """Independent flips at set periods, each held until the next.
+
+    Parameters
+    ----------
+    points : sequence of int
+        The periods at which a coin is flipped, counted from 0 and starting there.
+    p : float, str, array_like or dict
+        As for `Bernoulli`.
+
+    Examples
+    --------
+    >>> tsx.RegularSwitchback.optimal(12, carryover=2)
+    RegularSwitchback(p=0.5, points=[0, 4, 6, 8])
+    """
+
+    def __init__(self, points: Sequence[int], p: Any = 0.5) -> None:
+        super().__init__(p)
+        if not is_vector(points):
+            raise ValueError(f"points must be a list of periods; got {show(points)}.")
+        self._points = [whole_number(point, "Each of points") for point in points]
+        if self._points[:1] != [0] or (np.diff(self._points) <= 0).any():
+            raise ValueError(
+                f"points must start at 0 and rise; got {show(self._points)}. "
+                "Periods are counted from 0."
+            )
+
+    @classmethod
+    def optimal(cls, n_periods: int, carryover: int) -> RegularSwitchback:
+        """Return the minimax design of Bojinov, Simchi-Levi and Zhao (2023).
+
+        For carryover m and n m periods, fair coins fall at 0, 2m, 3m, ..., (n - 2) m.
+
+        Parameters
+        ----------
+        n_periods : int
+            A multiple of `carryover`, at least four times as large.
+        carryover : int
+            The number of later periods that a treatment can affect.
+        """
+        total, m = whole_number(n_periods, "n_periods", 1), whole_number(carryover, "carryover")
+        if m == 0:
+            return cls(range(total))
+        if total % m or total < 4 * m:
+            raise ValueError(
+                f"n_periods must be a multiple of carryover={m} and at least {4 * m}; got {total}. "
+                f"Use {max(total - total % m, 4 * m)}."
+            )
+        return cls([0, *range(2 * m, total - m, m)])
+
+    def _with_windows(self, grid: Grid) -> Grid:
+        if grid.window is not None:
+            raise ValueError("RegularSwitchback brings its own windows. Leave window= out.")
+        return with_window(grid, np.searchsorted(self._points, grid.period, side="right") - 1)
+
+
+class KnownMoments(Design):
+    """Independent doses of which only the mean and the variance are known."""
+
+    def __init__(self, mean: Any, var: Any) -> None:
+        self._mean, self._var = mean, var
+
+    def _read(self, values: pd.Series, name: str) -> Observed:
+        doses = as_numbers(values, f"dose {show(name)}")
+        if np.isinf(doses).any():
+            raise ValueError(f"Dose {show(name)} holds an infinite value. Mend or blank that cell.")
+        known = ~np.isnan(doses)
+        return np.where(known, doses, 0.0), None if known.all() else known
+
+    def _flips(self, grid: Grid, name: str, observed: Array, known: BoolArray | None) -> Flips:
+        mean = collapse(grid.numbers(self._mean, "mean", known))
+        var = collapse(grid.numbers(self._var, "var", known))
+        if (var <= 0).any():
+            raise ValueError(
+                f"The variance of dose {show(name)} must be positive, but is {show(var.min())} "
+                f"{grid.where(var <= 0)}. Give var= the variance with which the dose was drawn."
+            )
+        moments = np.array(np.broadcast_arrays(mean, var))
+        remedy = "Give all the rows of a window the same mean and variance."
+        refuse_change(grid, grid.held, moments, known, f"The law of {show(name)}", "window", remedy)
+        words = "independent doses, mean and variance given by row"
+        if moments.shape[1] == 1:
+            words = f"independent doses, mean {mean[0]:.3g}, variance {var[0]:.3g}"
+        return Flips(name, observed, known, (), moments, grid.held, None, "independent", words)
+
+
+class Continuous(KnownMoments):
+    """Independent doses from a distribution.
+
+    An effect is then a weighted mean slope of the response, per unit of dose.
+
+    Parameters
+    ----------
+    dist : frozen SciPy distribution
+        With single numbers for parameters. For doses whose distribution changes from
+        row to row, give ``mean=`` and ``var=`` to the term instead.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> tsx.Continuous(stats.uniform(0, 10)).draw(24, rng=0).shape
+    (24,)
+    """
+
+    def __init__(self, dist: Any) -> None:
+        if not all(hasattr(dist, x) for x in ("rvs", "mean", "var", "support")):
+            raise TypeError(
+                f"dist must be a frozen SciPy distribution, such as stats.norm(0, 1); "
+                f"got {show(dist)}."
+            )
+        mean, var = dist.mean(), dist.var()
+        if not (is_number(mean) and np.isfinite(mean) and 0 < var < np.inf):
+            raise ValueError(
+                f"dist must have one finite mean and a positive, finite variance; got {show(mean)} "
+                f"and {show(var)}. For moments that vary by row, give the term mean= and var=."
+            )
+        super().__init__(float(mean), float(var))
+        self._dist = dist
+
+    def _flips(self, grid: Grid, name: str, observed: Array, known: BoolArray | None) -> Flips:
+        count = len(grid) if grid.held is None else int(grid.held.max()) + 1
+        return replace(
+            super()._flips(grid, name, observed, known), sampler=Doses(self._dist, count)
+        )
+
+    def _verify(self, grid: Grid, flips: Flips) -> None:
+        low, high = self._dist.support()
+        outside = (flips.observed < low) | (flips.observed > high)
+        if flips.known is not None:
+            outside &= flips.known
+        if outside.any():
+            raise ValueError(
+                f"Dose {show(flips.name)} is {show(flips.observed[outside][0])} "
+                f"{grid.where(outside)}, outside the distribution's range of {show(low)} to "
+                f"{show(high)}. Check its parameters: stats.uniform takes a start and a width."
+            )
+
+    def __repr__(self) -> str:
+        return f"Continuous(mean={show(self._mean)}, var={show(self._var)})"

@@ -1,0 +1,69 @@
+"""The package's warning, and the checks that many arguments share."""
+
+from __future__ import annotations
+
+import numbers
+import sys
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+
+class DesignWarning(UserWarning):
+    """The data or the options put the numbers in doubt.
+
+    The message names the cause and the remedy, and the summary repeats it.
+    """
+
+
+def warn(message: str) -> None:
+    """Raise a DesignWarning at the first caller outside the package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("statsmodels_tsx"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DesignWarning, stacklevel=level)
+
+
+def show(value: Any) -> str:
+    """Return a value as a user would have typed it."""
+    if isinstance(value, (np.number, np.bool_, np.str_)):
+        value = value.item()
+    if isinstance(value, float):
+        return f"{value:.12g}"
+    text = repr(value) if isinstance(value, str) else " ".join(str(value).split())
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def show_all(values: Iterable[Any], most: int = 8) -> str:
+    """Return the first few values, separated by commas."""
+    values = list(values)
+    return ", ".join(map(show, values[:most])) + (", ..." if len(values) > most else "")
+
+
+def is_number(value: Any) -> bool:
+    """Return whether this is one real number, and not a truth value."""
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def whole_number(value: Any, what: str, least: int = 0) -> int:
+    """Return the value as an int, if it is one and no smaller than `least`."""
+    if not (is_number(value) and value >= least and float(value).is_integer()):
+        raise ValueError(f"{what} must be a whole number, {least} or more; got {show(value)}.")
+    return int(value)
+
+
+def fraction(value: Any, what: str) -> float:
+    """Return the value as a float, if it lies strictly between 0 and 1."""
+    if not (is_number(value) and 0 < value < 1):
+        raise ValueError(f"{what} must be a number between 0 and 1; got {show(value)}.")
+    return float(value)
+
+
+def one_of(value: Any, what: str, options: Iterable[str]) -> str:
+    """Return the value, if it is among the options."""
+    options = list(options)
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{what} must be one of {show_all(options, 20)}; got {show(value)}.")
+    return value

@@ -1,0 +1,305 @@
+"""From a formula and data to a Problem."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from ..arrays import BoolArray, Rows
+from ..designs import Bernoulli, Design
+from ..designs.base import as_design
+from ..designs.flips import Flips, Grid
+from ..designs.samplers import Urns
+from ..errors import show, show_all
+from ..reading.table import Table, is_vector
+from ..timeline import Timeline, build_timeline
+from .catalog import Catalog, list_spans, trace_curves
+from .coding import Product, Recipe, expand, fill, write_recipes
+from .covariates import Covariate, Labels, Numbers
+from .effects import Effect, Lagged, Part, group_parts
+from .evaluation import Evaluated, Evaluator
+from .guards import check_covariates, check_distinct, check_products
+from .problem import Blueprint, Problem, Sample, lag_rows, make_grid
+from .sample import (
+    LACK_A_LAG,
+    choose_rows,
+    cross,
+    make_cells,
+    read_absorb,
+    refuse_infinite,
+    rows_with_lags,
+    treated_rows,
+)
+from .syntax import Formula, parse
+from .terms import EffectTerm
+from .treatments import Contrasts, bind_treatments
+from .windows import add_windows
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of ``ols`` that describe the experiment."""
+
+    p: Any = None
+    design: Any = None
+    time: Any = None
+    unit: Any = None
+    freq: Any = None
+    window: Any = None
+    absorb: Any = None
+    subset: Any = None
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> Options:
+        """Return the options that a caller passed by name."""
+        known = [field.name for field in fields(cls)]
+        for name in given:
+            if name not in known:
+                raise TypeError(
+                    f"Unexpected argument {show(name)}. The options are {show_all(known)}."
+                )
+        return cls(**given)
+
+    def shared_design(self) -> Design | None:
+        """Return the design of the terms that give no law of their own."""
+        if self.p is not None and self.design is not None:
+            raise ValueError("p= is short for design=tsx.Bernoulli(p). Pass only one of the two.")
+        if self.design is not None:
+            return as_design(self.design)
+        return None if self.p is None else Bernoulli(self.p)
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """The right side of a formula, evaluated on a timeline."""
+
+    evaluated: dict[str, Evaluated]
+    flips: dict[str, Flips]
+    products: dict[str, list[Product]]
+    covariates: dict[str, Covariate]
+
+    def reachable(self, line: Timeline) -> BoolArray:
+        """Return the rows that have every lag that the effects and the controls need."""
+        present = treated_rows(self.flips.values())
+        reached = rows_with_lags(line, itertools.chain(*self.products.values()), present)
+        for code, value in self.covariates.items():
+            lags = sorted({lag for _, lag in self.evaluated[code].reads if lag})
+            if lags:
+                there = line.reaches(lags, None)
+                reached &= np.where(there, line.reaches(lags, present), ~value.missing)
+        return reached
+
+    def parts(self, recipes: list[Recipe], rows: Rows) -> list[Part]:
+        """Return the effect columns, gathered by their product of contrasts."""
+        columns: dict[Product, list[int]] = {}
+        for column, recipe in enumerate(recipes):
+            atoms = [atom for code, i in recipe.contrasts for atom in self.products[code][i]]
+            atoms.sort(key=lambda atom: (atom[1], atom[0].one_flip, atom[0].flips.name))
+            columns.setdefault(tuple(atoms), []).append(column)
+        parts, filled = [], {}
+        for product, mine in columns.items():
+            mixes = [recipes[i].ingredients for i in mine]
+            key = tuple(tuple((x.code, x.column, str(x.by_level)) for x in mix) for mix in mixes)
+            if key not in filled:
+                values = [fill(mix, self.covariates, rows) for mix in mixes]
+                filled[key] = np.array(np.broadcast_arrays(*values))
+            parts.append(Part(product, filled[key], tuple(mine)))
+        return parts
+
+
+def evaluate_terms(
+    formula: Formula,
+    evaluator: Evaluator,
+    grid: Grid,
+    design: Design | None,
+) -> Terms:
+    """Evaluate the right side, and bind each treatment to its design."""
+    codes = dict.fromkeys(itertools.chain(*formula.terms))
+    evaluated = {code: evaluator.evaluate(formula.factors[code]) for code in codes}
+    effects = {k: x.value for k, x in evaluated.items() if isinstance(x.value, EffectTerm)}
+    if not effects:
+        raise ValueError(
+            "The formula has no effect term. Put the treatment in lags(), as in 'Y ~ lags(Z, 4)', "
+            "or lags(Z, 0) for the same period alone."
+        )
+    flips = bind_treatments([x.request for x in effects.values()], grid, design)
+    contrasts, products = Contrasts(grid, evaluator.timeline, flips), {}
+    for code, term in effects.items():
+        try:
+            products[code] = expand(term, contrasts.of(term.request))
+        except ValueError as error:
+            raise ValueError(f"The term {show(code)} is refused. {error}") from error.__cause__
+    covariates = {k: x.value for k, x in evaluated.items() if not isinstance(x.value, EffectTerm)}
+    return Terms(evaluated, flips, products, covariates)
+
+
+def build_problem(
+    text: str,
+    data: Any,
+    scope: Any,
+    options: Options,
+    outcome_lags: int = 0,
+    step: int | None = None,
+) -> Problem:
+    """Return the problem that these arguments pose.
+
+    With `outcome_lags`, a row also needs its outcome at all lags up to K + `outcome_lags`; with
+    `step`, its treatment at all lags up to K + `step`.
+    """
+    formula, design = parse(text), options.shared_design()
+    table = Table(data, scope, formula.variables)
+    line = build_timeline(table, options.time, options.unit, options.freq)
+    grid = add_windows(make_grid(table, line), options.window, line.clock)
+    grid = grid if design is None else design._with_windows(grid)
+
+    evaluator = Evaluator(table, line, scope)
+    left = evaluator.evaluate(formula.factors[formula.outcome], outcome=True)
+    outcome = left.value
+    if not isinstance(outcome, Numbers) or len(outcome.values) != 1:
+        raise ValueError(f"The outcome {show(formula.outcome)} must be one column of numbers.")
+    terms = evaluate_terms(formula, evaluator, grid, design)
+    check_distinct(terms.flips)
+    check_products(formula, terms.products, grid.held is not None)
+    atoms = [atom for listed in terms.products.values() for x in listed for atom in x]
+    last = max(lag + contrast.width - 1 for contrast, lag in atoms)
+    youngest = last + _entangled_periods(grid, terms.flips)
+    check_covariates(formula, {**terms.evaluated, formula.outcome: left}, youngest)
+
+    absorbed = read_absorb(options.absorb, grid)
+    reachable = terms.reachable(line)
+    if step is not None:
+        reachable &= _has_history(line, last + step, treated_rows(terms.flips.values()))
+    past = None
+    if outcome_lags:
+        past = _has_history(line, last + outcome_lags, np.isfinite(outcome.values[0]))
+    sample = _sample(line, table, options.subset, terms, outcome, absorbed, reachable, past)
+    rows = sample.rows
+    refuse_infinite([outcome, *terms.covariates.values()], grid, rows)
+
+    with_intercept = tuple(dict.fromkeys([(), *formula.terms])) if absorbed else formula.terms
+    recipes = write_recipes(with_intercept, terms.products, terms.covariates, rows)
+    recipes = [x for x in recipes if not absorbed or x.contrasts or x.ingredients]
+    parts = terms.parts([x for x in recipes if x.contrasts], rows)
+    lagged = lag_rows(line, rows, parts, grid.held)
+    effects = group_parts(parts, lagged, [x.name for x in recipes if x.contrasts])
+    controls = np.empty((sum(not x.contrasts for x in recipes), lagged.n))
+    for column, recipe in zip(controls, (x for x in recipes if not x.contrasts), strict=True):
+        column[:] = fill(recipe.ingredients, terms.covariates, rows)
+    cells = make_cells(absorbed, rows) if absorbed else None
+    groupings = _groupings(formula, terms, rows)
+    if cells is not None:
+        groupings[f"absorb={cells.name!r}"] = cells.codes
+    return Problem(
+        formula=text,
+        frame=table.frame,
+        timeline=line,
+        sample=sample,
+        series=outcome.values[0],
+        controls=controls,
+        cells=cells,
+        groupings=groupings,
+        flips=terms.flips,
+        held=grid.held,
+        pooling=(design or Design())._pooling(grid, rows),
+        effects=effects,
+        catalog=_catalog(outcome.name, recipes, parts, effects, lagged, line),
+        blueprint=_blueprint(recipes, evaluator, terms, options, design),
+    )
+
+
+def _entangled_periods(grid: Grid, flips: Mapping[str, Flips]) -> int:
+    """Return the length of the longest run of periods whose treatments depend on each other."""
+    length = 1
+    if grid.held is not None:
+        starts = np.flatnonzero(np.diff(grid.held, prepend=-1))
+        ends = np.append(starts[1:], len(grid)) - 1
+        length = int((grid.period[ends] - grid.period[starts]).max()) + 1
+    blocks = [x.sampler for x in flips.values() if x.kind == "blocked"]
+    return length * max((x.size for x in blocks if isinstance(x, Urns)), default=1)
+
+
+def _has_history(line: Timeline, last: int, usable: BoolArray | None) -> BoolArray:
+    return line.reaches(list(range(min(last, line.longest) + 1)), usable)
+
+
+def _sample(
+    line: Timeline,
+    table: Table,
+    subset: Any,
+    terms: Terms,
+    outcome: Numbers,
+    absorbed: list[Labels],
+    reachable: BoolArray,
+    past: BoolArray | None,
+) -> Sample:
+    missing = [x.missing for x in (*terms.covariates.values(), *absorbed)]
+    for value in (outcome, *terms.covariates.values()):
+        if value.missing.all():
+            raise ValueError(
+                f"The term {show(value.name)} is missing in every row. Check its column, and that "
+                "any lag in it is shorter than the data."
+            )
+    reasons = {
+        "lack the treatment": treated_rows(terms.flips.values()),
+        LACK_A_LAG: reachable,
+        "lack the outcome": ~outcome.missing,
+        "lack a control": ~np.logical_or.reduce(missing) if missing else None,
+        "lack an earlier outcome": past,
+    }
+    chosen = None if subset is None else table.mask(subset)[line.order]
+    return choose_rows(line, len(table), chosen, reasons)
+
+
+def _groupings(formula: Formula, terms: Terms, rows: Rows) -> dict[str, Any]:
+    found = {}
+    for term in formula.terms:
+        labelled = [x for code in term if isinstance(x := terms.covariates.get(code), Labels)]
+        if term and len(labelled) == len(term):
+            found[":".join(term)] = cross(labelled, rows)
+    return found
+
+
+def _catalog(
+    outcome: str,
+    recipes: list[Recipe],
+    parts: list[Part],
+    effects: tuple[Effect, ...],
+    lagged: Lagged,
+    line: Timeline,
+) -> Catalog:
+    names = tuple(recipe.name for recipe in recipes)
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise ValueError(f"The formula makes the column {show(twice)} twice. Remove one of them.")
+    terms: dict[str, list[int]] = {}
+    for place, recipe in enumerate(recipes):
+        terms.setdefault(recipe.term, []).append(place)
+    places = np.flatnonzero([bool(recipe.contrasts) for recipe in recipes])
+    mix = np.zeros((len(places), len(places)))
+    for effect in effects:
+        mix[np.array(effect.columns)[:, None], effect.columns] = effect.mix
+    spans, curves = list_spans(parts, len(places)), trace_curves(parts, lagged, len(places))
+    return Catalog(outcome, names, places, terms, spans, curves, mix, line.clock)
+
+
+def _blueprint(
+    recipes: list[Recipe],
+    evaluator: Evaluator,
+    terms: Terms,
+    options: Options,
+    design: Design | None,
+) -> Blueprint:
+    given = {"time": options.time, "unit": options.unit, "absorb": options.absorb}
+    arguments = {key: value for key, value in given.items() if not is_vector(value)}
+    unportable = tuple(key for key in given if key not in arguments)
+    requests = [
+        x.value.request for x in terms.evaluated.values() if isinstance(x.value, EffectTerm)
+    ]
+    served = [x.treatment for x in requests if x.p is None and x.mean is None]
+    if design is not None and served:
+        arguments.update(p=design._portable_p(), served=served[0])
+    return Blueprint(tuple(recipes), evaluator.states, evaluator.borrowed, arguments, unportable)

@@ -1,0 +1,102 @@
+"""The value of a factor that is no effect: numbers, or labels for patsy to code."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from patsy.builtins import C
+
+from ..arrays import BoolArray, FloatArray, IntArray, Rows
+from ..errors import show
+from ..reading.table import Table
+from ..reading.values import (
+    as_labels,
+    as_numbers,
+    is_boolean,
+    is_categorical,
+    is_text,
+    looks_numeric,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Numbers:
+    """Numeric columns by the rows of the timeline."""
+
+    name: str
+    values: FloatArray
+
+    @property
+    def missing(self) -> BoolArray:
+        """The rows that lack a value."""
+        return np.asarray(np.isnan(self.values).any(axis=0))
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """A categorical variable by the rows of the timeline."""
+
+    name: str
+    codes: IntArray
+    levels: list[Any]
+    contrast: Any = None
+
+    @property
+    def missing(self) -> BoolArray:
+        """The rows that lack a value."""
+        return self.codes < 0
+
+
+Covariate = Numbers | Labels
+_BOX = type(C([]))
+
+
+def is_boxed(value: Any) -> bool:
+    """Return whether patsy's C() made this value."""
+    return isinstance(value, _BOX)
+
+
+def tidy(values: pd.Series, what: str) -> pd.Series:
+    """Return a column on which NumPy's arithmetic is exact, with numeric text converted."""
+    dtype = values.dtype
+    if dtype == np.float64 or dtype == np.int64 or dtype.kind in "bmM" or is_categorical(values):
+        return values
+    if dtype.kind in "iu" and not values.hasnans and values.max() < 2**63:
+        return values.astype(np.int64)
+    textual = is_text(values) and not is_boolean(values) and looks_numeric(values, what)
+    if dtype.kind in "iuf" or textual:
+        return pd.Series(as_numbers(values, what), values.index, name=values.name)
+    return values
+
+
+def as_covariate(value: Any, name: str, table: Table, order: Rows, numeric: bool) -> Covariate:
+    """Return a factor's value in timeline order. With `numeric`, labels are refused."""
+    what = f"The term {show(name)}"
+    box: Any = value if is_boxed(value) else None
+    value = value if box is None else box.data
+    if box is None and len(getattr(value, "shape", ())) == 2:
+        frame = pd.DataFrame(value)
+        indexed = isinstance(value, pd.DataFrame)
+        parts = [table.align(x if indexed else x.to_numpy(), what) for _, x in frame.items()]
+        return Numbers(name, np.array([as_numbers(part, what)[order] for part in parts]))
+    series = table.align(value, what)
+    if box is None and not numeric and series.dtype.kind in "mM":
+        # A time is a trend, in days since 2000. patsy would give each time a dummy.
+        if series.dtype.kind == "M":
+            series = series - pd.Timestamp("2000-01-01", tz=series.dt.tz)
+        series = series / pd.Timedelta(days=1)
+    if box is None and is_text(series):
+        series = tidy(series, what)
+    if numeric or (box is None and series.dtype.kind in "iufc" and not is_categorical(series)):
+        return Numbers(name, as_numbers(series, what)[None, order])
+    codes, levels = as_labels(series, what)
+    if box is not None and box.levels is not None:
+        listed = list(box.levels)
+        for level in levels:
+            if level not in listed:
+                raise ValueError(f"{what} holds {show(level)}, which its levels= lack. Add it.")
+        codes, levels = np.array([*map(listed.index, levels), -1])[codes], listed
+    return Labels(name, codes[order], levels, None if box is None else box.contrast)

@@ -1,0 +1,160 @@
+"""The record that every fit, test and plan starts from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import BoolArray, FloatArray, IntArray, Rows, as_positions, take
+from ..designs.flips import Flips, Grid, Pooling
+from ..errors import show
+from ..reading.table import Table
+from ..reading.values import as_numbers
+from ..timeline import Timeline
+from .catalog import Catalog
+from .coding import Recipe
+from .effects import Effect, Lagged, Part, Paths, write_columns
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Which rows of the timeline are fitted, and why the others are not."""
+
+    rows: Rows
+    supplied: int
+    dropped: dict[str, int]
+    reachable: BoolArray  # the rows that have every lag
+    chosen: BoolArray | None  # by subset
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """The absorbed cell of each fitted row."""
+
+    name: str
+    codes: IntArray
+    labels: list[tuple[Any, ...]]
+
+
+@dataclass(frozen=True, eq=False)
+class Blueprint:
+    """What it takes to build the same columns from other data."""
+
+    recipes: tuple[Recipe, ...]
+    states: dict[tuple[str, int], Any]
+    borrowed: dict[str, Any]
+    arguments: dict[str, Any]  # time, unit, absorb and p; and a treatment that this p served
+    unportable: tuple[str, ...]  # the arguments that were given as arrays
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A formula and a design, bound to data."""
+
+    formula: str
+    frame: pd.DataFrame
+    timeline: Timeline
+    sample: Sample
+    series: FloatArray  # the outcome in every row of the timeline
+    controls: FloatArray  # controls by fitted rows
+    cells: Cells | None
+    groupings: dict[str, IntArray]  # the fitted rows' codes in each term of dummies
+    flips: dict[str, Flips]
+    held: IntArray | None  # each timeline row's window
+    pooling: Pooling
+    effects: tuple[Effect, ...]
+    catalog: Catalog
+    blueprint: Blueprint
+
+    @property
+    def rows(self) -> Rows:
+        """The fitted rows of the timeline."""
+        return self.sample.rows
+
+    @property
+    def outcome(self) -> FloatArray:
+        """The outcome in the fitted rows."""
+        return self.series[self.rows]
+
+    @property
+    def n(self) -> int:
+        """The number of fitted rows."""
+        return int(self.controls.shape[1])
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        """Every product of contrasts, in the order of the columns."""
+        return sorted((x for e in self.effects for x in e.parts), key=lambda part: part.columns[0])
+
+    @cached_property
+    def lagged(self) -> Lagged:
+        """The rows that lie each lag behind the fitted ones."""
+        return lag_rows(self.timeline, self.rows, self.parts, self.held)
+
+    @cached_property
+    def observed(self) -> Paths:
+        """The paths that were drawn, as a batch of one."""
+        return {name: flips.observed[None] for name, flips in self.flips.items()}
+
+    @cached_property
+    def grid(self) -> Grid:
+        """The rows of the timeline, with the data behind them."""
+        return make_grid(Table(self.frame, {}, ()), self.timeline)
+
+    @cached_property
+    def positions(self) -> IntArray:
+        """Where each fitted row stands in the caller's data."""
+        return as_positions(self.timeline.order)[self.rows]
+
+    @cached_property
+    def shuffle(self) -> Rows:
+        """The fitted rows, put back into the caller's order."""
+        in_order = isinstance(self.timeline.order, slice)
+        return slice(0, self.n) if in_order else np.argsort(self.positions)
+
+    @cached_property
+    def labels(self) -> pd.Index:
+        """The caller's labels of the fitted rows, in the caller's order."""
+        return self.frame.index[self.positions[self.shuffle]]
+
+    def columns(self, paths: Paths) -> FloatArray:
+        """Return the effect columns for these paths: batch by columns by fitted rows."""
+        shape = (max(map(len, paths.values())), len(self.catalog.effects), self.n)
+        return write_columns(self.effects, self.lagged, paths, np.empty(shape))
+
+    def dosage(self, part: Part, off: str | None = None) -> FloatArray:
+        """Return a part's centred levels as observed, or with one treatment switched off."""
+
+        def centred(contrast: Any) -> FloatArray:
+            level = 0.0 if contrast.flips.name == off else contrast.level(contrast.flips.observed)
+            return np.asarray((level - contrast.mean) * contrast.live)
+
+        return self.lagged.multiply(part.product, centred)
+
+    def other_outcome(self, value: Any, argument: str) -> FloatArray:
+        """Return another column of numbers in the fitted rows."""
+        values, what = self.grid.table.read(value, argument)
+        numbers = take(as_numbers(values, what), self.positions)
+        bad = ~np.isfinite(numbers)
+        if bad.any():
+            raise ValueError(
+                f"{what} is missing or infinite in {bad.sum()} fitted row(s), first at index "
+                f"{show(self.frame.index[self.positions[bad][0]])}. Fill them, or leave them out "
+                "with subset=."
+            )
+        return numbers
+
+
+def make_grid(table: Table, line: Timeline) -> Grid:
+    """Return the timeline as the designs see it."""
+    return Grid(table, line.order, line.unit, line.period, line.units, line.aligned)
+
+
+def lag_rows(line: Timeline, rows: Rows, parts: list[Part], held: IntArray | None) -> Lagged:
+    """Return the rows behind these, at lag 0 and at every lag in the parts."""
+    lags = sorted({0} | {lag for part in parts for _, lag in part.product})
+    return Lagged(len(line.period[rows]), line.earlier(rows, lags), held)

@@ -1,0 +1,126 @@
+"""Choosing the rows to fit, and counting the others."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..arrays import BoolArray, IntArray, Rows, as_rows, first_rows, pair_codes
+from ..designs.flips import Flips, Grid
+from ..errors import show
+from ..reading.table import is_vector
+from ..reading.values import as_labels
+from ..timeline import Timeline
+from .coding import Product
+from .contrasts import Contrast
+from .covariates import Covariate, Labels, Numbers
+from .problem import Cells, Sample
+
+LACK_A_LAG = "lack a lag"
+
+
+def treated_rows(flips: Iterable[Flips]) -> BoolArray | None:
+    """Return the rows in which no treatment is missing; None if that is all of them."""
+    masks = [x.known for x in flips if x.known is not None]
+    return np.logical_and.reduce(masks) if masks else None
+
+
+def rows_with_lags(
+    line: Timeline, products: Iterable[Product], present: BoolArray | None
+) -> BoolArray:
+    """Return the rows for which every contrast is known at its lag."""
+    lags: dict[Contrast, set[int]] = {}
+    for product in products:
+        for contrast, lag in product:
+            lags.setdefault(contrast, set()).add(lag)
+    reached = np.ones(len(line), dtype=bool)
+    for contrast, wanted in lags.items():
+        masks = [mask for mask in (contrast.known, present) if mask is not None]
+        reached &= line.reaches(sorted(wanted), np.logical_and.reduce(masks) if masks else None)
+    return reached
+
+
+def choose_rows(
+    line: Timeline, supplied: int, chosen: BoolArray | None, reasons: Mapping[str, BoolArray | None]
+) -> Sample:
+    """Return the rows that pass every test, counting each other row under its first reason."""
+    kept = np.ones(len(line), dtype=bool)
+    dropped, count = {"are blank": supplied - len(line)}, len(line)
+    for reason, passes in {"are outside the subset": chosen, **reasons}.items():
+        if passes is not None:
+            kept &= passes
+            dropped[reason], count = count - (left := int(np.count_nonzero(kept))), left
+    dropped = {reason: n for reason, n in dropped.items() if n}
+    if not count:
+        raise ValueError(
+            f"Too few rows: none of {supplied} can be fitted ({count_dropped(dropped)}). Use fewer "
+            f"lags, or set freq= if a period is not {line.clock.span(1)}."
+        )
+    reachable = reasons[LACK_A_LAG]
+    assert reachable is not None
+    return Sample(as_rows(np.flatnonzero(kept)), supplied, dropped, reachable, chosen)
+
+
+def count_dropped(dropped: Mapping[str, int]) -> str:
+    """Return the counts of dropped rows in words."""
+    singular = {"lack": "lacks", "are": "is"}
+    counts = []
+    for reason, n in dropped.items():
+        verb, rest = reason.split(" ", 1)
+        counts.append(f"{n:,} {singular[verb] if n == 1 else verb} {rest}")
+    return ", ".join(counts)
+
+
+def refuse_infinite(values: Iterable[Covariate], grid: Grid, rows: Rows) -> None:
+    """Refuse a value in the fitted rows that no sum can hold."""
+    for value in values:
+        if isinstance(value, Numbers) and np.abs(value.values[:, rows]).max(initial=0) > 1e100:
+            bad = np.zeros(len(grid), dtype=bool)
+            bad[rows] = (np.abs(value.values[:, rows]) > 1e100).any(axis=0)
+            raise ValueError(
+                f"The term {show(value.name)} is infinite (or beyond 1e100) {grid.where(bad)}. "
+                "Mend those values; for the logarithm of 0, add a constant first."
+            )
+
+
+def read_absorb(absorb: Any, grid: Grid) -> list[Labels]:
+    """Return the columns whose combinations are the absorbed cells."""
+    if absorb is None:
+        return []
+    if isinstance(absorb, str):
+        names = [absorb] if absorb in grid.table else [name.strip() for name in absorb.split(":")]
+    elif is_vector(absorb) and len(absorb) == len(grid.table):
+        names = [absorb]
+    else:
+        raise ValueError(
+            f"absorb must be a column, or several joined by ':' as in 'city:hour'; got "
+            f"{show(absorb)}. For a second set of levels, add C(column) to the formula."
+        )
+    found = []
+    for name in names:
+        values, what = grid.table.read(name, "absorb")
+        label = name if isinstance(name, str) else "the given cells"
+        found.append(Labels(label, *as_labels(grid.sort(values), what)))
+    return found
+
+
+def cross(columns: list[Labels], rows: Rows) -> IntArray:
+    """Number the combinations of labels that occur in these rows."""
+    codes, size = columns[0].codes[rows], len(columns[0].levels)
+    for column in columns[1:]:
+        if size * len(column.levels) > 4 * len(codes):
+            codes = pair_codes(codes, column.codes[rows])
+            size = len(codes)
+        else:
+            codes, size = codes * len(column.levels) + column.codes[rows], size * len(column.levels)
+    return np.asarray((np.cumsum(np.bincount(codes) > 0) - 1)[codes])
+
+
+def make_cells(columns: list[Labels], rows: Rows) -> Cells:
+    """Return the absorbed cells of the fitted rows."""
+    codes = cross(columns, rows)
+    first = first_rows(codes)
+    labels = ([x.levels[i] for i in x.codes[rows][first].tolist()] for x in columns)
+    return Cells(":".join(x.name for x in columns), codes, list(zip(*labels, strict=True)))

@@ -1,0 +1,185 @@
+"""From the terms' requests to each treatment's flips and contrasts."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import BoolArray, FloatArray, collapse, first_rows, pair_codes
+from ..designs import Bernoulli, Design
+from ..designs.base import needs_panel, refuse_change
+from ..designs.flips import Flips, Grid
+from ..designs.independent import KnownMoments
+from ..errors import show, show_all
+from ..reading.table import is_vector
+from ..timeline import Timeline
+from .contrasts import Arm, Contrast, Exposure, Spillover
+from .terms import Request
+
+
+def _own_design(request: Request) -> Design | None:
+    if request.p is not None:
+        return Bernoulli(request.p)
+    return None if request.mean is None else KnownMoments(request.mean, request.var)
+
+
+def _same_law(one: Flips, other: Flips) -> bool:
+    if len(one.arms) != len(other.arms) or not np.array_equal(one.observed, other.observed):
+        return False
+    return bool(np.allclose(one.moments, other.moments, rtol=1e-9, atol=0))
+
+
+def bind_treatments(requests: list[Request], grid: Grid, design: Design | None) -> dict[str, Flips]:
+    """Return each treatment's flips. `design` serves the terms that give no law of their own."""
+    laws = [(request, _own_design(request)) for request in requests]
+    # A design that serves no term must still agree with all of them.
+    idle = all(law is not None for _, law in laws)
+    found = {}
+    for name in dict.fromkeys(request.treatment for request in requests):
+        mine = [(request, law) for request, law in laws if request.treatment == name]
+        designs = [law for _, law in mine if law is not None]
+        if design is not None and (idle or len(designs) < len(mine)):
+            designs.insert(0, design)
+        if not designs:
+            raise ValueError(
+                f"No probability is given for {show(name)}. Pass p= (such as p=0.5) or design=; it "
+                "is never estimated from the data."
+            )
+        values = grid.table.align(mine[0][0].values, f"Treatment {show(name)}")
+        flips, *others = (law._bind(grid, name, values) for law in designs)
+        for other in others:
+            if not _same_law(flips, other):
+                raise ValueError(
+                    f"Treatment {show(name)} is given two different laws: {flips.description}; "
+                    f"and {other.description}. Give p once."
+                )
+        found[name] = flips
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class Contrasts:
+    """Makes each distinct contrast once, so that equal contrasts are one object."""
+
+    grid: Grid
+    timeline: Timeline
+    flips: dict[str, Flips]
+    _made: dict[Any, list[Contrast]] = field(default_factory=dict)
+
+    def of(self, request: Request) -> list[Contrast]:
+        """Return the request's contrast, or one for each arm."""
+        flips = self.flips[request.treatment]
+        h = None if request.h is None else self._weights(request.h, flips)
+        detail = (None if h is None else h.tobytes(), request.g, id(request.neighbors))
+        key = (flips.name, request.kind, request.width, *detail)
+        if key not in self._made:
+            if request.kind == "plain":
+                self._made[key] = _plain(flips, h)
+            else:
+                self._refuse_dependence(request.kind, flips)
+                maker = self._exposure if request.kind == "exposure" else self._spillover
+                self._made[key] = [maker(request, flips)]
+        return self._made[key]
+
+    def _weights(self, h: Any, flips: Flips) -> FloatArray:
+        weights = collapse(self.grid.numbers(h, "h", flips.known))
+        remedy = "Give each window one weight."
+        refuse_change(self.grid, self.grid.held, weights, flips.known, "h", "window", remedy)
+        return weights
+
+    def _refuse_dependence(self, kind: str, flips: Flips) -> None:
+        if len(flips.arms) != 2:
+            raise ValueError(f"The {kind} needs a treatment with two arms. Use lags() instead.")
+        allowed = ("independent", "adaptive") if kind == "spillover" else None
+        held = self.grid.window is not None
+        if held or flips.kind == "blocked" or (allowed and flips.kind not in allowed):
+            why = "flips are held for a window" if held else f"the design is {flips.description}"
+            raise ValueError(
+                f"The {kind} is made of flips that must be independent, but {why}. Use plain lags"
+                f"{', or reduce the data to one row for each window' if held else ''}."
+            )
+        if kind == "exposure" and flips.kind == "adaptive":
+            raise ValueError(
+                "The chance of an exposure is unknown under an adaptive design, since p on the "
+                "paths not taken was never recorded. Use plain lags."
+            )
+
+    def _exposure(self, request: Request, flips: Flips) -> Contrast:
+        g, width = request.g, request.width
+        if width > self.timeline.longest:
+            raise ValueError(f"It spans {width} lags, more than the data has. Use a shorter block.")
+        known = self.timeline.reaches(list(range(width)), flips.known)
+        if callable(g):
+            word, threshold, table = getattr(g, "__name__", "g").strip("<>"), 0, _tabulate(g, width)
+        else:
+            word, table = g, None
+            threshold = {"all": width, "any": 1, "majority": width // 2 + 1}[g]
+        label = f"{flips.name}.{word}"
+        return Exposure(flips, label, flips.name, None, known, width, threshold, table)
+
+    def _spillover(self, request: Request, flips: Flips) -> Contrast:
+        grid = self.grid
+        needs_panel(grid, "spillover")
+        lists = _read_neighbors(request.neighbors, grid.units)
+        count = np.array([len(x) for x in lists])[grid.unit]
+        rows = np.repeat(np.arange(len(grid)), count)
+        sizes = np.bincount(grid.unit)
+        theirs = np.concatenate([np.tile(x, n) for x, n in zip(lists, sizes, strict=True)])
+        codes = pair_codes(
+            np.append(grid.unit, theirs).astype(np.intp), np.append(grid.period, grid.period[rows])
+        )
+        sources = first_rows(codes)[codes[len(grid) :]]
+        usable = np.ones(len(grid), dtype=bool) if flips.known is None else flips.known
+        seen = np.append(usable, False)[np.minimum(sources, len(grid))]
+        known = usable & (np.bincount(rows[~seen], minlength=len(grid)) == 0)
+        starts = np.append(0, np.cumsum(count * known))
+        label = f"{flips.name}.spill"
+        return Spillover(flips, label, label, None, known, starts, sources[known[rows]])
+
+
+def _plain(flips: Flips, h: FloatArray | None) -> list[Contrast]:
+    if len(flips.arms) <= 2:
+        return [Contrast(flips, flips.name, flips.name, h, flips.known)]
+    labels = {arm: f"{flips.name}[T.{label}]" for arm, label in enumerate(flips.arms) if arm}
+    return [Arm(flips, label, label, h, flips.known, arm) for arm, label in labels.items()]
+
+
+def _tabulate(g: Callable[[Any], Any], width: int) -> BoolArray:
+    table = []
+    for block in np.array(list(itertools.product((0, 1), repeat=width))):
+        try:
+            value = g(block)
+        except Exception as error:
+            raise ValueError(
+                f"g fails on the block {block}: {error}. It gets one array, the newest flip first."
+            ) from error
+        if np.ndim(value) or value not in (0, 1):
+            raise ValueError(f"g must return 0 or 1, but gives {show(value)} for {block}.")
+        table.append(bool(value))
+    return np.array(table)
+
+
+def _read_neighbors(neighbors: Any, units: tuple[Any, ...]) -> list[list[int]]:
+    if isinstance(neighbors, pd.Series):
+        neighbors = neighbors.to_dict()
+    if not isinstance(neighbors, Mapping):
+        raise ValueError(f"neighbors must map each unit to a list of units; got {show(neighbors)}.")
+    code = {unit: i for i, unit in enumerate(units)}
+    lists = []
+    for unit in units:
+        theirs: Any = neighbors.get(unit)
+        if not (is_vector(theirs) or isinstance(theirs, (set, frozenset))):
+            raise ValueError(f"neighbors has no list for unit {show(unit)}. Give it one, even [].")
+        wrong = [x for x in theirs if x not in code or x == unit]
+        if wrong:
+            raise ValueError(
+                f"neighbors gives unit {show(unit)} the neighbour {show(wrong[0])}. List only "
+                f"other units of the data ({show_all(units)})."
+            )
+        lists.append(sorted({code[x] for x in theirs}))
+    return lists

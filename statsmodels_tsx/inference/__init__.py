@@ -1,0 +1,1 @@
+"""Estimates, covariances, tests and checks: functions of a Problem's arrays."""

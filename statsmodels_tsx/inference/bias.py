@@ -1,0 +1,81 @@
+"""The term by which the sandwich covariances are conservative."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import FloatArray
+from ..formula.effects import Effect, Lagged, sum_moments
+from ..formula.problem import Problem
+from .options import hac_sandwich
+from .sandwich import Sandwich
+
+
+def _responses(effect: Effect, lagged: Lagged, effects: list[FloatArray]) -> FloatArray:
+    """Return E[x_t Y_t], given each part's effect by row."""
+    rows = []
+    for one in effect.parts:
+        total = np.zeros(lagged.n)
+        for other, value in zip(effect.parts, effects, strict=True):
+            responds = lagged.moments(one.product, other.product)[1]
+            total += responds * lagged.multiply(one.product, lambda c: c.weight) * value
+        rows.append(one.moderators * total)
+    return np.concatenate(rows)
+
+
+def _by_part(effect: Effect, coefficients: FloatArray) -> list[FloatArray]:
+    """Return each part's moderators times its share of the group's coefficients."""
+    ends = np.cumsum([len(part.columns) for part in effect.parts])
+    pairs = zip(effect.parts, np.split(coefficients, ends[:-1]), strict=True)
+    return [(part.moderators * mine).sum(axis=0) for part, mine in pairs]
+
+
+def _fitted_effects(
+    effect: Effect, lagged: Lagged, count: FloatArray, tau: FloatArray
+) -> list[FloatArray]:
+    """Return the effects by row that the estimates imply; they differ from `tau` under h."""
+    if all(c.h is None for part in effect.parts for c, _ in part.product):
+        return _by_part(effect, tau[:, None])
+    units = np.eye(len(tau))[..., None]
+    weighted = np.array(
+        [_responses(effect, lagged, _by_part(effect, x)).sum(axis=1) for x in units]
+    )
+    return _by_part(effect, np.linalg.lstsq(weighted.T, count @ tau, rcond=None)[0][:, None])
+
+
+def deviations(problem: Problem, params: FloatArray, tau_t: FloatArray | None) -> FloatArray:
+    """Return b / n: what each row's expected score adds to each estimate.
+
+    `tau_t` has a row for each effect column, or for each product of contrasts.
+    """
+    lagged, out = problem.lagged, np.empty((len(params), problem.n))
+    for effect in problem.effects:
+        count = sum_moments(effect.parts, lagged)[1]
+        if tau_t is None:
+            effects = _fitted_effects(effect, lagged, count, params[effect.columns])
+        elif len(tau_t) == len(problem.parts):
+            effects = [tau_t[problem.parts.index(part)] for part in effect.parts]
+        else:
+            effects = _by_part(effect, tau_t[effect.columns])
+        expected = _responses(effect, lagged, effects)
+        tilde = effect.mix @ np.linalg.solve(count, expected.sum(axis=1))
+        fitted, at = _by_part(effect, tilde[:, None]), 0
+        for one in effect.parts:
+            pairs = zip(effect.parts, fitted, strict=True)
+            total = sum(lagged.moments(one.product, other.product)[0] * x for other, x in pairs)
+            expected[at : at + len(one.columns)] -= one.moderators * total
+            at += len(one.columns)
+        out[effect.columns] = np.linalg.solve(count, expected)
+    return out
+
+
+def bias_term(
+    problem: Problem, sandwich: Sandwich | None, params: FloatArray, tau_t: FloatArray | None
+) -> FloatArray:
+    """Return b' Q b / n^2, with Q the weights that the covariance gives each pair of rows."""
+    sandwich = sandwich or hac_sandwich(problem, {}, 0)
+    scores = sandwich.blank(1, len(params))
+    sandwich.place(
+        deviations(problem, params, tau_t), np.ones(1), sandwich.target(problem, 0), scores[0]
+    )
+    return np.asarray(sandwich.meat(scores)[0] / sandwich.factor)

@@ -1,0 +1,130 @@
+"""A statistic on other paths that the design could have drawn."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, BoolArray, FloatArray
+from ..designs.samplers import Sampler
+from ..errors import whole_number
+from ..formula.effects import Paths
+from ..formula.problem import Problem
+from .batches import BATCHES_PER_TASK, batch_size, cut, portable, root_seed, run_tasks
+from .solve import variation
+
+# A statistic gives a row of numbers for each path, with NaN where it has none.
+Statistic = Callable[[Problem, Paths], FloatArray]
+
+
+def samplers_of(problem: Problem, names: list[str]) -> dict[str, Sampler]:
+    """Return what redraws each of these treatments."""
+    samplers = {}
+    for name in names:
+        flips = problem.flips[name]
+        if flips.sampler is None:
+            remedy = "Give design=tsx.Continuous(dist), or use" if not flips.arms else "Use"
+            raise ValueError(
+                f"{name} cannot be redrawn: its design ({flips.description}) does not say what "
+                f"other paths were possible. {remedy} joint_test() and conf_int()."
+            )
+        samplers[name] = flips.sampler
+    return samplers
+
+
+def draw_paths(
+    problem: Problem, samplers: dict[str, Sampler], rng: np.random.Generator, batch: int
+) -> dict[str, Array]:
+    """Return fresh paths for these treatments, and the observed path for the others."""
+    return _complete(problem, {name: x.draw(rng, batch) for name, x in samplers.items()}, batch)
+
+
+def _complete(problem: Problem, draws: dict[str, Array], batch: int) -> dict[str, Array]:
+    return {
+        name: flips.spread(draws[name])
+        if name in draws
+        else np.broadcast_to(flips.observed, (batch, len(flips.observed)))
+        for name, flips in problem.flips.items()
+    }
+
+
+def all_vary(problem: Problem, paths: Paths) -> BoolArray:
+    """Return the paths on which every treatment varies."""
+    return np.asarray(np.logical_and.reduce(list(variation(problem, paths).values())))
+
+
+@dataclass(frozen=True, eq=False)
+class _Work:
+    problem: Problem
+    samplers: dict[str, Sampler]
+    statistic: Statistic
+    seed: int | None  # None to enumerate
+    batch: int
+
+    def _listed(self, numbers: range) -> tuple[dict[str, Array], FloatArray]:
+        rest, draws, chance = np.array(numbers), {}, np.ones(len(numbers))
+        for name, sampler in self.samplers.items():
+            rest, mine = np.divmod(rest, round(math.exp(sampler.log_count)))
+            draws[name], probability = sampler.paths(mine)
+            chance *= probability
+        return _complete(self.problem, draws, len(numbers)), chance
+
+    def __call__(self, task: range) -> tuple[FloatArray, FloatArray]:
+        rng = np.random.default_rng([self.seed or 0, task.start])
+        values, chances = [], []
+        for numbers in cut(task, self.batch):
+            if self.seed is None:
+                paths, chance = self._listed(numbers)
+            else:
+                paths, chance = draw_paths(self.problem, self.samplers, rng, len(numbers)), None
+            value = self.statistic(self.problem, paths)
+            kept = all_vary(self.problem, paths) & ~np.isnan(value).any(axis=1)
+            values.append(value[kept])
+            chances.append(np.empty(0) if chance is None else chance[kept])
+        return np.concatenate(values), np.concatenate(chances)
+
+
+@dataclass(frozen=True, eq=False)
+class Redraws:
+    """A statistic on the observed path, and on the others that `fit` would accept."""
+
+    observed: FloatArray
+    values: FloatArray
+    chances: FloatArray | None  # of each path, if all were listed
+
+    def pvalue(self, extreme: BoolArray) -> Any:
+        """Return the chance of being extreme, given that for each path along the last axis."""
+        if self.chances is None:
+            return (1 + extreme.sum(axis=-1)) / (1 + len(self.values))
+        return np.clip(extreme @ self.chances, self.chances.min(), 1)
+
+
+def redraw(
+    problem: Problem,
+    names: list[str],
+    statistic: Statistic,
+    numbers_per_draw: int,
+    n_resamples: Any,
+    rng: Any,
+    n_jobs: Any,
+) -> Redraws:
+    """Compute the statistic on every path if they are few enough, else on random ones."""
+    count, seed = whole_number(n_resamples, "n_resamples", 1), root_seed(rng)
+    samplers = samplers_of(problem, names)
+    observed = statistic(problem, problem.observed)[0]
+    if np.isnan(observed).any():
+        raise ValueError(
+            "The covariance of these effects is singular, so they cannot be studentized together. "
+            "Test fewer lags, or use statistic='total' or 'score'."
+        )
+    log_count = sum(sampler.log_count for sampler in samplers.values())
+    exact = log_count < math.log(count + 0.5)
+    batch = batch_size(numbers_per_draw)
+    work = _Work(portable(problem), samplers, statistic, None if exact else seed, batch)
+    tasks = cut(range(round(math.exp(log_count)) if exact else count), batch * BATCHES_PER_TASK)
+    values, chances = map(np.concatenate, zip(*run_tasks(work, tasks, n_jobs), strict=True))
+    return Redraws(observed, values, chances / chances.sum() if exact else None)

@@ -1,0 +1,101 @@
+"""Drawing from arrays. Marker shapes and line styles differ, so the plots read in grey."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .arrays import FloatArray
+
+_MARKERS = "osD^vP*X"
+_STYLES = ("-", "--", "-.", ":")
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Estimates with intervals. Each covers the lags from `first` to `last`."""
+
+    label: str
+    first: FloatArray
+    last: FloatArray
+    effect: FloatArray
+    lower: FloatArray
+    upper: FloatArray
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError("Plots need matplotlib: python -m pip install matplotlib") from None
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _literal(text: str) -> str:
+    """Keep matplotlib from reading a label as mathematics, or hiding it from the legend."""
+    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def draw_effects(
+    curves: Sequence[Points],
+    others: Sequence[Points],
+    period: float,
+    labels: dict[str, str],
+    ax: Any,
+) -> Any:
+    """Draw each curve against its lags, and the other effects by name to their right."""
+    ax = _axes(ax)
+    ax.axhline(0, color="0.3", linewidth=0.8)
+    for i, points in enumerate(curves):
+        nudge = (i - (len(curves) - 1) / 2) * min(0.12, 0.5 / len(curves))
+        x = ((points.first + points.last) / 2 + nudge) * period
+        style = {"marker": _MARKERS[i % 8], "linestyle": _STYLES[i % 4], "color": f"C{i}"}
+        _draw_points(ax, x, points, label=_literal(points.label), **style)
+        wide = points.last > points.first
+        ends = (points.first[wide] + nudge) * period, (points.last[wide] + nudge) * period
+        ax.hlines(points.effect[wide], *ends, color=f"C{i}", linewidth=5, alpha=0.35)
+    last = int(max((points.last.max() for points in curves), default=-1))
+    step = last // 12 + 1
+    ticks = [k * period for k in range(0, last + 1, max(step, 1))]
+    names = [f"{tick:g}" for tick in ticks]
+    for i, points in enumerate(others):
+        ticks.append((last + (1.5 + i) * max(step, 1)) * period)
+        names.append(_literal(points.label))
+        _draw_points(ax, np.array(ticks[-1:]), points, marker="o", color="0.25", mfc="white")
+    ax.set_xticks(ticks, names)
+    for text in ax.get_xticklabels()[len(ticks) - len(others) :]:
+        text.set(rotation=40, ha="right", rotation_mode="anchor")
+    if others and curves:
+        ax.axvline((last + 0.75 * step) * period, color="0.7", linewidth=0.8, linestyle=":")
+    ax.set_xlim(-0.5 * period, max(ticks[-1], last * period) + 0.5 * period)
+    ax.set(**{key: _literal(text) for key, text in labels.items()})
+    if len(curves) > 1:
+        ax.legend()
+    return ax.figure
+
+
+def _draw_points(ax: Any, x: FloatArray, points: Points, **style: Any) -> None:
+    errors = [points.effect - points.lower, points.upper - points.effect]
+    ax.errorbar(x, points.effect, errors, capsize=3, linewidth=1.2, **style)
+
+
+def draw_null_distribution(
+    null: FloatArray, chances: FloatArray | None, observed: float, pvalue: float, name: str, ax: Any
+) -> Any:
+    """Draw a histogram of a statistic over redrawn paths, and its observed value."""
+    ax = _axes(ax)
+    weights = np.full(len(null), 1 / max(len(null), 1)) if chances is None else chances
+    low, high = np.quantile(null, [0.002, 0.998], method="nearest") if len(null) else (0, 1)
+    label = "Redrawn treatments (tails in the end bars)"
+    ax.hist(np.clip(null, low, high), 50, weights=weights, color="0.7", label=label)
+    ax.axvline(
+        observed, color="C3", linewidth=2, linestyle="--", label=f"Observed: p = {pvalue:.3g}"
+    )
+    ax.set(xlabel=name[0].upper() + name[1:], ylabel="Probability", title="Randomization test")
+    ax.legend()
+    return ax.figure

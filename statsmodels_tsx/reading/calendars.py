@@ -1,0 +1,175 @@
+"""The length of a period, and times counted in periods."""
+
+from __future__ import annotations
+
+import datetime as dt
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array, BoolArray, IntArray
+from ..errors import is_number, show
+from .times import Times
+
+DAY = 86_400_000_000
+_UNITS = (
+    ("week", 7 * DAY),
+    ("day", DAY),
+    ("hour", DAY // 24),
+    ("minute", 60_000_000),
+    ("second", 1_000_000),
+    ("millisecond", 1000),
+    ("microsecond", 1),
+)
+_MONTHS = {"M": 1, "Q": 3, "Y": 12, "A": 12}
+
+
+@dataclass(frozen=True)
+class Clock:
+    """A period is `step` ticks of a calendar.
+
+    The ticks are "rows", "number", "month", "business" days, or microseconds of
+    "wall" or "elapsed" time.
+    """
+
+    calendar: str
+    step: float
+
+    @property
+    def unit(self) -> tuple[float, str]:
+        """The length of a period, as an amount and the name of a unit."""
+        if self.calendar in ("wall", "elapsed"):
+            return next((self.step // n, name) for name, n in _UNITS if self.step % n == 0)
+        if self.calendar in ("rows", "number"):
+            return 1, "period"
+        return self.step, {"month": "month", "business": "business day"}[self.calendar]
+
+    def span(self, periods: int) -> str:
+        """Return the length of this many periods, in words."""
+        amount, name = self.unit
+        return f"{amount * periods:g} {name}{'' if amount * periods == 1 else 's'}"
+
+    def periods_in(self, other: Clock) -> float:
+        """Return how many periods make one of the other clock's, or NaN if that varies."""
+        if self.calendar == "business" and other.calendar == "wall":
+            weeks, rest = divmod(other.step, 7 * DAY)
+            return np.nan if rest else 5 * weeks / self.step
+        alike = {self.calendar, other.calendar} <= {"wall", "elapsed"}
+        return other.step / self.step if alike or self.calendar == other.calendar else np.nan
+
+
+def read_duration(value: Any, argument: str) -> Clock:
+    """Return the clock whose period is this duration, whichever pandas version spelt it."""
+    if isinstance(value, Clock):
+        return value
+    if is_number(value) and 0 < value < np.inf:
+        return Clock("number", int(value) if float(value).is_integer() else float(value))
+    text = value.freqstr if isinstance(value, pd.offsets.BaseOffset) else value
+    micros = 0
+    if isinstance(text, str):
+        match = re.fullmatch(r"([1-9]\d*)? ?([A-Za-z]+)(-[A-Za-z]{3})?", text.strip())
+        if match:
+            count, name = int(match[1] or 1), match[2]
+            if re.fullmatch(r"B?[MQYA][SE]?|months?", name):
+                return Clock("month", count * _MONTHS[name.lstrip("B")[0].upper()])
+            if name == "B":
+                return Clock("business", count)
+            old = {"H": "h", "T": "min", "S": "s", "d": "D", "w": "W", "week": "W", "weeks": "W"}
+            text = f"{count}{old.get(name, name)}"
+    if isinstance(text, (str, dt.timedelta, np.timedelta64)):
+        try:
+            micros = pd.Timedelta(text) // pd.Timedelta(microseconds=1)
+        except (ValueError, TypeError):
+            micros = 0
+    if not micros > 0:
+        raise ValueError(
+            f"{argument}={show(value)} is not a length of time. Write one such as '10min', "
+            "'4h', '1D', 'B', '1W' or 'MS'."
+        )
+    return Clock("elapsed" if micros % DAY else "wall", int(micros))
+
+
+def _months(wall: IntArray) -> IntArray:
+    return wall.view("M8[us]").astype("M8[M]").view(np.int64)
+
+
+def _weekday(wall: IntArray) -> IntArray:
+    return (wall // DAY + 3) % 7  # 1970-01-01 was a Thursday.
+
+
+def _business_days(wall: IntArray) -> IntArray:
+    return (wall // DAY + 3) // 7 * 5 + _weekday(wall)
+
+
+def _calendars(times: Times) -> Iterator[tuple[str, Array]]:
+    """Yield the calendars that hold all the times, each with the times in its ticks."""
+    if times.kind == "number":
+        yield "number", times.instant
+        return
+    wall = times.wall
+    if times.kind == "date" and not any(((x - wall[0]) % DAY).any() for x in (wall[:3], wall)):
+        dates = pd.DatetimeIndex(wall.view("M8[us]"))
+        if (dates.day == np.minimum(dates.day.max(), dates.days_in_month)).all():
+            yield "month", _months(wall)
+        weekday = _weekday(wall)
+        weekends = np.ptp((wall // DAY + 3) // 7)
+        if weekday.max() < 5 and weekends >= 2 and np.ptp(weekday):
+            yield "business", _business_days(wall)
+        yield "wall", wall
+    yield "elapsed", times.instant
+    if wall is not times.instant:
+        yield "wall", wall
+
+
+def infer_periods(times: Times, same_unit: BoolArray) -> tuple[IntArray, Clock] | None:
+    """Count sorted times in the smallest gap within a unit, if that divides every gap."""
+    for calendar, ticks in _calendars(times):
+        gaps = np.diff(ticks)
+        if not same_unit.all():
+            gaps = gaps[same_unit]
+        if not len(gaps):
+            return np.unique(ticks, return_inverse=True)[1], Clock("rows", 1)
+        step = gaps.min().item()
+        if step <= 0:
+            continue
+        if ticks.dtype.kind == "f":
+            counts = np.rint(gaps / step)
+            step = float(gaps.sum() / counts.sum())
+            if np.abs(gaps / step - counts).max() < 1e-3 and np.ptp(ticks) / step < 2**53:
+                start = ticks.min() - step / 4
+                return ((ticks - start) // step).astype(np.int64), Clock(calendar, step)
+        elif gaps.max() == step or not (gaps % step).any():
+            return (ticks - ticks.min()) // step, Clock(calendar, step)
+    return None
+
+
+def snap_periods(times: Times, clock: Clock, what: str) -> Iterator[IntArray]:
+    """Yield ways to put the times on the clock's grid, the most natural first."""
+    dated = clock.calendar in ("month", "business")
+    if (clock.calendar == "number") != (times.kind == "number") or (dated and times.kind != "date"):
+        example = "a number, such as freq=1" if times.kind == "number" else "such as freq='1h'"
+        raise ValueError(
+            f"{what} holds {times.kind}s, which cannot be counted in the period that was given. "
+            f"Give the period in the same terms, {example}."
+        )
+    if clock.calendar == "business" and _weekday(times.wall).max() >= 5:
+        raise ValueError(f"{what} holds a Saturday or Sunday, but freq is 'B'. Use freq='1D'.")
+    if dated:
+        ticks = (_months if clock.calendar == "month" else _business_days)(times.wall)
+        yield (ticks - ticks.min()) // int(clock.step)
+        return
+    ticks = times.wall if clock.calendar == "wall" else times.instant
+    first = ticks.argmin()
+    since, step = ticks - ticks[first], clock.step
+    half = step // 2 if isinstance(step, int) and since.dtype.kind == "i" else step / 2
+    into = times.wall[first] % (step if times.kind == "number" else DAY) % step
+    # Times that jitter round a grid go to the nearest point; others to the period they lie in.
+    jitter = np.abs((since + half) % step - half).max() < step / 10
+    for shift in (half, into) if jitter else (into, half):
+        yield ((since + shift) // step).astype(np.int64)
+    if clock.calendar == "wall" and step == 7 * DAY:
+        yield (since + into + _weekday(ticks[first]) * DAY) // step

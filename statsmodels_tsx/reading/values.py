@@ -1,0 +1,122 @@
+"""One column as numbers or as labels."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from ..arrays import FloatArray, IntArray
+from ..errors import show
+
+# Digits dressed with separators, a currency, a percent sign or accounting brackets.
+_DRESSED_NUMBER = re.compile(
+    r"[-+\u2212(<>]?\s*[$€£¥]?\s*[-\u2212]?[.,]?\d[\d.,'\u2019\s]*([eE][-+]?\d+)?\s*[%$€£¥)-]?"
+)
+
+
+def is_categorical(values: pd.Series) -> bool:
+    """Return whether the column has pandas' categorical type."""
+    return isinstance(values.dtype, pd.CategoricalDtype)
+
+
+def is_text(values: pd.Series) -> bool:
+    """Return whether the column holds text or other Python objects."""
+    return not is_categorical(values) and values.dtype.kind in "OUS"
+
+
+def is_boolean(values: pd.Series) -> bool:
+    """Return whether the column holds True and False, with or without gaps."""
+    if values.dtype == object:
+        return bool(types.infer_dtype(values, skipna=True) == "boolean")
+    return bool(values.dtype.kind == "b")
+
+
+def plain(label: Any) -> str:
+    """Return a label without its case, its padding or a needless '.0'."""
+    if isinstance(label, (float, np.floating)) and float(label).is_integer():
+        label = int(label)
+    return re.sub(r"^(-?\d+)\.0+$", r"\1", " ".join(str(label).split()).casefold())
+
+
+def distinct(values: pd.Series, what: str) -> tuple[IntArray, list[Any]]:
+    """Return each row's code and the distinct values. Missing and blank cells get -1."""
+    try:
+        codes, uniques = pd.factorize(values)
+    except TypeError:
+        raise ValueError(
+            f"{what} holds values such as {show(values.iloc[0])}. Give it one plain value a row."
+        ) from None
+    labels = list(uniques)
+    blank = np.array([isinstance(x, str) and not x.strip() for x in labels], dtype=bool)
+    if blank.any():
+        codes = np.append(np.where(blank, -1, np.cumsum(~blank) - 1), -1)[codes]
+        labels = [x for x, gone in zip(labels, blank, strict=True) if not gone]
+    return codes, labels
+
+
+def as_labels(values: pd.Series, what: str) -> tuple[IntArray, list[Any]]:
+    """Return each row's code and the labels in sorted order. Missing cells get -1."""
+    codes, labels = distinct(values, what)
+    if is_categorical(values):
+        order = np.argsort(values.cat.categories.get_indexer(labels))
+    else:
+        if is_text(values):
+            _refuse_near_twins(labels, what)
+        rows = range(len(labels))
+        try:
+            order = np.array(sorted(rows, key=labels.__getitem__), dtype=np.intp)
+        except TypeError:
+            order = np.array(sorted(rows, key=lambda i: str(labels[i])), dtype=np.intp)
+    labels = [labels[i].item() if isinstance(labels[i], np.generic) else labels[i] for i in order]
+    return np.append(np.argsort(order), -1)[codes], labels
+
+
+def _refuse_near_twins(labels: list[Any], what: str) -> None:
+    seen: dict[str, Any] = {}
+    for label in labels:
+        twin = seen.setdefault(plain(label), label)
+        if twin is not label:
+            raise ValueError(
+                f"{what} holds both {show(twin)} and {show(label)}, which differ only in case, "
+                "padding or type. If they are one label, clean the column with "
+                ".astype('string').str.strip().str.lower(); if two, use .astype('category')."
+            )
+
+
+def _parse(label: Any) -> float | None:
+    if isinstance(label, str) and "_" in label:
+        return None
+    try:
+        return float(label)
+    except (TypeError, ValueError, OverflowError):
+        return None
+
+
+def looks_numeric(values: pd.Series, what: str) -> bool:
+    """Return whether most cells of a text column were meant as numbers."""
+    codes, labels = distinct(values, what)
+    meant = [
+        _parse(x) is not None or bool(isinstance(x, str) and _DRESSED_NUMBER.fullmatch(x.strip()))
+        for x in labels
+    ]
+    return bool(labels) and bool(np.array(meant)[codes[codes >= 0]].mean() > 0.5)
+
+
+def as_numbers(values: pd.Series, what: str) -> FloatArray:
+    """Return a new array of the column's numbers, with NaN for missing cells."""
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
+        return np.array(values.to_numpy(), dtype=float)
+    if values.dtype.kind in "biuf" and not is_categorical(values):
+        return np.array(values.astype("Float64").to_numpy(dtype=float, na_value=np.nan))
+    codes, labels = distinct(values, what)
+    parsed = [None if values.dtype.kind in "mMc" else _parse(label) for label in labels]
+    if None in parsed:
+        raise ValueError(
+            f"{what} must hold numbers, but holds {show(labels[parsed.index(None)])}. Convert it, "
+            "or read the file again with pandas' thousands=, decimal= or na_values=."
+        )
+    return np.array([*parsed, np.nan], dtype=float)[codes]

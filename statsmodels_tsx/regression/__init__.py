@@ -1,0 +1,1 @@
+"""DesignOLS, its results and their summary. They hold records and delegate."""

@@ -1,0 +1,320 @@
+"""What the results of every estimator can tell."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.contrast import ContrastResults
+
+from ..arrays import FloatArray
+from ..errors import show
+from ..formula.catalog import Catalog, Curve
+from ..formula.problem import Problem
+from ..inference.fit import Fit
+from ..inference.reference import sup_t_critical, wald_statistic
+from ..inference.sandwich import Sandwich
+from ..inference.totals import Estimate, Levels, estimate, measure_levels, scaled_total
+from ..plots import Points, draw_effects
+from .render import Summary
+from .report import Report, explain_total, write_report
+from .summary import controls_block, effects_block, estimate_frame, format_pvalue
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """Everything that a result holds. Without data, the report and the levels are kept."""
+
+    catalog: Catalog
+    fit: Fit
+    warnings: tuple[str, ...]
+    problem: Problem | None
+    sandwich: Sandwich | None
+    estimator: str = ""  # in words; empty for the main fit
+    report: Report | None = None
+    levels: Levels | None = None
+
+
+class Readout:
+    """The effects of a fit: tables, totals, tests and plots."""
+
+    _findings: Findings
+
+    @property
+    def _problem(self) -> Problem:
+        if self._findings.problem is None:
+            raise ValueError("This needs the data, which remove_data() took. Fit the model again.")
+        return self._findings.problem
+
+    @cached_property
+    def _report(self) -> Report:
+        found = self._findings
+        return found.report or write_report(
+            self._problem, found.catalog, found.fit, found.sandwich, found.estimator
+        )
+
+    @cached_property
+    def _levels(self) -> Levels:
+        return self._findings.levels or measure_levels(self._problem)
+
+    def _complete_findings(self) -> Findings:
+        return replace(self._findings, report=self._report, levels=self._levels)
+
+    @cached_property
+    def _select(self) -> FloatArray:
+        catalog = self._findings.catalog
+        return np.eye(len(catalog.names))[catalog.effects]
+
+    @property
+    def _effects(self) -> tuple[FloatArray, FloatArray]:
+        fit, places = self._findings.fit, self._findings.catalog.effects
+        return fit.params[places], fit.cov[places[:, None], places]
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the effects as a table.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level 1 - `alpha`.
+
+        Returns
+        -------
+        DataFrame
+            Columns effect, std_err, statistic, pvalue, ci_lower and ci_upper. No controls.
+        """
+        found = self._findings
+        return estimate_frame(self._select, found.fit, found.catalog.effect_names, alpha)
+
+    def total_effect(
+        self, *, term: Any = None, relative: bool = False, per: Any = None
+    ) -> Estimate:
+        """Return the sum of the main effects over all lags.
+
+        It equals always on minus always off if carryover ends by the last lag and effects add
+        up. Otherwise it can err either way, and depends on p. Interactions are not summed, and
+        moderators are held at their mean.
+
+        Parameters
+        ----------
+        term : str, optional
+            The treatment or arm, if there are several. With spillover, the default is the
+            effect of treating everyone: ``"Z"`` and ``"Z.spill"`` give its two parts.
+        relative : bool
+            Give m1 / m0 - 1, where m0 and m1 are the mean outcome always off and always on.
+        per : str or array_like, optional
+            Give the effect on sum(outcome) / sum(per), where treatment may move both.
+
+        Returns
+        -------
+        Estimate
+        """
+        found = self._findings
+        curve, (params, cov) = found.catalog.curve(term), self._effects
+        weights, meaning = curve.total(), explain_total(curve)
+        uptake, means = self._levels.uptake[curve.treatment], [self._levels.mean]
+        if not relative and per is None:
+            baseline = np.nan if curve.weighted else means[0] - uptake @ params
+            return estimate(
+                weights @ params, weights, cov, baseline, curve, found.fit.reference, meaning
+            )
+        names = [found.catalog.outcome]
+        if per is not None:
+            divisor = self._problem.other_outcome(per, "per")
+            params, cov = self._with_outcome(divisor)
+            means.append(float(divisor.mean()))
+            names.append(per if isinstance(per, str) else "per")
+        effect, gradient, baseline = scaled_total(
+            curve, uptake, means, params, cov, names, relative
+        )
+        scale = f"The effect on {' per '.join(names)}{', as a share of the baseline' * relative}."
+        return estimate(
+            effect, gradient, cov, baseline, curve, found.fit.reference, f"{scale} {meaning}"
+        )
+
+    def _with_outcome(self, outcome: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the effects on the fit's outcome and on this one, and their joint covariance."""
+        raise NotImplementedError("per= is given by the main fit alone. Use tsx.ols.")
+
+    def cumulative_effects(self, alpha: float = 0.05, *, term: Any = None) -> pd.DataFrame:
+        """Return the running sums of the main effects; the last is the total effect.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level 1 - `alpha`, each on its own.
+        term : str, optional
+            As for `total_effect`.
+
+        Returns
+        -------
+        DataFrame
+            With the columns of `summary_frame`, and a row for each lag.
+        """
+        return self._running(self._findings.catalog.curve(term), alpha)[0]
+
+    def _running(self, curve: Curve, alpha: float) -> tuple[pd.DataFrame, list[int]]:
+        curve.total()
+        ends = {step.last: i for i, step in enumerate(curve.steps)}
+        names = [" + ".join(x.name for x in curve.steps if x.last == last) for last in ends]
+        weights = np.cumsum(curve.matrix, axis=0)[list(ends.values())] @ self._select
+        return estimate_frame(weights, self._findings.fit, names, alpha), list(ends)
+
+    def conf_band(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return intervals that cover all the effects at once (sup-t).
+
+        Parameters
+        ----------
+        alpha : float
+            The chance that any of them misses.
+
+        Returns
+        -------
+        DataFrame
+            Columns ci_lower and ci_upper. Every call gives the same values.
+        """
+        params, cov = self._effects
+        half = sup_t_critical(cov, self._findings.fit.reference, alpha) * np.sqrt(cov.diagonal())
+        ends = {"ci_lower": params - half, "ci_upper": params + half}
+        return pd.DataFrame(ends, index=self._findings.catalog.effect_names)
+
+    def joint_test(self, lags: Any = None, *, term: Any = None) -> ContrastResults:
+        """Test that all the effects are zero, or all those that involve some lags.
+
+        Parameters
+        ----------
+        lags : list of int, optional
+            The lags to test. Their interactions and moderated columns are tested with them.
+        term : str, optional
+            The treatment or arm to test.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        rows = self._select[self._findings.catalog.select(lags, term)]
+        return self._wald(rows, np.zeros(len(rows)), self._findings.fit.reference.use_t)
+
+    def _wald(
+        self, rows: FloatArray, values: FloatArray, use_f: bool, q: Any = None
+    ) -> ContrastResults:
+        fit, q = self._findings.fit, q or len(rows)
+        if use_f:
+            fit.reference.f_statistic(0.0, q)
+        wald = float(wald_statistic(rows @ fit.params - values, rows @ fit.cov @ rows.T))
+        if np.isnan(wald):
+            raise ValueError(
+                f"The covariance of these {len(rows)} restrictions is singular, so they cannot be "
+                "tested together. Test fewer at once, or use randomization_test(statistic='score')."
+            )
+        if not use_f:
+            return ContrastResults(
+                chi2=wald, df_denom=q, statistic=wald, distribution="chi2", distargs=(q,)
+            )
+        statistic, df = fit.reference.f_statistic(wald, q)
+        return ContrastResults(F=statistic, df_denom=df, df_num=q)
+
+    def _joint_sentence(self) -> str:
+        try:
+            test = self.joint_test()
+        except ValueError:
+            return (
+                "Joint test of no effect: too few flips for so many effects. Use "
+                "randomization_test() on the main fit."
+            )
+        q, pvalue = len(self._select), format_pvalue(float(test.pvalue)).replace("<", "< ")
+        name = f"F({q}, {test.df_denom:.1f})" if test.distribution == "F" else f"chi2({q})"
+        equals = "" if pvalue.startswith("<") else "= "
+        return f"Joint test of no effect: {name} = {test.statistic:.4g}, p {equals}{pvalue}."
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        slim: bool = False,
+    ) -> Summary:
+        """Summarize what the treatment did, and how sure that is.
+
+        Parameters
+        ----------
+        yname : str, optional
+            A name for the outcome.
+        xname : list of str, optional
+            A name for each parameter.
+        title : str, optional
+        alpha : float
+            The intervals have level 1 - `alpha`.
+        slim : bool
+            Leave the controls out.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        found = self._findings
+        catalog = replace(found.catalog, outcome=yname or found.catalog.outcome)
+        names = catalog.names if xname is None else [str(name) for name in xname]
+        if len(names) != len(catalog.names):
+            raise ValueError(f"xname must hold {len(catalog.names)} names; got {show(xname)}.")
+        blocks = [effects_block(catalog, found.fit, names, alpha, self._joint_sentence())]
+        if len(catalog.controls) and not slim:
+            blocks.append(controls_block(catalog, found.fit, names, alpha))
+        treatments = dict.fromkeys(span.treatment for spans in catalog.spans for span in spans)
+        title = title or f"Effect of {' and '.join(treatments)} on {catalog.outcome}"
+        notes = [f"Warning: {text}" for text in found.warnings]
+        notes += [f"Note: {text}" for text in self._report.notes]
+        return Summary(title, self._report.facts, blocks, notes)
+
+    def plot_effects(self, cumulative: bool = False, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Plot the effects against the time since treatment.
+
+        Moderators are held at their mean. Interactions stand to the right of the lags.
+
+        Parameters
+        ----------
+        cumulative : bool
+            Plot the running sums, which end in the total effect.
+        alpha : float
+            The intervals have level 1 - `alpha`, each on its own.
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        catalog, fit = self._findings.catalog, self._findings.fit
+
+        def points(label: str, first: Any, last: Any, frame: pd.DataFrame) -> Points:
+            ends = frame[["effect", "ci_lower", "ci_upper"]].to_numpy().T
+            return Points(label, np.array(first), np.array(last), *ends)
+
+        curves, others = [], []
+        for curve in catalog.curves or ([catalog.curve(None)] if cumulative else []):
+            if cumulative:
+                frame, last = self._running(curve, alpha)
+                curves.append(points(curve.term, last, last, frame))
+            else:
+                first, last = [x.first for x in curve.steps], [x.last for x in curve.steps]
+                frame = estimate_frame(
+                    curve.matrix @ self._select, fit, list(map(str, last)), alpha
+                )
+                curves.append(points(curve.term, first, last, frame))
+        if not cumulative:
+            frame = self.summary_frame(alpha)
+            joint = [j for j, spans in enumerate(catalog.spans) if len(spans) > 1]
+            others = [points(frame.index[j], [0], [0], frame.iloc[[j]]) for j in joint]
+        amount, unit = catalog.clock.unit
+        what = "Cumulative effect" if cumulative else "Effect"
+        of = f" of {curves[0].label}" if len(curves) == 1 else "s"
+        labels = {
+            "xlabel": f"{unit.capitalize()}s after treatment" if curves else "Interaction",
+            "ylabel": f"{what} on {catalog.outcome}",
+            "title": f"{what}{of}, with {100 * (1 - alpha):.4g}% intervals",
+        }
+        return draw_effects(curves, others, amount, labels, ax)
