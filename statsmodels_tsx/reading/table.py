@@ -46,7 +46,7 @@ def is_vector(value: Any) -> bool:
         return not (len(value) and isinstance(value[0], (list, tuple, np.ndarray)))
     if isinstance(value, (type, Mapping, str)):
         return False
-    if hasattr(value, "shape"):
+    if isinstance(getattr(value, "shape", None), tuple):
         return len(value.shape) == 1
     return hasattr(value, "to_numpy") and hasattr(value, "__len__")
 

@@ -1,0 +1,267 @@
+import io
+import itertools
+import sys
+
+import numpy as np
+import pytest
+import studies
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+from support import all_paths, assert_rate, experiment, past, quiet
+
+import statsmodels_tsx as tsx
+from statsmodels_tsx.inference import batches
+
+pytestmark = pytest.mark.filterwarnings("ignore::statsmodels_tsx.DesignWarning")
+
+
+def wald(res, names=None):
+    mine = [res.model.exog_names.index(name) for name in names or res.w.index]
+    effects = res._results.params[mine]
+    return effects @ np.linalg.solve(res._results.cov_params(column=mine), effects)
+
+
+def studentized_total(res):
+    total = res.total_effect()
+    return total.effect / total.std_err
+
+
+def brute_force(fit, paths, statistics):
+    """Return the statistics and the probabilities of the paths that a fit accepts."""
+    values, chances, accepted = [], [], []
+    for path, chance in paths:
+        try:
+            res = fit(path)
+        except ValueError:
+            continue
+        values.append([statistic(res) for statistic in statistics])
+        chances.append(chance)
+        accepted.append(path)
+    return np.array(values).T, np.array(chances) / sum(chances), accepted
+
+
+def tail(values, chances, observed):
+    return chances[values >= observed - 1e-8 * abs(observed)].sum()
+
+
+def test_exact_p_value_equals_a_loop_of_fits_over_all_paths_with_unequal_p():
+    p = np.linspace(0.25, 0.7, 12)
+    df = experiment(12, p)
+
+    def fit(z):
+        return tsx.ols("Y ~ lags(Z, 1)", {"Y": df.Y.to_numpy(), "Z": z}, p=p).fit()
+
+    res = fit(df.Z.to_numpy())
+    statistics = [wald, lambda r: wald(r, ["Z.L1"]), studentized_total]
+    (joint, later, total), chances, _ = brute_force(fit, all_paths(p), statistics)
+    test = res.randomization_test()
+    assert test.exact and test.mc_error == 0
+    assert test.pvalue == pytest.approx(tail(joint, chances, wald(res)), rel=1e-9)
+    assert_allclose(np.sort(test.null_distribution), np.sort(joint), rtol=1e-6)
+    assert res.randomization_test([1]).pvalue == pytest.approx(
+        tail(later, chances, wald(res, ["Z.L1"]))
+    )
+    for side, turn in {"two-sided": abs, "greater": np.positive, "less": np.negative}.items():
+        found = res.randomization_test(statistic="total", alternative=side).pvalue
+        assert found == pytest.approx(tail(turn(total), chances, turn(studentized_total(res))))
+
+
+def equally_likely(patterns, repeats, arrange=np.ravel):
+    return [(arrange(np.array(x)), 1.0) for x in itertools.product(patterns, repeat=repeats)]
+
+
+PAIR = [(0, 1), (1, 0)]
+SMALL = {
+    "every column of a moderated fit, on the logged outcome": (
+        "np.log(Y) ~ lags(Z, 1) * x", {"p": 0.4, "window": 2}, 1,
+        [(np.repeat(z, 2), chance) for z, chance in all_paths([0.4] * 8)],
+    ),
+    "an interaction and an exposure": (
+        "Y ~ ztilde(Z):expo(Z, 1, 2, 'any') + expo(Z, 1, 2, 'any')", {"p": np.r_[[0.5] * 8, 0, 1, 0]}, 1,
+        [(np.r_[z, 0, 1, 0], chance) for z, chance in all_paths([0.5] * 8)],
+    ),
+    "pairs": ("Y ~ lags(Z, 1)", {"design": tsx.Blocked(2, 1)}, 1, equally_likely(PAIR, 7)),
+    "balanced": (
+        "Y ~ lags(Z, 1)", {"design": tsx.Balanced(1)}, 2, equally_likely(PAIR, 7, lambda x: x.T.ravel()),
+    ),
+    "shared": (
+        "Y ~ lags(Z, 0)", {"design": tsx.Bernoulli(0.3, cluster={0: 0, 1: 0})}, 2,
+        [(np.tile(z, 2), chance) for z, chance in all_paths([0.3] * 7)],
+    ),
+    "spillover": (
+        "Y ~ spillover(Z, {0: [1], 1: [0]}, 0)", {"p": 0.3}, 2, list(all_paths([0.3] * 8)),
+    ),
+    "arms": (
+        "Y ~ lags(Z, 0) - 1", {"p": {0: 0.5, 1: 0.3, 2: 0.2}}, 1,
+        [(np.array(z), np.prod([(0.5, 0.3, 0.2)[a] for a in z])) for z in itertools.product(range(3), repeat=5)],
+    ),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", SMALL)
+def test_each_design_and_term_is_redrawn_as_a_loop_of_fits_would(name):
+    formula, options, units, paths = SMALL[name]
+    df = experiment(len(paths[0][0]) // units, units=units)
+
+    def fit(z):
+        return tsx.ols(formula, df.assign(Z=z), time="t", unit="u", **options).fit()
+
+    (values,), chances, accepted = brute_force(fit, paths, [wald])
+    res = fit(accepted[len(accepted) * 3 // 7])
+    test = res.randomization_test()
+    assert test.exact
+    assert test.pvalue == pytest.approx(tail(values, chances, wald(res)), rel=1e-8)
+
+
+@pytest.mark.parametrize("kind", ["HAC", "cluster", "CR3"])
+def test_the_statistic_is_studentized_with_the_fits_own_covariance(kind):
+    res = tsx.ols("Y ~ lags(Z, 1) + x", experiment(20, units=8), p=0.5, unit="u").fit(kind)
+    assert res.randomization_test(n_resamples=9, rng=0).statistic == pytest.approx(wald(res))
+
+
+def test_score_statistic_equals_its_formula():
+    df = experiment(60, 0.3)
+    res = tsx.ols("Y ~ lags(Z, 2) + x", df, p=0.3).fit()
+    r = (df.Y - np.polyval(np.polyfit(df.x[2:], df.Y[2:], 1), df.x))[2:]
+    sums = [past((df.Z - 0.3) / 0.21, k)[2:] @ r for k in range(3)]
+    found = res.randomization_test(statistic="score", n_resamples=9, rng=0).statistic
+    assert found == pytest.approx(np.square(sums).sum() / (r @ r / 0.21))
+
+
+SHARP = {
+    "p = 0.1": (tsx.Bernoulli(0.1), 1),
+    "arms": (tsx.Bernoulli({"a": 0.5, "b": 0.3, "c": 0.2}), 1),
+    "doses": (tsx.Continuous(stats.expon()), 1),
+    "blocked": (tsx.Blocked(4, 1), 1),
+    "switchback": (tsx.RegularSwitchback.optimal(60, 3), 1),
+    "balanced": (tsx.Balanced(1), 3),
+    "shared": (tsx.Bernoulli(0.3, cluster={0: 0, 1: 0, 2: 1}), 3),
+}
+
+
+@pytest.mark.parametrize("name", SHARP)
+def test_size_under_the_sharp_null(name, rng):
+    design, units = SHARP[name]
+    data = {"Y": np.exp(studies.noise(60, 0.6, (units,))).ravel(), "u": np.repeat(range(units), 60)}
+    rejected = []
+    while len(rejected) < 400:
+        data["Z"] = design.draw(60, units=units, rng=rng).ravel()
+        try:
+            res = tsx.ols("Y ~ lags(Z, 1)", data, design=design, unit="u").fit()
+        except ValueError:
+            continue
+        tests = [
+            res.randomization_test(statistic=x, n_resamples=59, rng=rng) for x in ("wald", "score")
+        ]
+        rejected.append([test.pvalue <= 0.05 for test in tests])
+    assert_rate(rejected, low=0.03, high=0.05)
+
+
+def test_size_under_the_weak_null_on_later_lags_with_a_large_effect_at_lag_0(rng):
+    model, rejected = tsx.simulate.linear([5], studies.noise(200)), []
+    for _ in range(600):
+        res = tsx.ols("Y ~ lags(Z, 3)", model.draw(tsx.Bernoulli(0.5), rng=rng), p=0.5).fit()
+        rejected.append(res.randomization_test([1, 2, 3], n_resamples=99, rng=rng).pvalue <= 0.05)
+    assert_rate(rejected, high=0.07)
+
+
+def test_interval_covers_with_rare_events_at_unbalanced_p(rng):
+    n, hits = 400, []
+    chance = rng.random(n)
+    off, on = chance < 0.03, chance < 0.04
+    for _ in range(300):
+        z = rng.random(n) < 0.1
+        res = tsx.ols("Y ~ lags(Z, 1)", {"Y": np.where(z, on, off), "Z": z}, p=0.1).fit()
+        low, high = res.randomization_interval(n_resamples=99, rng=rng)
+        hits.append(low <= on[1:].mean() - off[1:].mean() <= high)
+    assert_rate(hits, low=0.925)
+
+
+def test_interval_holds_exactly_the_constant_effects_that_the_test_accepts():
+    df = experiment(12, 0.5, seed=2)
+    low, high = tsx.ols("Y ~ lags(Z, 0)", df, p=0.5).fit().randomization_interval(0.1)
+
+    def pvalue(effect):
+        res = tsx.ols("Y ~ lags(Z, 0)", df.assign(Y=df.Y - effect * df.Z), p=0.5).fit()
+        return res.randomization_test(statistic="total").pvalue
+
+    assert pvalue(low - 1e-5) <= 0.1 < pvalue(low + 1e-5)
+    assert pvalue(high + 1e-5) <= 0.1 < pvalue(high - 1e-5)
+
+
+def test_interval_is_unbounded_when_too_few_paths_exist():
+    df = experiment(8).assign(Z=[0, 1, 1, 0, 0, 1, 0, 1])
+    res = tsx.ols("Y ~ lags(Z, 0)", df, design=tsx.Blocked(2, 1)).fit()
+    assert res.randomization_interval() == (-np.inf, np.inf)
+    assert "cannot fall below 0.12" in " ".join(str(res.summary()).split())
+
+
+def test_a_p_value_is_never_zero_even_without_noise():
+    df = experiment(60).assign(Y=lambda d: 2.0 * d.Z)
+    test = tsx.ols("Y ~ lags(Z, 1)", df, p=0.5).fit().randomization_test(n_resamples=199, rng=0)
+    assert test.pvalue == 1 / 200
+    assert test.mc_error == pytest.approx(np.sqrt(0.005 * 0.995 / 199))
+
+
+def test_other_treatments_stay_as_observed(rng):
+    df = experiment(10).assign(W=[0, 0, 1, 1, 0, 1, 0, 1, 1, 1])
+    res = tsx.ols("Y ~ ztilde(Z) + ztilde(W)", df, p=0.5).fit()
+    alone = tsx.ols("Y ~ ztilde(Z) + W", df, p=0.5).fit()
+    assert res.randomization_test(term="Z").pvalue == pytest.approx(
+        alone.randomization_test().pvalue
+    )
+
+
+def test_one_seed_gives_one_answer_for_any_number_of_workers():
+    res = tsx.ols("Y ~ lags(Z, 3)", experiment(600), p=0.5).fit()
+    one, two = (res.randomization_test([2, 3], n_resamples=3000, rng=5, n_jobs=n) for n in (1, 2))
+    assert_array_equal(one.null_distribution, two.null_distribution)
+    assert len(np.unique(one.null_distribution)) == 3000
+
+
+def test_draws_spread_over_a_dask_cluster():
+    distributed = pytest.importorskip("distributed", reason="needs the engines extra")
+    import joblib
+
+    res = tsx.ols("Y ~ lags(Z, 3)", experiment(600), p=0.5).fit()
+    cluster = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with distributed.Client(**cluster) as client, joblib.parallel_config(backend="dask"):
+        spread = res.randomization_test(n_resamples=4000, rng=5, n_jobs=2)
+        assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0
+    assert_allclose(
+        spread.null_distribution, res.randomization_test(n_resamples=4000, rng=5).null_distribution
+    )
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_progress_shows_on_a_terminal_and_not_in_a_log(terminal, monkeypatch):
+    stream = io.StringIO()
+    stream.isatty = lambda: terminal
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr(batches, "PATIENCE", 0)
+    tsx.ols("Y ~ lags(Z, 1)", experiment(), p=0.5).fit().randomization_test(n_resamples=99)
+    assert bool(stream.getvalue()) == terminal
+
+
+def test_what_cannot_be_redrawn_says_so():
+    df = experiment()
+    with quiet():
+        adaptive = tsx.ols("Y ~ lags(Z, 1)", df, design=tsx.Adaptive("p")).fit()
+        dose = tsx.ols("Y ~ lags(x, 1, mean=0, var=1)", df).fit()
+    for res, message in ((adaptive, "adaptive flips"), (dose, "tsx.Continuous")):
+        with pytest.raises(ValueError, match=message):
+            res.randomization_test()
+    with pytest.raises(ValueError, match="statistic='total'"):
+        tsx.ols("Y ~ lags(Z, 1)", df, p=0.5).fit().randomization_test(alternative="less")
+
+
+def test_plot_shows_the_null_distribution_and_the_observed_value(pyplot):
+    test = tsx.ols("Y ~ lags(Z, 1)", experiment(10), p=0.5).fit().randomization_test()
+    (ax,) = test.plot().axes
+    assert sum(bar.get_height() for bar in ax.patches) == pytest.approx(1)
+    assert ax.lines[0].get_xdata()[0] == test.statistic

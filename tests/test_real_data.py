@@ -1,0 +1,79 @@
+"""Published numbers, on the experiments that gave them."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from support import real_data
+
+import statsmodels_tsx as tsx
+
+TRIAL = {"p": "p", "time": "decision", "unit": "user"}
+
+
+@pytest.fixture
+def heartsteps():
+    df = real_data("heartsteps_v1.csv")
+    return df.assign(y=np.log(df.steps30 + 0.5), pre=np.log(df.steps30pre + 0.5), p=0.6 * df.avail)
+
+
+def test_heartsteps_gives_its_authors_main_effect(heartsteps):
+    model = tsx.ols("y ~ lags(send, 0) + pre", heartsteps, subset=heartsteps.avail == 1, **TRIAL)
+    row = model.fit("CR3").summary_frame().loc["send.L0"]
+    assert_allclose([row.effect, row.std_err], [0.13120, 0.06739], atol=5e-6)
+    assert row.pvalue == pytest.approx(0.0599, abs=5e-5)
+    default = model.fit()
+    assert_allclose(
+        [default.params["send.L0"], default.bse["send.L0"]], [0.131195, 0.070986], atol=5e-7
+    )
+    assert default.nobs == 6061
+
+
+def test_heartsteps_gives_its_authors_moderated_effect(heartsteps):
+    formula = "y ~ lags(send, 0) + lags(send, 0):day + day + pre"
+    res = tsx.ols(formula, heartsteps, subset=heartsteps.avail == 1, **TRIAL).fit("CR3")
+    found = res.summary_frame()[["effect", "std_err"]]
+    assert_allclose(found, [[0.50744, 0.15051], [-0.01848, 0.00610]], atol=5e-6)
+
+
+def test_heartsteps_with_lags_equals_a_dense_computation(heartsteps):
+    res = tsx.ols("y ~ lags(send, 3)", heartsteps, **TRIAL).fit()
+    total = res.total_effect()
+    assert_allclose(res.params.iloc[1:], [0.106408, -0.049146, 0.070925, 0.055173], atol=5e-7)
+    assert_allclose([total.effect, total.std_err], [0.183360, 0.181663], atol=5e-7)
+    assert res.nobs == 7417
+
+
+def test_heartsteps_without_its_availability_draws_a_warning(heartsteps):
+    with pytest.warns(tsx.DesignWarning) as caught:
+        tsx.ols("y ~ lags(send, 0)", heartsteps, **{**TRIAL, "p": 0.6}).fit()
+    assert "share of send is 0.477" in str(caught[0].message)
+
+
+def test_tasmanian_cloud_seeding_is_the_paired_comparison():
+    df = real_data("clouds_tasmania.csv")
+    options = {"design": tsx.Blocked(2, 1), "time": "Period"}
+    res = tsx.ols("TE ~ lags(Seeded == 'S', 0)", df, **options).fit()
+    differences = df.TE[df.Seeded == "S"].to_numpy() - df.TE[df.Seeded == "U"].to_numpy()
+    assert res.total_effect().effect == pytest.approx(differences.mean())
+    assert res.total_effect().effect == pytest.approx(-0.164, abs=5e-4)
+    signs = np.random.default_rng(0).choice([-1, 1], (100_000, 54))
+    paired = np.mean(np.abs(signs @ differences) >= abs(differences.sum()))
+    test = res.randomization_test(statistic="score", rng=0)
+    assert test.pvalue == pytest.approx(paired, abs=4 * test.mc_error)
+    adjusted = tsx.ols("TE ~ lags(Seeded == 'S', 0) + NC + SC + NWC", df, **options).fit()
+    assert adjusted.total_effect().effect == pytest.approx(0.030, abs=5e-4)
+
+
+def test_caffeine_trial_is_the_permutation_test():
+    df = real_data("caffeine_n_of_1.csv")
+    res = tsx.ols(
+        "absorption ~ lags(treated, 0)", df, design=tsx.Blocked(50, 25), time="trial"
+    ).fit()
+    assert res.params["treated.L0"] == pytest.approx(0.300, abs=5e-4)
+    groups = [df.absorption[df.treated == arm] for arm in (1, 0)]
+    scipy = stats.permutation_test(
+        groups, lambda a, b, axis: a.mean(axis) - b.mean(axis), n_resamples=100_000, random_state=0
+    )
+    test = res.randomization_test(statistic="score", rng=0)
+    assert test.pvalue == pytest.approx(scipy.pvalue, abs=4 * test.mc_error)
