@@ -46,7 +46,7 @@ def collapse(values: Array) -> Array:
 
 def row_sum(values: Array, n_rows: int) -> float:
     """Return the sum over the rows of a vector or a constant."""
-    return float(values.sum()) * (n_rows if values.shape[-1] == 1 else 1)
+    return float(values.item() * n_rows if values.size == 1 else values.sum())
 
 
 def reciprocal(values: FloatArray) -> FloatArray:

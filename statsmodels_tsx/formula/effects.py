@@ -7,6 +7,7 @@ x' M^-1 N gives the effects directly.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -51,7 +52,7 @@ class Lagged:
     def gram(self, left: FloatArray, weight: FloatArray, right: FloatArray) -> FloatArray:
         """Return the sum over the rows of left right' times the weight."""
         if left.size == right.size == 1:
-            return np.asarray(left * right * row_sum(weight, self.n))
+            return np.array([[left.item() * right.item() * row_sum(weight, self.n)]])
         wide = [np.broadcast_to(x, (len(x), self.n)) for x in (left * weight, right)]
         return np.asarray(wide[0] @ wide[1].T)
 
@@ -104,7 +105,7 @@ class Effect:
 
 def sum_moments(parts: tuple[Part, ...], lagged: Lagged) -> tuple[FloatArray, FloatArray]:
     """Return M and N."""
-    edges = np.cumsum([0, *(len(part.columns) for part in parts)])
+    edges = [0, *itertools.accumulate(len(part.columns) for part in parts)]
     sums = np.zeros((2, edges[-1], edges[-1]))
     for i, one in enumerate(parts):
         for j, other in enumerate(parts[: i + 1]):

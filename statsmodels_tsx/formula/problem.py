@@ -75,7 +75,7 @@ class Problem:
         """The fitted rows of the timeline."""
         return self.sample.rows
 
-    @property
+    @cached_property
     def outcome(self) -> FloatArray:
         """The outcome in the fitted rows."""
         return self.series[self.rows]

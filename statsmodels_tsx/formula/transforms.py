@@ -49,10 +49,14 @@ def shift(values: Any, source: IntArray) -> Any:
         frame = isinstance(values, pd.DataFrame)
         return pd.DataFrame(moved, values.index, values.columns) if frame else moved
     if not isinstance(values, pd.Series):
-        return shift(pd.Series(values), source).to_numpy()
-    if values.dtype == bool:
-        values = values.astype(float)
-    return pd.Series(values.array.take(source, allow_fill=True), values.index, name=values.name)
+        return np.asarray(_take(pd.Series(values), source))
+    return pd.Series(_take(values, source), values.index, name=values.name)
+
+
+def _take(values: pd.Series, source: IntArray) -> Any:
+    return (values.astype(float) if values.dtype == bool else values).array.take(
+        source, allow_fill=True
+    )
 
 
 def _by_row(make: Callable[..., terms.EffectTerm], Z: Any, *args: Any, **kwargs: Any) -> Any:

@@ -40,4 +40,5 @@ def bartlett_sum(scores: FloatArray, bandwidth: int) -> FloatArray:
 
 def weighted_sum(scores: FloatArray, weights: FloatArray) -> FloatArray:
     """Return the kernel sum for any weights, through statsmodels."""
-    return np.array([S_hac_simple(x.T, len(weights) - 1, lambda _: weights) for x in scores])
+    rows = (np.ascontiguousarray(x.T) for x in scores)  # else it copies them at every lag
+    return np.array([S_hac_simple(x, len(weights) - 1, lambda _: weights) for x in rows])

@@ -62,6 +62,8 @@ class Sandwich:
             out[..., : self.size] = sum_by(left * right, as_positions(target), self.size)
         elif isinstance(target, slice):
             np.multiply(left, right, out=out[..., target])
+        elif out.size == out.shape[-1]:  # NumPy scatters along one axis several times faster.
+            np.put(out, target, left * right)
         else:
             out[..., target] = left * right
 

@@ -27,6 +27,9 @@ def find_warnings(
 ) -> tuple[str, ...]:
     """Return the doubts that are raised at fit time. `weighs` is for a fit like `wls`."""
     failed = [check for check in design_checks(problem) if check.pvalue < THRESHOLD]
+    if any(check.name.endswith("serial correlation") for check in failed):
+        # The test between units counts on independent periods.
+        failed = [check for check in failed if not check.name.endswith("between units")]
     # One wrong p fails several checks of the share, which have one remedy.
     remedies = {check.message.rsplit(". ", 1)[-1]: check.message for check in reversed(failed)}
     found = [

@@ -39,6 +39,7 @@ def number_format(std_errs: FloatArray) -> Callable[[float], str]:
 
     def format_number(value: float) -> str:
         options = [f"{value:.{d}f}" for d in range(decimals, max(decimals - 2, -1), -1)]
+        options = options[: 1 if abs(value) < 1e-3 else 2]
         options += [f"{value:.{digits}g}" for digits in (5, 4, 3, 2)]
         return next((text for text in options if len(text) < CELL), options[-1])
 

@@ -1,0 +1,127 @@
+"""Every public member of the model and the results is checked, or shown to refuse."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from scipy import stats
+from statsmodels.regression.linear_model import RegressionResultsWrapper
+from support import assert_same_fit, experiment, varying_p
+
+import statsmodels_tsx as tsx
+
+FORMULA = "Y ~ lags(Z, 2) + g + center(x)"
+AS_OLS = ["HC0_se", "HC1_se", "HC2_se", "HC3_se", "aic", "bic", "centered_tss", "condition_number", "cov_HC0", "cov_HC1", "cov_HC2", "cov_HC3", "df_model", "df_resid", "eigenvals", "ess", "fittedvalues", "k_constant", "llf", "mse_model", "mse_resid", "mse_total", "nobs", "normalized_cov_params", "params", "resid", "resid_pearson", "rsquared", "rsquared_adj", "scale", "ssr", "uncentered_tss", "wresid"]
+MODEL_AS_OLS = ["df_model", "df_resid", "endog", "exog", "k_constant", "nobs", "normalized_cov_params", "pinv_wexog", "rank", "weights", "wendog", "wexog"]
+REFUSED = ["compare_f_test", "compare_lm_test", "compare_lr_test", "conf_int_el", "el_test", "outlier_test", "t_test_pairwise"]
+CHECKED_BELOW = ["bse", "conf_int", "cov_kwds", "cov_params", "cov_params_default", "cov_type", "df_resid_inference", "f_pvalue", "f_test", "fvalue", "get_influence", "get_prediction", "get_robustcov_results", "info_criteria", "initialize", "model", "predict", "pvalues", "t_test", "tvalues", "use_t", "wald_test", "wald_test_terms"]
+MODEL_CHECKED_BELOW = ["data", "endog_names", "exog_names", "fit", "fit_regularized", "formula", "from_formula", "get_distribution", "hessian", "hessian_factor", "information", "initialize", "loglike", "predict", "score", "whiten"]
+CHECKED_ELSEWHERE = ["bias_term", "check_design", "conf_band", "cumulative_effects", "joint_test", "load", "params_tilde", "plot_effects", "randomization_interval", "randomization_test", "remove_data", "save", "summary", "summary2", "summary_frame", "total_effect", "w"]
+
+
+@pytest.fixture(scope="module")
+def df():
+    return experiment(150, varying_p(150)).sample(frac=1, random_state=0)
+
+
+@pytest.fixture(scope="module")
+def res(df):
+    return tsx.ols(FORMULA, df, p="p", time="t").fit()
+
+
+@pytest.fixture(scope="module")
+def plain(res):
+    return sm.OLS(res.model.endog, res.model.exog).fit()
+
+
+def public(thing):
+    return {name for name in dir(thing) if not name.startswith("_")}
+
+
+def test_no_public_member_is_unlisted(res):
+    assert public(res) == {*AS_OLS, *REFUSED, *CHECKED_BELOW, *CHECKED_ELSEWHERE}
+    assert public(res.model) == {*MODEL_AS_OLS, *MODEL_CHECKED_BELOW}
+    assert isinstance(res.model, sm.OLS) and isinstance(res, RegressionResultsWrapper)
+    assert isinstance(res._results, tsx.DesignOLSResults)
+
+
+def test_what_needs_no_covariance_equals_plain_ols(res, plain):
+    for ours, theirs, names in ((res, plain, AS_OLS), (res.model, plain.model, MODEL_AS_OLS)):
+        for name in names:
+            assert_allclose(getattr(ours, name), getattr(theirs, name), atol=1e-10, err_msg=name)
+    model, other, point = res.model, plain.model, plain.params + 0.1
+    for name in ("loglike", "score", "hessian", "hessian_factor", "predict"):
+        assert_allclose(getattr(model, name)(point), getattr(other, name)(point), err_msg=name)
+    assert_allclose(model.whiten(model.exog), model.exog)
+    assert_allclose(model.get_distribution(point, 2).mean(), other.predict(point))
+    assert res.info_criteria("hqic") == pytest.approx(plain.info_criteria("hqic"))
+    assert_allclose(res.get_influence().dfbetas, plain.get_influence().dfbetas)
+    assert (model.endog_names, model.formula, model.exog_names[3]) == ("Y", FORMULA, "Z.L0")
+    assert model.data.orig_exog.index.equals(res.resid.index)
+
+
+def test_what_would_ignore_the_design_refuses(res):
+    for method in [*(getattr(res, name) for name in REFUSED), res.model.fit_regularized]:
+        with pytest.raises(NotImplementedError, match="Use|Look|Name"):
+            method(res)
+    with pytest.raises(NotImplementedError):
+        res.model.information(res.params)
+    with pytest.raises(TypeError, match="tsx.ols"):
+        tsx.DesignOLS(res.model.endog, res.model.exog)
+
+
+def test_every_test_and_interval_uses_the_designs_covariance_and_degrees_of_freedom(res):
+    b, cov, nu = res.params.to_numpy(), res.cov_params_default, res.df_resid_inference
+    se, t = np.sqrt(np.diag(cov)), stats.t(nu)
+    assert res.use_t and res.cov_type == "design" and res.cov_kwds["maxlags"] == 3
+    assert nu < res.df_resid / 2
+    assert_allclose([res.bse, res.tvalues, res.pvalues], [se, b / se, 2 * t.sf(abs(b / se))])
+    assert_allclose(res.conf_int(0.1), b[:, None] + np.outer(se, t.ppf([0.05, 0.95])))
+    assert_allclose(
+        res.t_test("Z.L0 + Z.L1 + Z.L2 = 0").conf_int()[0], res.total_effect().conf_int()
+    )
+
+    def pvalue(rows):
+        q, wald = len(rows), b[rows] @ np.linalg.solve(cov[np.ix_(rows, rows)], b[rows])
+        return stats.f.sf(wald * (nu - q + 1) / (nu * q), q, nu - q + 1)
+
+    assert res.f_pvalue == pytest.approx(pvalue([1, 2, 3, 4, 5, 6]))
+    assert res.fvalue == pytest.approx(stats.f.isf(res.f_pvalue, 6, nu - 5), rel=1e-3)
+    later = [
+        res.f_test("Z.L1 = Z.L2 = 0"),
+        res.wald_test("Z.L1, 1e9 * Z.L2"),
+        res.joint_test([1, 2]),
+    ]
+    later.append(res.wald_test("Z.L1, Z.L2, Z.L1 + Z.L2"))
+    assert_allclose([test.pvalue for test in later], pvalue([4, 5]))
+    terms = res.wald_test_terms(skip_single=True).table
+    assert_allclose(terms.pvalue[["g", "lags(Z, 2)"]], [pvalue([1, 2]), pvalue([3, 4, 5])])
+    assert_same_fit(
+        res.get_robustcov_results("HAC", maxlags=5), res.model.fit("HAC", {"maxlags": 5})
+    )
+    assert_allclose(res.model.fit(use_t=False).pvalues, 2 * stats.norm.sf(abs(b / se)))
+
+
+def test_prediction_on_a_new_schedule_uses_its_lags_and_what_the_fit_learnt(res, df):
+    assert_allclose(res.predict(df).dropna(), res.fittedvalues)
+    assert_allclose(res.predict(), res.fittedvalues)
+    assert_allclose(res.predict(res.model.exog, transform=False), res.fittedvalues)
+    new = pd.DataFrame({"t": [3, 2, 1, 0], "Z": [1, 1, 0, 1], "p": 0.5, "g": "c", "x": 1.0})
+    rows = np.array(
+        [[1, 0, 1, *(2 * res.w * signs), 1 - df.x.mean()] for signs in ([1, 1, -1], [1, -1, 1])]
+    )
+    assert_allclose(res.predict(new), [*(rows @ res.params), np.nan, np.nan])
+    frame = res.get_prediction(new).summary_frame()
+    assert_allclose(frame[["mean_ci_lower", "mean_ci_upper"]][:2], res.t_test(rows).conf_int())
+    with pytest.raises(ValueError, match="'g' holds 'new'"):
+        res.predict(new.assign(g="new"))
+    with pytest.raises(ValueError, match="given as an array"):
+        tsx.ols("Y ~ lags(Z, 1)", df, p=df.p, time="t").fit().predict(new)
+
+
+def test_always_on_less_always_off_is_predicted_as_the_total_effect():
+    res = tsx.ols("Y ~ lags(Z, 2)", experiment(120, 0.3), p=0.3).fit()
+    on, off = (res.predict({"Z": [z] * 3}).iloc[-1] for z in (1, 0))
+    assert on - off == pytest.approx(res.total_effect().effect)
+    assert off == pytest.approx(res.total_effect().baseline)
