@@ -6,9 +6,14 @@ Only the names in ``__all__`` are public.
 from . import estimators, simulate
 from .designs import Adaptive, Balanced, Bernoulli, Blocked, Continuous, RegularSwitchback
 from .errors import DesignWarning
+from .estimators.scorecard import scorecard
 from .estimators.selection import select_lags
+from .events import aggregate
 from .formula.transforms import expo, lag, lags, ztilde
 from .inference.totals import Estimate
+from .planning.comparison import compare_plans
+from .planning.power import mde, power
+from .planning.schedule import schedule
 from .regression.loading import _restore as _restore
 from .regression.model import DesignOLS, ols
 from .regression.results import DesignOLSResults
@@ -25,11 +30,17 @@ __all__ = [
     "DesignWarning",
     "Estimate",
     "RegularSwitchback",
+    "aggregate",
+    "compare_plans",
     "estimators",
     "expo",
     "lag",
     "lags",
+    "mde",
     "ols",
+    "power",
+    "schedule",
+    "scorecard",
     "select_lags",
     "simulate",
     "ztilde",

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .arrays import BoolArray, IntArray, Rows, as_positions, as_rows, lay_out
+from .arrays import BoolArray, FloatArray, IntArray, Rows, as_positions, as_rows, lay_out
 from .errors import show
 from .reading.calendars import Clock, infer_periods, read_duration, snap_periods
 from .reading.table import Table
@@ -65,6 +65,15 @@ class Timeline:
         nearest = np.searchsorted(self._key, wanted)
         found[unsure] = np.where(self._key[nearest] == wanted, nearest, -1)
         return found
+
+    def shift(self, values: FloatArray, k: int) -> FloatArray:
+        """Return the values k periods earlier, along the last axis, with 0 where absent."""
+        if self.depth[-1] == len(self) - 1:
+            return np.concatenate([np.zeros((*values.shape[:-1], k)), values], axis=-1)[
+                ..., : len(self)
+            ]
+        source = self.back(k)
+        return values.take(source, axis=-1) * (source >= 0)
 
     def earlier(self, rows: Rows, lags: list[int]) -> dict[int, Rows]:
         """Return for each lag the rows that lie so far behind these, all of which exist."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..arrays import Array, BoolArray, IntArray, Rows, first_rows
 from ..errors import is_number, show, whole_number
-from ..reading.table import Table, is_vector
+from ..reading.table import Table
 from .flips import Flips, Grid, Pooling, flips_of_longest_unit
 
 Observed = tuple[Array, BoolArray | None]
@@ -45,12 +45,21 @@ class Design:
     def _plan(self, n_periods: int, units: Any) -> tuple[Grid, Flips]:
         """Return the rows of a complete experiment, and the design bound to them."""
         grid = complete_grid(whole_number(n_periods, "n_periods", 1), units)
-        design = self._for_panel(len(grid) // n_periods, n_periods)
+
+        def by_row(value: Any) -> Any:
+            values = np.asarray(value)
+            return values[grid.period] if len(values) == n_periods else value
+
+        design = self._with_units(grid)._with_arrays(by_row)
         grid = design._with_windows(grid)
         return grid, design._bind(grid, "Z", None)
 
-    def _for_panel(self, n_units: int, n_periods: int) -> Design:
-        """Return the design with what it gives by period repeated for each unit."""
+    def _with_arrays(self, change: Callable[[Any], Any]) -> Design:
+        """Return the design with each of its arrays of probabilities or clusters changed."""
+        return self
+
+    def _with_units(self, grid: Grid) -> Design:
+        """Return the design with what it gives by unit tied to these units."""
         return self
 
     def _with_windows(self, grid: Grid) -> Grid:
@@ -135,15 +144,6 @@ def complete_grid(n_periods: int, units: Any) -> Grid:
     labels = () if units is None else tuple(frame["unit"])
     period = np.tile(np.arange(n_periods), len(frame))
     return Grid(table, slice(0, len(unit)), unit, period, labels, True)
-
-
-def tile_by_period(value: Any, n_units: int, n_periods: int) -> Any:
-    """Return values that were given by period once for each unit."""
-    if isinstance(value, Mapping):
-        return {key: tile_by_period(x, n_units, n_periods) for key, x in value.items()}
-    if is_vector(value):
-        return np.tile(np.asarray(value), n_units if len(value) == n_periods else 1)
-    return value
 
 
 def refuse_change(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -21,7 +21,6 @@ from .base import (
     leading_rows,
     needs_panel,
     refuse_change,
-    tile_by_period,
     with_window,
 )
 from .flips import Flips, Grid, Pooling
@@ -52,11 +51,20 @@ class Bernoulli(Design):
         self._p = copy.deepcopy(p)
         self._cluster = copy.deepcopy(cluster)
 
-    def _for_panel(self, n_units: int, n_periods: int) -> Design:
+    def _with_arrays(self, change: Callable[[Any], Any]) -> Design:
+        def changed(value: Any) -> Any:
+            return change(value) if is_vector(value) else value
+
         design = copy.copy(self)
-        design._p = tile_by_period(self._p, n_units, n_periods)
-        if is_vector(self._cluster) and len(self._cluster) == n_units:
-            design._cluster = np.repeat(np.asarray(self._cluster), n_periods)
+        design._p, design._cluster = changed(self._p), changed(self._cluster)
+        if isinstance(self._p, Mapping):
+            design._p = {arm: changed(value) for arm, value in self._p.items()}
+        return design
+
+    def _with_units(self, grid: Grid) -> Design:
+        design = copy.copy(self)
+        if is_vector(self._cluster) and len(self._cluster) == len(grid.units):
+            design._cluster = dict(zip(grid.units, self._cluster, strict=True))
         return design
 
     def _portable_p(self) -> Any:

@@ -49,6 +49,12 @@ class Curve:
     kind: str  # "arms", "dose" or "sustained"
 
     @property
+    def members(self) -> tuple[str, ...]:
+        """The treatment, arm or spillover that it is of; own and spillover for a rollout."""
+        both = (self.treatment, f"{self.treatment}.spill")
+        return both if self.term == " + ".join(both) else (self.term,)
+
+    @property
     def matrix(self) -> FloatArray:
         """The weights, steps by effect columns."""
         return np.array([step.weights for step in self.steps])
@@ -88,7 +94,7 @@ class Catalog:
         """K, the oldest lag in any effect."""
         return max(span.last for spans in self.spans for span in spans)
 
-    def _resolve(self, term: Any) -> str:
+    def resolve(self, term: Any) -> str:
         """Return the treatment or arm that `term` names; an arm's label alone will do."""
         known = list(
             dict.fromkeys(x for s in self.spans for y in s for x in (y.treatment, y.curve))
@@ -102,7 +108,7 @@ class Catalog:
 
     def curve(self, term: Any) -> Curve:
         """Return the main effects that `term` picks."""
-        name = None if term is None else self._resolve(term)
+        name = None if term is None else self.resolve(term)
         found = [c for c in self.curves if c.term == name] or [
             c for c in self.curves if name in (None, c.treatment)
         ]
@@ -129,7 +135,7 @@ class Catalog:
 
     def select(self, lags: Any, term: Any) -> IntArray:
         """Return the effect columns that involve these lags of this treatment or arm."""
-        name = None if term is None else self._resolve(term)
+        name = None if term is None else self.resolve(term)
         spans = [[s for s in x if name in (None, s.treatment, s.curve)] for x in self.spans]
         if any(s.curve == name for x in spans for s in x):
             spans = [[s for s in x if s.curve == name] for x in spans]
@@ -168,7 +174,7 @@ def _own_and_spillover(curves: list[Curve]) -> bool:
 def _rollout(one: Curve, other: Curve) -> Curve:
     """Return the effect of treating a unit and all of its neighbours."""
     return Curve(
-        f"{one.term} + {other.term}",
+        " + ".join(sorted((one.term, other.term))),
         one.treatment,
         tuple(sorted(one.steps + other.steps, key=lambda step: step.last)),
         one.refusal or other.refusal,

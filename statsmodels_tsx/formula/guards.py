@@ -74,7 +74,7 @@ def _check_interaction(term: str, factors: list[list[Contrast]], held: bool) -> 
 def check_distinct(treatments: Mapping[str, Flips]) -> None:
     """Refuse one treatment under two names, whose lags would pass for independent."""
     for one, other in itertools.combinations(treatments.values(), 2):
-        if np.array_equal(one.observed, other.observed):
+        if one.observed.any() and np.array_equal(one.observed, other.observed):
             raise ValueError(
                 f"Treatments {show(one.name)} and {show(other.name)} are the same in every row. "
                 "Use one name for one treatment."

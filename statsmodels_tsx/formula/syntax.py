@@ -12,6 +12,7 @@ from patsy import ModelDesc, PatsyError
 from patsy.parse_formula import parse_formula
 
 from ..errors import show
+from .terms import EFFECTS
 
 # No column can hide a function, since functions are looked up under names of their own.
 FUNCTION, SITE = "<function>", "<site>"
@@ -38,6 +39,7 @@ class Factor:
     subjects: tuple[str, ...]  # each call's first argument, spelt for a parameter's name
     spelling: str  # the whole expression, spelt likewise
     outer_site: int | None
+    treatments: tuple[str, ...]  # the first arguments of its effect transforms
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,11 @@ class Formula:
     terms: tuple[tuple[str, ...], ...]
     factors: dict[str, Factor]
     squared: tuple[str, ...]  # factors written as a:a, which patsy reduces to a
+
+    @property
+    def treatments(self) -> list[str]:
+        """The treatments, as they are spelt."""
+        return list(dict.fromkeys(name for x in self.factors.values() for name in x.treatments))
 
     @property
     def variables(self) -> list[str]:
@@ -83,6 +90,7 @@ class _Rewriter(ast.NodeTransformer):
         self.uses: list[Use] = []
         self.functions: list[str] = []
         self.subjects: list[str] = []
+        self.treatments: list[str] = []
         self.sites: tuple[int, ...] = ()
         self.literal = False
 
@@ -139,7 +147,8 @@ class _Rewriter(ast.NodeTransformer):
         first = node.args[0] if node.args else first
         self.subjects.append("" if first is None else _spell(first))
         called = getattr(node.func, "id", getattr(node.func, "attr", ""))
-        literal = called in ("C", "ztilde", "lags", "expo", "spillover")
+        self.treatments += self.subjects[-1:] if called in EFFECTS else []
+        literal = called == "C" or called in EFFECTS
         literal |= called == "lag" and self.literal
         if isinstance(node.func, ast.Name):
             self.functions.append(node.func.id)
@@ -172,7 +181,7 @@ def _factor(code: str) -> Factor:
     rewriter = _Rewriter()
     program = compile(ast.fix_missing_locations(rewriter.visit(tree)), "<formula>", "eval")
     found = tuple(rewriter.uses), tuple(rewriter.functions), tuple(rewriter.subjects)
-    return Factor(code, program, *found, spelling, outer)
+    return Factor(code, program, *found, spelling, outer, tuple(rewriter.treatments))
 
 
 def _squared(node: Any) -> list[str]:

@@ -22,6 +22,13 @@ from .contrasts import Arm, Contrast, Exposure, Spillover
 from .terms import Request
 
 
+class _Undrawn:
+    """Stands for a treatment that planning will draw."""
+
+
+UNDRAWN = _Undrawn()
+
+
 def _own_design(request: Request) -> Design | None:
     if request.p is not None:
         return Bernoulli(request.p)
@@ -50,7 +57,8 @@ def bind_treatments(requests: list[Request], grid: Grid, design: Design | None) 
                 f"No probability is given for {show(name)}. Pass p= (such as p=0.5) or design=; it "
                 "is never estimated from the data."
             )
-        values = grid.table.align(mine[0][0].values, f"Treatment {show(name)}")
+        given, what = mine[0][0].values, f"Treatment {show(name)}"
+        values = None if isinstance(given, _Undrawn) else grid.table.align(given, what)
         flips, *others = (law._bind(grid, name, values) for law in designs)
         for other in others:
             if not _same_law(flips, other):

@@ -24,24 +24,24 @@ def add_windows(grid: Grid, window: Any, clock: Clock) -> Grid:
     return with_window(grid, grid.period // window_length(window, clock))
 
 
-def window_length(window: Any, clock: Clock) -> int:
-    """Return the periods in a window that is given as a count or as a duration."""
+def window_length(window: Any, clock: Clock, argument: str = "window") -> int:
+    """Return the periods in a length that is given as a count or as a duration."""
     if is_number(window):
-        return whole_number(window, "window", 1)
+        return whole_number(window, argument, 1)
     try:
-        length = clock.periods_in(read_duration(window, "window"))
+        length = clock.periods_in(read_duration(window, argument))
     except ValueError:
         raise ValueError(
-            f"window={show(window)} is not a column, a number of periods or a duration such as "
-            "'4h'. Check its spelling."
+            f"{argument}={show(window)} is not {'a column, ' * (argument == 'window')}a number of "
+            "periods or a duration such as '4h'. Check its spelling."
         ) from None
     if not (length >= 1 and float(length).is_integer()):
         period = (
             "the rows have no dates" if clock.unit[1] == "period" else f"one is {clock.span(1)}"
         )
         raise ValueError(
-            f"window={show(window)} is not a whole number of periods: {period}. Give a number of "
-            "periods, or a column that names each row's window."
+            f"{argument}={show(window)} is not a whole number of periods: {period}. Give a number "
+            f"of periods{', or a column of windows' * (argument == 'window')}."
         )
     return int(length)
 

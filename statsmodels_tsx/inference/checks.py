@@ -26,6 +26,7 @@ class Check:
     name: str
     pvalue: float
     message: str
+    treatment: str = ""
 
 
 def _normal_pvalue(total: Any, variance: Any, observed: Any) -> FloatArray:
@@ -230,5 +231,7 @@ def design_checks(problem: Problem) -> list[Check]:
                 worst[name] = min(found, worst.get(name, found))
         prefix = f"{flips.name}: " if len(problem.flips) > 1 else ""
         for name, (pvalue, message) in worst.items():
-            checks.append(Check(prefix + name, min(pvalue * len(_arms(flips)), 1.0), message))
+            checks.append(
+                Check(prefix + name, min(pvalue * len(_arms(flips)), 1.0), message, flips.name)
+            )
     return [*checks, _missingness(problem)]

@@ -43,6 +43,13 @@ class Reference:
             )
         return wald * spare / (self.df * q), spare
 
+    def joint_pvalue(self, wald: float, q: int) -> float:
+        """Return the p-value of a Wald statistic of q restrictions."""
+        if not self.use_t:
+            return float(special.chdtrc(q, wald))
+        statistic, df = self.f_statistic(wald, q)
+        return float(special.fdtrc(q, df, statistic))
+
 
 def studentize(effect: Any, std_err: Any) -> Any:
     """Return effect / std_err; 0 if both are 0, as in an outcome without noise."""

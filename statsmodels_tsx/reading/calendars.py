@@ -121,7 +121,7 @@ def _calendars(times: Times) -> Iterator[tuple[str, Array]]:
             yield "business", _business_days(wall)
         yield "wall", wall
     yield "elapsed", times.instant
-    if wall is not times.instant:
+    if times.zoned:
         yield "wall", wall
 
 
@@ -173,3 +173,33 @@ def snap_periods(times: Times, clock: Clock, what: str) -> Iterator[IntArray]:
         yield ((since + shift) // step).astype(np.int64)
     if clock.calendar == "wall" and step == 7 * DAY:
         yield (since + into + _weekday(ticks[first]) * DAY) // step
+
+
+def step_times(
+    first: pd.Timestamp, last: pd.Timestamp, clock: Clock
+) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
+    """Return the starts and the ends of the periods from `first` up to `last`."""
+    if clock.calendar in ("number", "rows"):
+        raise ValueError(f"freq={show(clock.step)} has no unit. Write one such as '1h' or '1D'.")
+    step, one_day = int(clock.step), pd.Timedelta(days=1)
+    shortest = {"month": 28 * DAY * step, "business": DAY}.get(clock.calendar, step)
+    count = (last - first) // pd.Timedelta(microseconds=shortest) + 3
+    if count > 10**8:
+        raise ValueError(f"freq makes {count:,} periods from {first} to {last}. Use a longer one.")
+    origin = first if clock.calendar == "elapsed" else first.tz_localize(None)
+    if clock.calendar == "month":
+        edges = pd.DatetimeIndex([origin + pd.DateOffset(months=i * step) for i in range(count)])
+    else:
+        edges = origin + pd.to_timedelta(np.arange(count) * shortest, unit="us")
+    starts, ends = edges[:-1], edges[1:]
+    if clock.calendar == "business":
+        starts = starts[starts.day_of_week < 5]
+        starts, ends = starts[::step], (starts[step - 1 :: step] + one_day).append(edges[-1:])
+        ends = ends[: len(starts)]
+    if clock.calendar != "elapsed":
+        starts, ends = (
+            x.tz_localize(first.tz, ambiguous=np.ones(len(x), bool), nonexistent="shift_forward")
+            for x in (starts, ends)
+        )
+    inside = starts < last
+    return starts[inside].as_unit("us"), ends[inside].where(ends[inside] < last, last).as_unit("us")

@@ -29,11 +29,12 @@ class Times:
     kind: str  # "number", "duration" or "date"
     instant: Array
     wall: Array  # what the local clock showed
+    zoned: bool = False
 
     def take(self, rows: Rows) -> Times:
         """Return the times of these rows."""
         instant = self.instant[rows]
-        return Times(self.kind, instant, instant if self.wall is self.instant else self.wall[rows])
+        return Times(self.kind, instant, self.wall[rows] if self.zoned else instant, self.zoned)
 
 
 def is_dated(values: pd.Series | pd.Index) -> bool:
@@ -85,7 +86,7 @@ def _from_dates(dates: pd.DatetimeIndex) -> Times:
     if dates.tz is None:
         micros = _micros(dates)
         return Times("date", micros, micros)
-    return Times("date", _micros(dates.tz_convert(None)), _micros(dates.tz_localize(None)))
+    return Times("date", _micros(dates.tz_convert(None)), _micros(dates.tz_localize(None)), True)
 
 
 def _from_numbers(numbers: Array, what: str) -> Times:
@@ -122,7 +123,7 @@ def _from_text(texts: list[str], what: str) -> list[Times]:
         if dates.hasnans:
             failures.append(np.flatnonzero(dates.isna()))
         elif not any((_micros(dates) == other.wall).all() for other in readings):
-            readings.append(Times("date", _micros(dates) - offsets, _micros(dates)))
+            readings.append(Times("date", _micros(dates) - offsets, _micros(dates), any(zoned)))
     if not readings:
         raise ValueError(
             f"{what} holds {show(texts[min(failures, key=len)[0]])}, which cannot be read as a "

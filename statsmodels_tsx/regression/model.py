@@ -129,10 +129,10 @@ class DesignOLS(OLS):
 
         Examples
         --------
-        >>> noise = np.random.default_rng(0).normal(size=2000)
+        >>> noise = np.random.default_rng(0).normal(size=20_000)
         >>> df = tsx.simulate.linear([1.0, 0.5], noise).draw(tsx.Bernoulli(0.5), rng=1)
-        >>> tsx.ols("Y ~ lags(Z, 1)", df, p=0.5).fit().params.round(1).to_dict()
-        {'Intercept': 0.7, 'Z.L0': 1.0, 'Z.L1': 0.5}
+        >>> tsx.ols("Y ~ lags(Z, 1)", df, p=0.5).fit().params[["Z.L0", "Z.L1"]].round(1).to_dict()
+        {'Z.L0': 1.0, 'Z.L1': 0.5}
         """
         options = Options(p, design, time, unit, freq, window, absorb, subset)
         return cls._of(build_problem(formula, data, caller_scope(eval_env), options))

@@ -27,11 +27,10 @@ def find_warnings(
 ) -> tuple[str, ...]:
     """Return the doubts that are raised at fit time. `weighs` is for a fit like `wls`."""
     failed = [check for check in design_checks(problem) if check.pvalue < THRESHOLD]
-    if any(check.name.endswith("serial correlation") for check in failed):
-        # The test between units counts on independent periods.
-        failed = [check for check in failed if not check.name.endswith("between units")]
-    # One wrong p fails several checks of the share, which have one remedy.
-    remedies = {check.message.rsplit(". ", 1)[-1]: check.message for check in reversed(failed)}
+    # Each check counts on what the others test, so only the clearest failure names the cause.
+    least = {check.treatment: check.pvalue for check in sorted(failed, key=lambda x: -x.pvalue)}
+    clearest = [check.message for check in failed if check.pvalue == least[check.treatment]]
+    remedies = {message.rsplit(". ", 1)[-1]: message for message in reversed(clearest)}
     found = [
         *reversed(remedies.values()),
         *_unbacked(problem, kind, sandwich),

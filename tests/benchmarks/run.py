@@ -8,15 +8,17 @@ above the input, in a run of its own. Needs the ``benchmark`` extra.
 
 import os
 
-for _name in ("OPENBLAS", "OMP", "MKL", "NUMBA", "RAYON"):
-    os.environ[f"{_name}_NUM_THREADS"] = "1"
+os.environ.update({f"{x}_NUM_THREADS": "1" for x in ("OPENBLAS", "OMP", "MKL", "NUMBA", "RAYON")})
 
 import subprocess
 import sys
+import tempfile
 import time
 import tracemalloc
 import warnings
 
+import cluster_experiments as ce
+import duckdb
 import numpy as np
 import pandas as pd
 import pyfixest as pf
@@ -202,6 +204,59 @@ def randomization():
         )
 
 
+def planning():
+    times = pd.date_range("2026-03-02", periods=336, freq="h")
+    history = pd.DataFrame({"t": times, "Y": np.random.default_rng(0).normal(size=336)})
+    peer = ce.PowerAnalysis(
+        ce.ConstantPerturbator(0.3, target_col="Y"),
+        ce.SwitchbackSplitter("t", "1h", ["t"]),
+        ce.ClusteredOLSAnalysis(["t"], target_col="Y"),
+        target_col="Y",
+    )
+    for K in (0, 5):
+        options = {"effects": [0.3], "p": 0.5, "time": "t", "n_jobs": 1}
+        times = race(
+            tsx=lambda K=K, x=options: tsx.power(f"Y ~ lags(Z, {K})", history, n_sims=5000, **x),
+            peer=lambda: peer.power_analysis(history, n_simulations=20),
+        )
+        times = {"tsx": times["tsx"] / 5000, "cluster-experiments": times["peer"] / 20}
+        compare(f"one power simulation; T = 336; K = {K}", times, {"cluster-experiments": ">= 100"})
+
+
+WRITE_LOG = """copy (
+    select timestamp '2026-03-02' + to_microseconds((hash(i) % 1209600000000)::bigint) as placed,
+        'city ' || (hash(i, 1) % 12) as city, (hash(i, 2) % 5000) / 100 as fare
+    from range(50000000) as t(i)
+) to '{}'"""
+BY_HAND = """select city, time_bucket(interval 1 hour, placed), sum(fare), avg(fare), count(*)
+from '{}' where placed >= '2026-03-02' and placed < '2026-03-16' group by all"""
+AGGREGATE = """
+import duckdb, statsmodels_tsx as tsx
+plan = tsx.schedule(
+    tsx.Bernoulli(0.5), "2026-03-02", "2026-03-16", "1h", units=[f"city {i}" for i in range(12)]
+)
+events = duckdb.connect(config={"threads": 1}).read_parquet(path)
+metrics = {"revenue": ("fare", "sum"), "fare": ("fare", "mean")}
+tsx.aggregate(events, plan, time="placed", unit="city", metrics=metrics)
+"""
+RESIDENT = "print([x.split()[1] for x in open('/proc/self/status') if 'VmHWM' in x][0])"
+
+
+def aggregate():
+    with tempfile.TemporaryDirectory() as folder:
+        path, case = f"{folder}/log.parquet", "aggregate 50 million rows in DuckDB"
+        duckdb.execute(WRITE_LOG.format(path))
+        times = race(
+            tsx=lambda: exec(AGGREGATE, {"path": path}),
+            sql=lambda: duckdb.connect(config={"threads": 1}).sql(BY_HAND.format(path)).df(),
+        )
+        detail = f"{times['tsx']:.3g} s against {times['sql']:.3g} s"
+        report(case, "time over hand-written SQL", times["tsx"] / times["sql"], "<= 1.5", detail)
+        code = f"path = {path!r}\n{AGGREGATE}\n{RESIDENT}"
+        kilobytes = int(subprocess.check_output([sys.executable, "-c", code]))
+        report(case, "GB resident in the whole process", kilobytes / 1e6, "<= 1")
+
+
 def imports():
     def load(module):
         return lambda: subprocess.run([sys.executable, "-c", f"import {module}"], check=True)
@@ -210,7 +265,7 @@ def imports():
     report("import", "time over statsmodels.formula.api", times["tsx"] / times["smf"], "<= 1.2")
 
 
-CASES = [small, medium, large, panel, absorb, scaling, randomization, imports]
+CASES = [small, medium, large, panel, absorb, scaling, randomization, planning, aggregate, imports]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

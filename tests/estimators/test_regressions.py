@@ -74,9 +74,13 @@ def test_full_ols_beats_marginal_ols_by_the_squares_and_the_cross_term(rng):
         "Y ~ lags(Z, 2)",
     )
     _, estimates = variances(
-        rng, lambda rng: model.draw(tsx.Bernoulli(0.5), rng=rng), "Z.L1", 500,
-        marginal=lambda d: estimators.marginal(formula, d, p=0.5), full=lambda d: tsx.ols(formula, d, p=0.5),
-    )  # fmt: skip
+        rng,
+        lambda rng: model.draw(tsx.Bernoulli(0.5), rng=rng),
+        "Z.L1",
+        500,
+        marginal=lambda d: estimators.marginal(formula, d, p=0.5),
+        full=lambda d: tsx.ols(formula, d, p=0.5),
+    )
     assert assert_gain(estimates, 498, 1 + 1.2**2 + 2 * 1.2) > 1.4 * (1 + 1.2**2)
 
 
@@ -88,9 +92,13 @@ def test_real_interactions_lower_the_variance_of_a_main_effect(rng):
         return {"Y": noise + z + 2 * z * past(z, 1) + 1.5 * past(z, 1) * past(z, 2), "Z": z}
 
     _, estimates = variances(
-        rng, draw, "Z.L1", 500,
-        main=lambda d: tsx.ols("Y ~ lags(Z, 2)", d, p=0.5), pairs=lambda d: tsx.ols("Y ~ lags(Z, 2, order=2)", d, p=0.5),
-    )  # fmt: skip
+        rng,
+        draw,
+        "Z.L1",
+        500,
+        main=lambda d: tsx.ols("Y ~ lags(Z, 2)", d, p=0.5),
+        pairs=lambda d: tsx.ols("Y ~ lags(Z, 2, order=2)", d, p=0.5),
+    )
     assert assert_gain(estimates, 498, 0.25 * (2 + 1.5) ** 2) > 1.4 * 0.25 * (2**2 + 1.5**2)
 
 
@@ -100,18 +108,26 @@ def test_wls_beats_ols_under_a_ramp(rng):
         tsx.Bernoulli(np.linspace(0.05, 0.5, 500)),
     )
     found, _ = variances(
-        rng, lambda rng: model.draw(ramp, rng=rng), "Z.L0", 200,
-        ols=lambda d: tsx.ols("Y ~ lags(Z, 1) + p", d, p="p"), wls=lambda d: estimators.wls("Y ~ lags(Z, 1) + p", d, p="p"),
-    )  # fmt: skip
+        rng,
+        lambda rng: model.draw(ramp, rng=rng),
+        "Z.L0",
+        200,
+        ols=lambda d: tsx.ols("Y ~ lags(Z, 1) + p", d, p="p"),
+        wls=lambda d: estimators.wls("Y ~ lags(Z, 1) + p", d, p="p"),
+    )
     assert found["wls"] < found["ols"] / 2
 
 
 def test_local_projections_halve_the_error_of_a_persistent_outcome(rng):
     model, formula = tsx.simulate.autoregressive(0.5, 0.9, rng.normal(size=1000)), "Y ~ lags(Z, 3)"
     found, _ = variances(
-        rng, lambda rng: model.draw(tsx.Bernoulli(0.5), rng=rng), "Z.L0", 300,
-        ols=lambda d: tsx.ols(formula, d, p=0.5), local=lambda d: estimators.local_projections(formula, d, p=0.5),
-    )  # fmt: skip
+        rng,
+        lambda rng: model.draw(tsx.Bernoulli(0.5), rng=rng),
+        "Z.L0",
+        300,
+        ols=lambda d: tsx.ols(formula, d, p=0.5),
+        local=lambda d: estimators.local_projections(formula, d, p=0.5),
+    )
     assert found["local"] < found["ols"] / 4
 
 

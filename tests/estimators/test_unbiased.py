@@ -69,8 +69,8 @@ def test_sustained_effect_has_the_published_variance_at_120_periods(points, vari
     def estimate(*on):
         return sustained(np.isin(flip, on) * 1, np.full(120, 10.0), design).params.iloc[0]
 
-    # The estimate is odd in the signs s of the flips, and no term holds more than three flips in a
-    # row: it is a sum of a_i s_i and b_i s_i s_(i+1) s_(i+2), and its variance that of their squares.
+    # The estimate is odd in the flips' signs s, and no term holds more than three flips in a row.
+    # So it sums a_i s_i and b_i s_i s_(i+1) s_(i+2), and its variance sums their squares.
     count, none = len(points), estimate()
     single = np.array([estimate(i) - none for i in range(count)])
     apart = np.array(

@@ -94,16 +94,67 @@ def drawn(design, units, flips, length=1):
 
 # The design, its units, flips and window; the series and position of a flip; L; the factor; nu.
 RULES = {
-    "windows": (tsx.Bernoulli(0.5), 2, 20, 4, lambda u, f: (u, f), 2, 1, lambda c: 38 / (c + 10 / 9)),
-    "blocks": (tsx.Blocked(2, 1), 1, 84, 1, lambda u, f: (u, f // 2), 1, 41 / 40, lambda c: 40 / 1.5),
-    "few blocks": (tsx.Blocked(20, 10), 1, 60, 1, lambda u, f: (u, f), 2, 1, lambda c: 53 / (c + 10 / 9)),
-    "blocked windows": (tsx.Blocked(2, 1), 1, 12, 7, lambda u, f: (u, f // 2), 0, 6 / 5, lambda c: 5),
-    "balanced": (tsx.Balanced(2), 4, 30, 1, lambda u, f: (0 * u, f), 2, 28 / 27, lambda c: 27 / (c + 10 / 9)),
-    "shared": (
-        tsx.Bernoulli(0.5, cluster={0: "a", 1: "a", 2: "b", 3: "b"}), 4, 30, 1,
-        lambda u, f: (u // 2, f), 2, 1, lambda c: (56 - 4 - 0.5) / (c + 10 / 9),
+    "windows": (
+        tsx.Bernoulli(0.5),
+        2,
+        20,
+        4,
+        lambda u, f: (u, f),
+        2,
+        1,
+        lambda c: 38 / (c + 10 / 9),
     ),
-}  # fmt: skip
+    "blocks": (
+        tsx.Blocked(2, 1),
+        1,
+        84,
+        1,
+        lambda u, f: (u, f // 2),
+        1,
+        41 / 40,
+        lambda c: 40 / 1.5,
+    ),
+    "few blocks": (
+        tsx.Blocked(20, 10),
+        1,
+        60,
+        1,
+        lambda u, f: (u, f),
+        2,
+        1,
+        lambda c: 53 / (c + 10 / 9),
+    ),
+    "blocked windows": (
+        tsx.Blocked(2, 1),
+        1,
+        12,
+        7,
+        lambda u, f: (u, f // 2),
+        0,
+        6 / 5,
+        lambda c: 5,
+    ),
+    "balanced": (
+        tsx.Balanced(2),
+        4,
+        30,
+        1,
+        lambda u, f: (0 * u, f),
+        2,
+        28 / 27,
+        lambda c: 27 / (c + 10 / 9),
+    ),
+    "shared": (
+        tsx.Bernoulli(0.5, cluster={0: "a", 1: "a", 2: "b", 3: "b"}),
+        4,
+        30,
+        1,
+        lambda u, f: (u // 2, f),
+        2,
+        1,
+        lambda c: (56 - 4 - 0.5) / (c + 10 / 9),
+    ),
+}
 
 
 @pytest.mark.parametrize("name", RULES)

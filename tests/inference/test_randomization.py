@@ -73,29 +73,46 @@ def equally_likely(patterns, repeats, arrange=np.ravel):
 PAIR = [(0, 1), (1, 0)]
 SMALL = {
     "every column of a moderated fit, on the logged outcome": (
-        "np.log(Y) ~ lags(Z, 1) * x", {"p": 0.4, "window": 2}, 1,
+        "np.log(Y) ~ lags(Z, 1) * x",
+        {"p": 0.4, "window": 2},
+        1,
         [(np.repeat(z, 2), chance) for z, chance in all_paths([0.4] * 8)],
     ),
     "an interaction and an exposure": (
-        "Y ~ ztilde(Z):expo(Z, 1, 2, 'any') + expo(Z, 1, 2, 'any')", {"p": np.r_[[0.5] * 8, 0, 1, 0]}, 1,
+        "Y ~ ztilde(Z):expo(Z, 1, 2, 'any') + expo(Z, 1, 2, 'any')",
+        {"p": np.r_[[0.5] * 8, 0, 1, 0]},
+        1,
         [(np.r_[z, 0, 1, 0], chance) for z, chance in all_paths([0.5] * 8)],
     ),
     "pairs": ("Y ~ lags(Z, 1)", {"design": tsx.Blocked(2, 1)}, 1, equally_likely(PAIR, 7)),
     "balanced": (
-        "Y ~ lags(Z, 1)", {"design": tsx.Balanced(1)}, 2, equally_likely(PAIR, 7, lambda x: x.T.ravel()),
+        "Y ~ lags(Z, 1)",
+        {"design": tsx.Balanced(1)},
+        2,
+        equally_likely(PAIR, 7, lambda x: x.T.ravel()),
     ),
     "shared": (
-        "Y ~ lags(Z, 0)", {"design": tsx.Bernoulli(0.3, cluster={0: 0, 1: 0})}, 2,
+        "Y ~ lags(Z, 0)",
+        {"design": tsx.Bernoulli(0.3, cluster={0: 0, 1: 0})},
+        2,
         [(np.tile(z, 2), chance) for z, chance in all_paths([0.3] * 7)],
     ),
     "spillover": (
-        "Y ~ spillover(Z, {0: [1], 1: [0]}, 0)", {"p": 0.3}, 2, list(all_paths([0.3] * 8)),
+        "Y ~ spillover(Z, {0: [1], 1: [0]}, 0)",
+        {"p": 0.3},
+        2,
+        list(all_paths([0.3] * 8)),
     ),
     "arms": (
-        "Y ~ lags(Z, 0) - 1", {"p": {0: 0.5, 1: 0.3, 2: 0.2}}, 1,
-        [(np.array(z), np.prod([(0.5, 0.3, 0.2)[a] for a in z])) for z in itertools.product(range(3), repeat=5)],
+        "Y ~ lags(Z, 0) - 1",
+        {"p": {0: 0.5, 1: 0.3, 2: 0.2}},
+        1,
+        [
+            (np.array(z), np.prod([(0.5, 0.3, 0.2)[a] for a in z]))
+            for z in itertools.product(range(3), repeat=5)
+        ],
     ),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("name", SMALL)

@@ -163,11 +163,18 @@ def write_fixture():
     panel = {"time": "t", "unit": "u"}
     paired = df.assign(Z=np.repeat(tsx.Blocked(2, 1).draw(12, units=2, rng=0), 2))
     models = {
-        "terms": tsx.ols("Y ~ ztilde(Z) * center(x) + expo(Z, 1, 2, 'any') + spillover(Z, {0: [1], 1: [0]}, 0)", df[::-1], p="p", **panel),
+        "terms": tsx.ols(
+            "Y ~ ztilde(Z) * center(x) + expo(Z, 1, 2, 'any') + spillover(Z, {0: [1], 1: [0]}, 0)",
+            df[::-1],
+            p="p",
+            **panel,
+        ),
         "arms": tsx.ols("Y ~ lags(g, 1) + C(u)", df, p={"a": 0.3, "b": 0.3, "c": None}, **panel),
-        "doses": tsx.ols("Y ~ lags(x, 1)", df, design=tsx.Continuous(stats.norm(0, 1)), absorb="g", **panel),
+        "doses": tsx.ols(
+            "Y ~ lags(x, 1)", df, design=tsx.Continuous(stats.norm(0, 1)), absorb="g", **panel
+        ),
         "pairs": tsx.ols("Y ~ lags(Z, 1)", paired, design=tsx.Blocked(2, 1), window=2, **panel),
-    }  # fmt: skip
+    }
     results, path = (
         {k: model.fit() for k, model in models.items()},
         SAVED / f"format-{storage.VERSION}",

@@ -1,0 +1,1 @@
+"""Before the experiment: how long, how often to switch, and the schedule itself."""

@@ -1,0 +1,79 @@
+"""Drawing a schedule with real times."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import first_rows
+from ..designs.base import as_design, draw_labels
+from ..errors import show
+from ..reading.calendars import read_duration, step_times
+
+
+def _moment(value: Any, what: str) -> pd.Timestamp:
+    iso = not isinstance(value, str) or value.strip()[:4].isdigit()
+    try:
+        moment = pd.Timestamp(value) if iso and not isinstance(value, (int, float)) else pd.NaT
+    except (ValueError, TypeError):
+        moment = pd.NaT
+    if moment is pd.NaT:
+        raise ValueError(f"{what} must be a time, such as '2026-03-02 06:00'; got {show(value)}.")
+    return moment
+
+
+def schedule(
+    design: Any, start: Any, end: Any, freq: Any, *, units: Any = None, rng: Any = None
+) -> pd.DataFrame:
+    """Draw a schedule from a design.
+
+    Parameters
+    ----------
+    design : design
+    start, end : str or Timestamp
+        Both with a time zone, or both without. `end` is excluded, and cuts the last row short if
+        it falls within it.
+    freq : str
+        The length of a period. Days, weeks and months follow the local clock; shorter periods
+        are elapsed time, so they stay equally long when the clocks change.
+    units : int, list or DataFrame, optional
+        For a panel, as in ``design.draw``. A frame's other columns are kept.
+    rng : int or numpy.random.Generator, optional
+        One seed gives one schedule. Keep the schedule itself, not only its seed.
+
+    Returns
+    -------
+    DataFrame
+        One row for each flip of each unit: ``start``, ``end``, ``unit`` (for a panel), ``Z`` and
+        ``p``. With three arms or more, ``p_<label>`` for each arm takes the place of ``p``; for
+        doses, ``mean`` and ``var`` do.
+
+    Examples
+    --------
+    >>> plan = tsx.schedule(tsx.Blocked(2, 1), "2026-03-02", "2026-03-09", "4h", rng=0)
+    >>> len(plan), int(plan["Z"].sum()), list(plan)
+    (42, 21, ['start', 'end', 'Z', 'p'])
+    """
+    first, last = _moment(start, "start"), _moment(end, "end")
+    if (first.tz is None) != (last.tz is None):
+        raise ValueError(f"start={first} and end={last} must both have a time zone, or neither.")
+    if last <= first:
+        raise ValueError(f"end={last} must come after start={first}.")
+    last = last if last.tz is None else last.tz_convert(first.tz)
+    starts, ends = step_times(first, last, read_duration(freq, "freq"))
+    grid, flips = as_design(design)._plan(len(starts), units)
+    treatment = draw_labels(flips, np.random.default_rng(rng))
+
+    opens = np.arange(len(grid)) if grid.held is None else first_rows(grid.held)
+    closes = np.append(opens[1:], len(grid)) - 1
+    frame = pd.DataFrame({"start": starts[grid.period[opens]], "end": ends[grid.period[closes]]})
+    if units is not None:
+        frame = frame.join(grid.table.frame.iloc[opens].reset_index(drop=True))
+    frame["Z"] = treatment[opens]
+    moments = np.broadcast_to(flips.moments, (len(flips.moments), len(grid)))[:, opens]
+    if len(flips.arms) == 2:
+        return frame.assign(p=moments[1])
+    names = [f"p_{arm}" for arm in flips.arms] or ["mean", "var"]
+    return frame.assign(**dict(zip(names, moments, strict=True)))

@@ -1,0 +1,219 @@
+"""Simulated experiments on a history, each fitted as the real one will be."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..arrays import Array, FloatArray
+from ..errors import show, show_all
+from ..formula.build import Options, build_problem
+from ..formula.catalog import Curve
+from ..formula.effects import Paths
+from ..formula.problem import Problem
+from ..formula.syntax import parse
+from ..formula.treatments import UNDRAWN
+from ..inference.batches import batch_size, cut
+from ..inference.controls import controls_of
+from ..inference.options import design_sandwich
+from ..inference.redraws import all_vary, draw_paths, samplers_of
+from ..inference.sandwich import solve_jointly
+from ..inference.solve import kurtosis, project
+from ..reading.table import as_frame
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """A formula and a design on a history that holds no treatment."""
+
+    formula: str
+    history: pd.DataFrame
+    scope: dict[str, Any]
+    options: Options
+
+    @classmethod
+    def of(cls, formula: str, history: Any, scope: Any, options: Options) -> Setting:
+        """Return the setting, with any treatment column of the history set aside."""
+        parsed, frame = parse(formula), as_frame(history, "history")
+        for name in parsed.treatments:
+            if name not in parsed.variables:
+                raise ValueError(
+                    f"The treatment {show(name)} is an expression, but planning draws it. Give it "
+                    "a plain name, as in lags(Z, 4)."
+                )
+        functions = [name for factor in parsed.factors.values() for name in factor.functions]
+        names = {name: scope[name] for name in [*parsed.variables, *functions] if name in scope}
+        names = {name: x for name, x in names.items() if name not in frame or name in functions}
+        names.update(dict.fromkeys(parsed.treatments, UNDRAWN))
+        return cls(
+            formula, frame.drop(columns=list(parsed.treatments), errors="ignore"), names, options
+        )
+
+    def problem(self, history: pd.DataFrame | None = None) -> Problem:
+        """Return the problem on the history, or on a changed copy of it."""
+        return build_problem(
+            self.formula, self.history if history is None else history, self.scope, self.options
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """The effects that are added to the history, and the total that is tested."""
+
+    effects: dict[str, FloatArray]  # by treatment, arm or spillover
+    term: Any
+    relative: bool
+
+    @classmethod
+    def of(cls, problem: Problem, effects: Any, term: Any, relative: bool) -> Truth:
+        """Read `effects`: a list by lag, or a dict of such lists."""
+        catalog = problem.catalog
+        curve = catalog.curve(term)
+        given = effects if isinstance(effects, Mapping) else {curve.members[0]: effects}
+        read = {}
+        for name, values in given.items():
+            try:
+                array = np.atleast_1d(np.array(values, dtype=float))
+            except (TypeError, ValueError):
+                array = np.array([np.nan])
+            if array.ndim > 1 or not len(array) or not np.isfinite(array).all():
+                raise ValueError(
+                    f"effects must list the effect at lags 0, 1, ...; got {show(values)}."
+                )
+            read[catalog.resolve(name)] = array
+        unknown = [x for x in read if x in problem.flips and len(problem.flips[x].arms) > 2]
+        if unknown:
+            raise ValueError(
+                f"effects must name an arm of {unknown[0]}: "
+                f"{show_all(c.term for c in catalog.curves)}."
+            )
+        if curve.weighted:
+            raise ValueError("An effect weighted by h has no planned total. Plan without h.")
+        return cls(read, term, bool(relative))
+
+    def total(self, curve: Curve) -> float:
+        """Return the sum of the effects that the tested total should find."""
+        return float(sum(x.sum() for name, x in self.effects.items() if name in curve.members))
+
+    def lift(self, problem: Problem, paths: Paths) -> FloatArray:
+        """Return what the treatment adds to each row of the timeline. Absent periods are off."""
+        line, contrasts = (
+            problem.timeline,
+            {c.label: c for x in problem.parts for c, _ in x.product},
+        )
+        lift = np.zeros((len(next(iter(paths.values()))), len(line)))
+        for name, effects in self.effects.items():
+            source = None if name in paths else contrasts[name]
+            level = paths[name] if source is None else source.level(paths[source.flips.name])
+            level = level.astype(float)
+            for k in np.flatnonzero(effects[: line.period.max() + 1]).tolist():
+                lift += effects[k] * line.shift(level, k)
+        return lift * problem.series if self.relative else lift
+
+
+@dataclass(frozen=True, eq=False)
+class Trials:
+    """Each simulated experiment's total, as a line in the scale of the effects.
+
+    The estimate is a + s b, and its variance aa + 2 s ab + s^2 bb.
+    """
+
+    terms: FloatArray  # a, b, aa, ab, bb and the degrees of freedom, by experiment
+
+    def at(self, scale: float) -> tuple[FloatArray, FloatArray]:
+        """Return the estimates and their standard errors."""
+        a, b, aa, ab, bb, _ = self.terms
+        return a + scale * b, np.sqrt(np.maximum(aa + scale * (2 * ab + scale * bb), 0))
+
+    def critical(self, alpha: float) -> FloatArray:
+        """Return each experiment's two-sided critical value."""
+        return -special.stdtrit(self.terms[-1], alpha / 2)
+
+
+class _Fitter:
+    """The fit of one problem, for batches of paths."""
+
+    def __init__(self, problem: Problem, truth: Truth, noise: float) -> None:
+        self.problem, self.controls = problem, controls_of(problem)
+        self.sandwich = design_sandwich(problem, {})
+        self.weights = np.kron(np.eye(2), problem.catalog.curve(truth.term).total())
+        self.noise = noise
+
+    def __call__(self, paths: Paths, untreated: Array, lift: FloatArray) -> FloatArray:
+        problem, controls = self.problem, self.controls
+        columns = problem.columns(paths)
+        peakedness, q = kurtosis(columns), columns.shape[1]
+        outcomes = [
+            controls.net(untreated[problem.rows]) * self.noise,
+            controls.net(lift[:, problem.rows]),
+        ]
+        found = solve_jointly(self.sandwich, problem, paths, project(controls, columns), outcomes)
+        cov = self.weights @ found.cov @ self.weights.T
+        df = self.sandwich.degrees_of_freedom(problem.n, q, controls.rank + q, peakedness)
+        terms = np.array(
+            [*(self.weights @ found.params.T), cov[:, 0, 0], cov[:, 0, 1], cov[:, 1, 1], df]
+        )
+        return terms[:, found.usable & all_vary(problem, paths) & (df > 0)]
+
+
+@dataclass(frozen=True, eq=False)
+class Simulator:
+    """Runs simulated experiments on one history."""
+
+    setting: Setting
+    truth: Truth
+    noise: float  # the factor on the history's residuals
+    scale: float  # of the effects, in controls that are made from the outcome
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The problem on the history as it is."""
+        return self.setting.problem()
+
+    def run(self, draws: range, rng: np.random.Generator) -> FloatArray:
+        """Return the terms of `Trials` for the draws that a fit accepts."""
+        problem = self.problem
+        samplers, fitter = (
+            samplers_of(problem, list(problem.flips)),
+            _Fitter(problem, self.truth, self.noise),
+        )
+        feedback, found = uses_outcome(problem), []
+        for batch in cut(
+            draws, 1 if feedback else batch_size(problem.n * len(problem.catalog.effects))
+        ):
+            paths = draw_paths(problem, samplers, rng, len(batch))
+            lift = self.truth.lift(problem, paths)
+            if feedback:
+                fitter = _Fitter(self._treated(lift[0]), self.truth, self.noise)
+            found.append(fitter(paths, problem.series, lift))
+        return np.hstack(found)
+
+    def _treated(self, lift: FloatArray) -> Problem:
+        """Return the problem whose lags of the outcome hold the effects too."""
+        history, name = self.setting.history, self.problem.catalog.outcome
+        if name not in history:
+            raise ValueError(
+                f"The effects are added to {name}, but a control is made from its raw values. Make "
+                "that outcome a column of its own, and lag the column."
+            )
+        outcome = np.full(len(history), np.nan)
+        outcome[self.problem.timeline.order] = self.problem.series + self.scale * lift
+        return self.setting.problem(history.assign(**{name: outcome}))
+
+
+def uses_outcome(problem: Problem) -> bool:
+    """Return whether a control or moderator is made from the outcome."""
+    formula = parse(problem.formula)
+    outcome = {
+        use.name for use in formula.factors[formula.outcome].uses if use.name in problem.frame
+    }
+    right = {
+        use.name for term in formula.terms for code in term for use in formula.factors[code].uses
+    }
+    return bool(outcome) and outcome <= right

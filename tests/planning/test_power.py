@@ -1,0 +1,191 @@
+import numpy as np
+import pandas as pd
+import pytest
+from studies import noise
+from support import monte_carlo_error, past, quiet, real_data
+
+import statsmodels_tsx as tsx
+from statsmodels_tsx.planning.horizon import resample_periods
+
+
+def history(n=168, units=1):
+    unit, t = (x.ravel() for x in np.indices((units, n)))
+    y = 20 + 5 * unit + 3 * np.sin(2 * np.pi * t / 24) + noise(n, 0.6, (units,)).ravel()
+    when = pd.Timestamp("2026-03-02") + pd.to_timedelta(t, "h")
+    return pd.DataFrame({"Y": y, "u": unit, "t": when, "hour": t % 24})
+
+
+PLANS = {
+    "carryover beyond the lags": ("Y ~ lags(Z, 1)", 1, [1.0, 0.5, 0.4], tsx.Bernoulli(0.4), 1, {}),
+    "windows in pairs": ("Y ~ lags(Z, 0) + C(hour)", 1, [0.5, 0.3], tsx.Blocked(2, 1), 4, {}),
+    "a balanced panel": ("Y ~ lags(Z, 1)", 4, [0.2, 0.1], tsx.Balanced(2), 1, {"absorb": "u:hour"}),
+    "a lagged outcome": ("Y ~ lags(Z, 0) + lag(Y, 1)", 1, [0.4, 3.0], tsx.Bernoulli(0.5), 1, {}),
+}
+
+
+@pytest.mark.parametrize("name", PLANS)
+def test_predicted_power_is_the_rejection_rate_of_a_plain_loop(name, rng):
+    formula, units, effects, design, window, more = PLANS[name]
+    df, options = (
+        history(units=units),
+        {"design": design, "window": window, "time": "t", "unit": "u", **more},
+    )
+    found = tsx.power(formula, df, effects=effects, n_sims=1000, rng=rng, **options)
+    rejected, estimates, draws = [], [], 500
+    for _ in range(draws):
+        z = np.repeat(design.draw(168 // window, units=units, rng=rng), window, axis=1)
+        lift = sum(effect * past(z, k) for k, effect in enumerate(effects)).ravel()
+        with quiet():
+            total = (
+                tsx.ols(formula, df.assign(Y=df.Y + lift, Z=z.ravel()), **options)
+                .fit()
+                .total_effect()
+            )
+        rejected.append(total.pvalue < 0.05)
+        estimates.append(total.effect)
+    effective = 1 / (1 / draws + 1 / 1000)
+    assert 0.15 < found.power < 0.9
+    assert found.power == pytest.approx(
+        np.mean(rejected), abs=monte_carlo_error(found.power, effective)
+    )
+    assert found.bias == pytest.approx(
+        np.mean(estimates) - sum(effects), abs=3 * np.std(estimates) / effective**0.5
+    )
+
+
+def test_an_a_a_test_on_the_bike_share_history_covers():
+    df = real_data("bikeshare_hourly.csv").query("150 <= day <= 163")
+    found = tsx.power(
+        "bikers ~ lags(Z, 5)",
+        df,
+        effects=[0],
+        p=0.5,
+        time=24 * df.day + df.hr,
+        n_sims=20_000,
+        rng=0,
+    )
+    assert 0.93 <= found.coverage <= 0.97
+    assert found.power == pytest.approx(1 - found.coverage)
+
+
+def test_compare_plans_shows_the_bias_of_hourly_switches_and_ranks_longer_windows_first(
+    pyplot, rng
+):
+    rows = pd.date_range("2026-03-02", periods=2016, freq="10min")
+    df = pd.DataFrame({"Y": rng.normal(scale=2, size=2016)}, rows)
+    effects = -np.diff(0.5 ** (np.arange(25) / 3))  # a half-life of 30 minutes
+    plans = tsx.compare_plans(
+        "Y ~ lags(Z, 0)", df, effects=effects, windows=["1h", "4h"], p=0.5, rng=0
+    )
+    assert plans.table.window.tolist() == ["4h", "1h"]
+    hourly = plans.table.iloc[1]
+    assert hourly.bias == pytest.approx(np.cumsum(effects)[:6].mean() - effects.sum(), abs=0.02)
+    assert hourly.coverage < 0.2
+    assert (
+        hourly.power
+        == tsx.power("Y ~ lags(Z, 0)", df, effects=effects, window="1h", p=0.5, rng=0).power
+    )
+    assert [bar.get_width() for bar in plans.plot().axes[0].patches] == plans.table.power.tolist()
+    by_length = tsx.compare_plans(
+        "Y ~ lags(Z, 0)", df, effects=[0.2], n_periods=["3D", "7D"], p=0.5, n_sims=200
+    )
+    assert by_length.plot().axes[0].lines[0].get_xdata().tolist() == [432, 1008]
+
+
+@pytest.mark.parametrize("formula", ["Y ~ lags(Z, 1) + C(hour)", "Y ~ lags(Z, 1) + lag(Y, 2)"])
+def test_mde_is_the_effect_at_which_power_is_reached(formula):
+    options = {"p": 0.5, "n_sims": 300, "rng": 0}
+    found = tsx.mde(formula, history(), effects=[2, 1], **options)
+    at = tsx.power(formula, history(), effects=np.array([2, 1]) * found.mde / 3, **options)
+    assert at.power == pytest.approx(0.8, abs=2 / 300)
+
+
+def test_mde_is_the_textbook_one_for_white_noise_and_relative_divides_by_the_mean(rng):
+    df = pd.DataFrame({"Y": 50 + rng.normal(size=2000)})
+    plain, relative = (
+        tsx.mde("Y ~ lags(Z, 0)", df, p=0.5, relative=x, n_sims=4000, rng=0) for x in (False, True)
+    )
+    # The Monte Carlo error of the 0.8 quantile of a normal is 1.43 / sqrt(4000), of 2.8.
+    assert plain.mde == pytest.approx(
+        2.802 * 2 * df.Y.std() / 2000**0.5, rel=3 * 1.43 / 4000**0.5 / 2.8
+    )
+    # A relative effect also stretches the treated rows' noise, by its own size.
+    assert relative.mde == pytest.approx(plain.mde / df.Y.mean(), rel=relative.mde)
+
+
+def test_a_longer_experiment_has_the_error_of_a_longer_history(rng):
+    def white(n):
+        return history(n, 6).assign(Y=lambda d: 3 * np.sin(d.hour) + rng.normal(size=6 * n))
+
+    options = {
+        "effects": [0],
+        "p": 0.5,
+        "time": "t",
+        "unit": "u",
+        "absorb": "u:hour",
+        "window": "2h",
+        "n_sims": 2000,
+    }
+    long = white(720)
+    stretched = tsx.power("Y ~ lags(Z, 0)", white(96), n_periods="30D", rng=0, **options)
+    # The standard deviations of the short history (432 free rows) and of 2000 draws, twice.
+    tolerance = 3 * np.sqrt(1 / 432 + 1 / 2000)
+    assert stretched.rmse == pytest.approx(
+        tsx.power("Y ~ lags(Z, 0)", long, rng=0, **options).rmse, rel=tolerance
+    )
+    last = tsx.power("Y ~ lags(Z, 0)", long[long.t >= "2026-03-22"], rng=0, **options)
+    assert tsx.power("Y ~ lags(Z, 0)", long, n_periods=240, rng=0, **options) == last
+
+
+def test_the_bootstrap_keeps_every_period_at_its_place_in_the_season(rng):
+    sources = resample_periods(100, 1000, 24, rng)
+    assert len(sources) == 1000 and set(sources) == set(range(4, 100))
+    assert (np.diff(sources) % 24 == 1).all()
+
+
+def test_arms_and_spillover_take_a_dict_of_effects():
+    df, options = (
+        history(units=3),
+        {"time": "t", "unit": "u", "absorb": "u:hour", "n_sims": 500, "rng": 0},
+    )
+    arms = tsx.power(
+        "Y ~ lags(Z, 0)",
+        df,
+        effects={"b": [5], "c": [1]},
+        term="c",
+        p=dict(zip("abc", (0.4, 0.3, 0.3), strict=True)),
+        **options,
+    )
+    near = {0: [1], 1: [0, 2], 2: [1]}  # noqa: F841
+    spill = tsx.power(
+        "Y ~ lags(Z, 0) + spillover(Z, near, 0)",
+        df,
+        effects={"Z": [1], "Z.spill": [2]},
+        p=0.5,
+        **options,
+    )
+    assert (arms.total, spill.total) == (1, 3)
+    for found in (arms, spill):
+        assert abs(found.bias) < 3 * found.rmse / 500**0.5
+
+
+def test_one_seed_gives_one_answer_for_any_number_of_workers():
+    options = {"effects": [1], "p": 0.5, "n_sims": 200, "rng": 3, "n_periods": 400}
+    one, two = (tsx.power("Y ~ lags(Z, 1)", history(), n_jobs=n, **options) for n in (1, 2))
+    assert one == two
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("Y ~ lags(Z, 1)", {"effects": "big"}, "effects must list"),
+        ("Y ~ lags(arm == 'b', 1)", {}, "plain name"),
+        ("Y ~ lags(Z, 1)", {"window": 100}, "Too few flips"),
+        ("np.log(Y) ~ lags(Z, 1) + lag(Y, 2)", {}, "column of its own"),
+        ("I(-Y) ~ lags(Z, 1)", {"relative": True}, "mean is positive"),
+        ("Y ~ lags(Z, 1)", {"p": None, "design": tsx.Adaptive(0.5)}, "cannot be redrawn"),
+    ],
+)
+def test_a_plan_that_cannot_be_simulated_says_why(formula, options, message):
+    with pytest.raises(ValueError, match=message):
+        tsx.power(formula, history(), **{"effects": [1], "p": 0.5, **options})
