@@ -128,7 +128,7 @@ def _check_columns(schema: Any, time: str, unit: str | None, metrics: Any) -> No
 
 
 def _unit_keys(units: list[Any], dtype: Any) -> list[Any]:
-    """Return the schedule's units in the events' type, which a trip through CSV may have changed."""
+    """Return the schedule's units in the events' type, which a CSV file may have changed."""
     if not dtype.is_numeric():
         return [str(unit) for unit in units]
     try:
@@ -157,11 +157,10 @@ def _prepare(
         # Some engines tell NaN from missing, and would sum it to NaN.
         columns[f"m{i}"] = value.fill_nan(None) if schema[column].is_float() else value
     frame = with_micros(frame.select(**columns), "micros")
-    offset = (nw.col("micros") - lookup.origin).clip(0, lookup.width * lookup.last_cell)
-    frame = frame.with_columns(
-        micros=offset.fill_null(lookup.width * (lookup.last_cell + 1)).cast(nw.Int64)
-    )
-    return frame.with_columns(cell=(nw.col("micros") // lookup.width).cast(nw.Int64))
+    frame = frame.with_columns(nw.col("micros") - lookup.origin)
+    # The division is exact below 2**53 microseconds, and costs half of what // does in SQL.
+    cell = (nw.col("micros") / lookup.width).floor().clip(0, lookup.last_cell)
+    return frame.with_columns(cell=cell.fill_null(lookup.last_cell + 1).cast(nw.Int64))
 
 
 def _reduce(
@@ -200,7 +199,9 @@ def _with_slots(frame: Any, lookup: Lookup, keys: list[Any] | None, on: list[str
     for i in range(n_pieces - 1):
         columns[f"cut{i}"] = lookup.cuts[..., i].ravel()
         columns[f"step{i}"] = (lookup.slots[..., i + 1] - lookup.slots[..., i]).ravel()
-        slot = slot + (nw.col("micros") >= nw.col(f"cut{i}")).cast(nw.Int64) * nw.col(f"step{i}")
+        slot = slot + (nw.col("micros") >= nw.col(f"cut{i}")).fill_null(False).cast(
+            nw.Int64
+        ) * nw.col(f"step{i}")
     schema = frame.collect_schema()
     table = send(columns, frame).with_columns(nw.col(name).cast(schema[name]) for name in on)
     untimed = (nw.col("cell") > lookup.last_cell).cast(nw.Int64) * (NO_TIME - OUTSIDE)

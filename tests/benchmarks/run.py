@@ -239,7 +239,7 @@ events = duckdb.connect(config={"threads": 1}).read_parquet(path)
 metrics = {"revenue": ("fare", "sum"), "fare": ("fare", "mean")}
 tsx.aggregate(events, plan, time="placed", unit="city", metrics=metrics)
 """
-RESIDENT = "print([x.split()[1] for x in open('/proc/self/status') if 'VmHWM' in x][0])"
+RESIDENT = "print(' ', [x.split()[1] for x in open('/proc/self/status') if 'VmHWM' in x][0])"
 
 
 def aggregate():
@@ -253,7 +253,7 @@ def aggregate():
         detail = f"{times['tsx']:.3g} s against {times['sql']:.3g} s"
         report(case, "time over hand-written SQL", times["tsx"] / times["sql"], "<= 1.5", detail)
         code = f"path = {path!r}\n{AGGREGATE}\n{RESIDENT}"
-        kilobytes = int(subprocess.check_output([sys.executable, "-c", code]))
+        kilobytes = int(subprocess.check_output([sys.executable, "-c", code]).split()[-1])
         report(case, "GB resident in the whole process", kilobytes / 1e6, "<= 1")
 
 
