@@ -73,7 +73,11 @@ def test_caffeine_trial_is_the_permutation_test():
     assert res.params["treated.L0"] == pytest.approx(0.300, abs=5e-4)
     groups = [df.absorption[df.treated == arm] for arm in (1, 0)]
     scipy = stats.permutation_test(
-        groups, lambda a, b, axis: a.mean(axis) - b.mean(axis), n_resamples=100_000, random_state=0
+        groups,
+        lambda a, b, axis: a.mean(axis) - b.mean(axis),
+        vectorized=True,
+        n_resamples=100_000,
+        random_state=0,
     )
     test = res.randomization_test(statistic="score", rng=0)
     assert test.pvalue == pytest.approx(scipy.pvalue, abs=4 * test.mc_error)

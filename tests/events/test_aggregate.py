@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 
 import statsmodels_tsx as tsx
 
+pytestmark = pytest.mark.extra
+
 UNITS = ["São Paulo", "東京", "O'Hare", "القاهرة"]
 METRICS = {
     "revenue": ("fare paid", "sum"),
@@ -82,8 +84,9 @@ def log(plan, n=1500):
     spread = plan.start.min() + (plan.end.max() - plan.start.min()) * pd.Series(
         rng.uniform(-0.1, 1.1, n)
     )
-    edges = pd.concat([plan.start, plan.end, plan.start + pd.Timedelta("25min")])
-    at = pd.concat([spread.dt.as_unit("s"), edges, edges - pd.Timedelta("1us")], ignore_index=True)
+    edges = [plan.start, plan.end, plan.start + pd.Timedelta("25min")]
+    times = [spread.dt.as_unit("s"), *edges, *(x - pd.Timedelta("1us") for x in edges)]
+    at = pd.concat([x.dt.as_unit("ns") for x in times], ignore_index=True)
     n = len(at)
     return pd.DataFrame(
         {

@@ -4,9 +4,8 @@ import sys
 
 import numpy as np
 import pytest
-import studies
+import rates
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
 from support import all_paths, assert_rate, experiment, past, quiet
 
 import statsmodels_tsx as tsx
@@ -145,53 +144,17 @@ def test_score_statistic_equals_its_formula():
     assert found == pytest.approx(np.square(sums).sum() / (r @ r / 0.21))
 
 
-SHARP = {
-    "p = 0.1": (tsx.Bernoulli(0.1), 1),
-    "arms": (tsx.Bernoulli({"a": 0.5, "b": 0.3, "c": 0.2}), 1),
-    "doses": (tsx.Continuous(stats.expon()), 1),
-    "blocked": (tsx.Blocked(4, 1), 1),
-    "switchback": (tsx.RegularSwitchback.optimal(60, 3), 1),
-    "balanced": (tsx.Balanced(1), 3),
-    "shared": (tsx.Bernoulli(0.3, cluster={0: 0, 1: 0, 2: 1}), 3),
-}
-
-
-@pytest.mark.parametrize("name", SHARP)
+@pytest.mark.parametrize("name", rates.SHARP)
 def test_size_under_the_sharp_null(name, rng):
-    design, units = SHARP[name]
-    data = {"Y": np.exp(studies.noise(60, 0.6, (units,))).ravel(), "u": np.repeat(range(units), 60)}
-    rejected = []
-    while len(rejected) < 400:
-        data["Z"] = design.draw(60, units=units, rng=rng).ravel()
-        try:
-            res = tsx.ols("Y ~ lags(Z, 1)", data, design=design, unit="u").fit()
-        except ValueError:
-            continue
-        tests = [
-            res.randomization_test(statistic=x, n_resamples=59, rng=rng) for x in ("wald", "score")
-        ]
-        rejected.append([test.pvalue <= 0.05 for test in tests])
-    assert_rate(rejected, low=0.03, high=0.05)
+    assert_rate(rates.sharp_null(rng, 400, name), low=0.03, high=0.05)
 
 
 def test_size_under_the_weak_null_on_later_lags_with_a_large_effect_at_lag_0(rng):
-    model, rejected = tsx.simulate.linear([5], studies.noise(200)), []
-    for _ in range(600):
-        res = tsx.ols("Y ~ lags(Z, 3)", model.draw(tsx.Bernoulli(0.5), rng=rng), p=0.5).fit()
-        rejected.append(res.randomization_test([1, 2, 3], n_resamples=99, rng=rng).pvalue <= 0.05)
-    assert_rate(rejected, high=0.07)
+    assert_rate(rates.weak_null(rng, 600), high=0.07)
 
 
 def test_interval_covers_with_rare_events_at_unbalanced_p(rng):
-    n, hits = 400, []
-    chance = rng.random(n)
-    off, on = chance < 0.03, chance < 0.04
-    for _ in range(300):
-        z = rng.random(n) < 0.1
-        res = tsx.ols("Y ~ lags(Z, 1)", {"Y": np.where(z, on, off), "Z": z}, p=0.1).fit()
-        low, high = res.randomization_interval(n_resamples=99, rng=rng)
-        hits.append(low <= on[1:].mean() - off[1:].mean() <= high)
-    assert_rate(hits, low=0.925)
+    assert_rate(rates.rare_events(rng, 300), low=0.925)
 
 
 def test_interval_holds_exactly_the_constant_effects_that_the_test_accepts():
@@ -236,6 +199,7 @@ def test_one_seed_gives_one_answer_for_any_number_of_workers():
     assert len(np.unique(one.null_distribution)) == 3000
 
 
+@pytest.mark.extra
 def test_draws_spread_over_a_dask_cluster():
     distributed = pytest.importorskip("distributed", reason="needs the engines extra")
     import joblib

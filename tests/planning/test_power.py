@@ -1,8 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+import rates
 from studies import noise
-from support import monte_carlo_error, past, quiet, real_data
+from support import monte_carlo_error, past, quiet
 
 import statsmodels_tsx as tsx
 from statsmodels_tsx.planning.horizon import resample_periods
@@ -54,16 +55,7 @@ def test_predicted_power_is_the_rejection_rate_of_a_plain_loop(name, rng):
 
 
 def test_an_a_a_test_on_the_bike_share_history_covers():
-    df = real_data("bikeshare_hourly.csv").query("150 <= day <= 163")
-    found = tsx.power(
-        "bikers ~ lags(Z, 5)",
-        df,
-        effects=[0],
-        p=0.5,
-        time=24 * df.day + df.hr,
-        n_sims=20_000,
-        rng=0,
-    )
+    found = rates.bike_share_a_a(20_000)
     assert 0.93 <= found.coverage <= 0.97
     assert found.power == pytest.approx(1 - found.coverage)
 

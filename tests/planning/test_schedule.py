@@ -86,6 +86,7 @@ def test_a_released_schedule_file_is_still_drawn_and_read_the_same():
     )
 
 
+@pytest.mark.extra
 def test_a_trip_through_parquet_changes_nothing(tmp_path):
     pytest.importorskip("pyarrow", reason="needs the engines extra")
     released().to_parquet(tmp_path / "plan.parquet")

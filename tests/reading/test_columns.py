@@ -69,6 +69,7 @@ def test_nullable_columns_count_their_gaps_as_missing():
     assert_same_fit(fit(holed, formula), fit(df, formula, subset=~df.t.isin([5, 9, 20])))
 
 
+@pytest.mark.extra
 def test_other_frames_give_the_same_fit():
     pa = pytest.importorskip("pyarrow", reason="needs the engines extra")
     pl = pytest.importorskip("polars", reason="needs the engines extra")

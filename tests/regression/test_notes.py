@@ -1,7 +1,6 @@
-import warnings
-
 import numpy as np
 import pytest
+import rates
 from support import assert_rate, experiment, past, quiet, words
 
 import statsmodels_tsx as tsx
@@ -97,20 +96,7 @@ def test_check_design_lists_what_passed_and_what_failed(rng):
 
 
 def test_ordinary_experiments_draw_no_warning(rng):
-    warned = 0
-    for _ in range(1000):
-        n, p, units = (
-            int(np.exp(rng.uniform(np.log(28), np.log(2000)))),
-            rng.uniform(0.3, 0.7),
-            rng.choice([1, 1, 3, 8]),
-        )
-        df = experiment(n, p, rng, units)
-        df["Y"] += rng.choice([0, 3]) * np.sin(2 * np.pi * df.t / rng.choice([7, 24]))
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            tsx.ols(f"Y ~ lags(Z, {rng.integers(4)})", df, p=p, time="t", unit="u").fit()
-        warned += bool(caught)
-    assert warned <= 5
+    assert rates.ordinary_experiments(rng, 1000).to_numpy().sum() <= 5
 
 
 @pytest.mark.parametrize(

@@ -127,6 +127,7 @@ def test_statsmodels_table_and_multiple_testing_take_the_results(res):
     ]
 
 
+@pytest.mark.extra
 def test_table_makers_take_the_results(res):
     stargazer = pytest.importorskip("stargazer.stargazer", reason="needs the ecosystem extra")
     maketables = pytest.importorskip("maketables", reason="needs the ecosystem extra")

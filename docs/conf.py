@@ -1,0 +1,26 @@
+"""Sphinx settings."""
+
+import shutil
+from pathlib import Path
+
+import statsmodels_tsx
+
+project = "statsmodels_tsx"
+release = statsmodels_tsx.__version__
+extensions = ["sphinx.ext.autodoc", "sphinx.ext.doctest", "sphinx.ext.napoleon", "myst_nb"]
+exclude_patterns = ["_build", "jupyter_execute"]
+html_theme = "furo"
+html_show_copyright = False
+autodoc_typehints = "none"
+napoleon_use_ivar = True
+doctest_global_setup = """
+import matplotlib, numpy as np, pandas as pd, statsmodels_tsx as tsx
+matplotlib.use("Agg")
+"""
+nb_execution_mode = "force"
+nb_execution_raise_on_error = True
+nb_execution_timeout = 600
+
+# Sphinx reads only what lies below this folder.
+HERE = Path(__file__).parent
+shutil.copytree(HERE.parent / "notebooks", HERE / "notebooks", dirs_exist_ok=True)
