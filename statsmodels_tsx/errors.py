@@ -61,6 +61,23 @@ def fraction(value: Any, what: str) -> float:
     return float(value)
 
 
+def generator(rng: Any) -> np.random.Generator:
+    """Return the source of random numbers that `rng` stands for."""
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"rng must be a seed (a whole number, 0 or more) or a Generator; got {show(rng)}."
+        ) from None
+
+
+def flag(value: Any, what: str) -> bool:
+    """Return the value, if it is True or False."""
+    if not isinstance(value, (bool, np.bool_)):
+        raise ValueError(f"{what} must be True or False; got {show(value)}.")
+    return bool(value)
+
+
 def one_of(value: Any, what: str, options: Iterable[str]) -> str:
     """Return the value, if it is among the options."""
     options = list(options)

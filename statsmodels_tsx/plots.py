@@ -60,8 +60,9 @@ def draw_effects(
     for i, points in enumerate(curves):
         nudge = (i - (len(curves) - 1) / 2) * min(0.12, 0.5 / len(curves))
         x = ((points.first + points.last) / 2 + nudge) * period
-        _draw_points(ax, x, points, label=_literal(points.label), **_style(i))
         wide = points.last > points.first
+        style = _style(i) | ({"linestyle": "none"} if wide.any() else {})
+        _draw_points(ax, x, points, label=_literal(points.label), **style)
         ends = (points.first[wide] + nudge) * period, (points.last[wide] + nudge) * period
         ax.hlines(points.effect[wide], *ends, color=f"C{i}", linewidth=5, alpha=0.35)
     last = int(max((points.last.max() for points in curves), default=-1))
@@ -102,6 +103,7 @@ def draw_null_distribution(
         observed, color="C3", linewidth=2, linestyle="--", label=f"Observed: p = {pvalue:.3g}"
     )
     ax.set(xlabel=name[0].upper() + name[1:], ylabel="Probability", title="Randomization test")
+    ax.margins(y=0.25)
     ax.legend()
     return ax.figure
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from .arrays import FloatArray
 from .designs.base import as_design, draw_labels
-from .errors import show, whole_number
+from .errors import generator, show, whole_number
 
 __all__ = ["autoregressive", "linear", "moving_average"]
 
@@ -42,7 +42,7 @@ class Simulation:
         flips = as_design(design)._plan(self._n_periods, None)[1]
         if len(flips.arms) > 2:
             raise ValueError(f"A simulation has two arms, but the design has {len(flips.arms)}.")
-        path = draw_labels(flips, np.random.default_rng(rng))
+        path = draw_labels(flips, generator(rng))
         levels = (path == flips.arms[1]) if flips.arms else path
         p = np.broadcast_to(flips.mean(), len(path)).copy()
         return pd.DataFrame({"Y": self._outcome(levels.astype(float)), "Z": path, "p": p})

@@ -13,8 +13,8 @@ from .arrays import BoolArray, FloatArray, IntArray, Rows, as_positions, as_rows
 from .errors import show
 from .reading.calendars import Clock, infer_periods, read_duration, snap_periods
 from .reading.table import Table
-from .reading.times import Times, is_dated, missing_times, read_times
-from .reading.values import as_labels
+from .reading.times import Times, is_dated, read_times
+from .reading.values import as_labels, missing_cells
 
 LONGEST_LAG = 2**31
 
@@ -56,6 +56,11 @@ class Timeline:
     def longest(self) -> int:
         """The number of rows of the longest unit."""
         return len(self) if self.unit[-1] == 0 else int(np.bincount(self.unit).max())
+
+    @property
+    def rows_are_periods(self) -> bool:
+        """Whether each of the caller's rows is the period after the row before it."""
+        return isinstance(self.order, slice) and self.depth[-1] == len(self) - 1
 
     def back(self, k: int) -> IntArray:
         """Return for each row the row k periods earlier in its unit, or -1."""
@@ -111,7 +116,7 @@ def build_timeline(table: Table, time: Any, unit: Any, freq: Any) -> Timeline:
         codes, labels = as_labels(values, unit_what)
         kept &= _present(table, codes < 0, unit_what)
     if stamps is not None:
-        kept &= _present(table, missing_times(stamps, what), what)
+        kept &= _present(table, missing_cells(stamps, what), what)
     rows = np.flatnonzero(kept)
     if len(rows) < len(table):
         codes, stamps = codes[rows], None if stamps is None else stamps.iloc[rows]
@@ -200,7 +205,7 @@ class _Placer:
             found = infer_periods(times, same_unit)
             if found is None:
                 raise self._irregular(times, same_unit, order)
-            period, clock = found
+            period, clock, aligned = found
         elif clock.calendar == "rows":
             moment = np.unique(times.instant, return_inverse=True)[1]
             period = _rank_within(unit) + moment[np.searchsorted(unit, unit)]

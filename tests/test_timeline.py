@@ -110,6 +110,11 @@ TIMES = {
     "four hours on the wall": pd.date_range("2026-03-25", periods=N, freq="240min").tz_localize(
         "Europe/Berlin"
     ),
+    "yyyymmddhh": HOURS.strftime("%Y%m%d%H").astype("int64"),
+    "month dot year": pd.date_range("2020", periods=N, freq="MS").strftime("%m.%Y"),
+    "year dot month": pd.date_range("2020", periods=N, freq="MS").strftime("%Y.%m").astype(float),
+    "quarters as text": pd.period_range("2000", periods=N, freq="Q").astype(str),
+    "weekday and dot": DAYS.strftime("%a. %d/%m/%Y"),
     "yyyymmdd": DAYS.strftime("%Y%m%d").astype(int),
     **{
         form: DAYS.strftime(form)
@@ -137,6 +142,35 @@ def test_a_date_index_is_the_time_by_default():
     res = fit(df)
     assert_same_fit(res, fit(df, time="t"))
     assert "a period is 1 day" in words(res.summary())
+
+
+def test_an_index_of_dates_as_text_or_of_durations_is_the_time_too():
+    df = experiment(N)
+    for index in (DAYS.astype(str), DAYS - DAYS[0], pd.CategoricalIndex(DAYS)):
+        assert_same_fit(fit(df.set_axis(index)[::-1]), fit(df))
+
+
+def test_rows_against_the_order_of_their_own_times_draw_a_warning():
+    df = experiment(N)
+    assert_same_fit(fit(df.assign(day=DAYS.strftime("%d/%m/%Y"))), fit(df))
+    for data, name in (
+        (df.assign(day=DAYS), "day"),
+        (df.assign(day=DAYS.astype(str)), "day"),
+        (df.set_index(["u", "t"]), "t"),
+    ):
+        with pytest.warns(tsx.DesignWarning, match=f"time='{name}'"):
+            fit(data[::-1], unit="u")
+
+
+def test_a_subset_of_labels_works_on_any_index_that_tells_rows_apart():
+    df = experiment(N)
+    expected = fit(df, subset=df.t < 40)
+    for data in (df.set_index(["u", "t"]), df.set_index(DAYS)):
+        assert_same_fit(fit(data, subset=data.index[:40]), expected)
+        assert_same_fit(fit(data, subset=list(data.index[:40])), expected)
+    assert_same_fit(fit(df.set_index(DAYS), subset=DAYS[:40].astype(str)), expected)
+    with pytest.raises(ValueError, match="index repeats"):
+        fit(df.set_index(df.t % 30), subset=range(20))
 
 
 def test_one_absent_weekend_is_a_gap_and_not_a_business_calendar():
@@ -180,6 +214,7 @@ def test_times_on_no_grid_offer_freq_and_snap_with_it(rng):
         (lambda d: d.assign(t=DAYS.strftime("%b %d")), {}, "column 't' holds 'Mar 02'"),
         (lambda d: d.assign(t=["soon", *DAYS.astype(str)[1:]]), {}, "holds 'soon'"),
         (lambda d: d.assign(t=[str(HOURS[0]), *ZONED_HOURS.astype(str)[1:]]), {}, "time zone"),
+        (lambda d: d.assign(t=DAYS.strftime("%H:%M %d/%m/%Y")), {}, "holds '00:00 02/03/2026'"),
         (lambda d: d, {"freq": "1h"}, "column 't' holds numbers"),
         (lambda d: d.assign(t=HOURS), {"freq": "often"}, "freq='often'"),
         (lambda d: d.assign(u=["Rome", "rome "] * 30), {"unit": "u"}, "column 'u' holds both"),

@@ -56,8 +56,11 @@ def read_arms(values: pd.Series, name: str, p: Any) -> tuple[Array, BoolArray | 
                 f"Treatment {show(name)} holds {label}, which is not among the arms of p "
                 f"({show_all(p)}). List every arm in p, or mend the label."
             )
-        example = ", ".join(f"{show(x)}: {1 / max(len(labels), 2):.3g}" for x in labels[:4])
-        remedy = f"Name the arms and their probabilities, the control first: p={{{example}}}."
+        # The order of the labels in the data says nothing of which is the control.
+        remedy = (
+            f"Its labels are {show_all(labels)}. Name each with its probability, the control "
+            "first: p={<control>: 0.5, <treated>: 0.5}."
+        )
         if len(labels) > 4:
             remedy = (
                 "Name the arms in p={...}, the control first; for a dose, give mean= and var=, "

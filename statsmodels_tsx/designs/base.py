@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array, BoolArray, IntArray, Rows, first_rows
-from ..errors import is_number, show, whole_number
+from ..errors import generator, is_number, show, whole_number
 from ..reading.table import Table
 from .flips import Flips, Grid, Pooling, flips_of_longest_unit
 
@@ -39,7 +39,7 @@ class Design:
             The treatment in each period, with one row for each unit if `units` is given.
         """
         grid, flips = self._plan(n_periods, units)
-        path = draw_labels(flips, np.random.default_rng(rng))
+        path = draw_labels(flips, generator(rng))
         return path if units is None else path.reshape(len(grid.units), -1)
 
     def _plan(self, n_periods: int, units: Any) -> tuple[Grid, Flips]:
@@ -180,7 +180,7 @@ def needs_panel(grid: Grid, what: str) -> None:
     if not grid.aligned:
         raise ValueError(
             f"{what} compares units within a period, but their rows do not line up. "
-            "Pass time=, with times on one regular grid."
+            "Pass time=, with freq= if the times are not on one grid."
         )
 
 

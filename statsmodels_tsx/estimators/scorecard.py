@@ -12,6 +12,7 @@ from statsmodels.stats.multitest import multipletests, multitest_alias
 
 from ..errors import fraction, one_of, show
 from ..formula.build import Options, build_problem
+from ..formula.syntax import split_sides
 from ..inference.reference import wald_statistic
 from ..reading.table import Table, as_frame
 from ..reading.values import as_labels
@@ -31,6 +32,8 @@ def _outcomes(outcomes: Any, left: str) -> dict[str, tuple[str, Any]]:
             f"outcomes={outcomes} could be two outcomes or one ratio. Write {list(outcomes)} for "
             f"two, or {[outcomes]} for the ratio."
         )
+    if isinstance(outcomes, Mapping):
+        raise ValueError(f"outcomes must be a list of columns and pairs; got {show(outcomes)}.")
     found = {}
     for outcome in listed:
         parts = list(outcome) if isinstance(outcome, (tuple, list)) else [outcome]
@@ -58,6 +61,8 @@ def _groups(table: Table, by: Any, subset: Any) -> Iterator[tuple[Any, Any]]:
         raise ValueError(
             f"{what} is missing in {missing.sum()} row(s). Give them a group of their own."
         )
+    if not (chosen & ~missing).any():
+        raise ValueError("subset= leaves no row. Check its condition.")
     for code in np.unique(codes[chosen & ~missing]):
         yield labels[code], chosen & (codes == code)
 
@@ -133,10 +138,10 @@ def scorecard(
     scope, given, alpha = caller_scope(eval_env), Options.of(options), fraction(alpha, "alpha")
     if correction is not None:
         one_of(correction, "correction", multitest_alias)
-    table, (left, _, right) = Table(as_frame(data), {}, ()), str(formula).rpartition("~")
+    table, (left, right) = Table(as_frame(data), {}, ()), split_sides(formula)
     groups, rows = list(_groups(table, by, given.subset)), {}
     for name, (outcome, per) in _outcomes(outcomes, left.strip()).items():
-        spelt = outcome if outcome.isidentifier() or outcome not in table else f"Q({outcome!r})"
+        spelt = f"Q({outcome!r})" if outcome in table else outcome
         for label, subset in groups:
             try:
                 problem = build_problem(

@@ -12,7 +12,7 @@ from ..arrays import FloatArray, IntArray, first_rows, pair_codes, take
 from ..designs import RegularSwitchback
 from ..designs.flips import Flips
 from ..designs.samplers import Urns
-from ..errors import show, whole_number
+from ..errors import flag, show, whole_number
 from ..formula.build import Options, build_problem
 from ..formula.catalog import Span, Step
 from ..formula.problem import Problem
@@ -117,7 +117,9 @@ def _sustained(problem: Problem, kind: str, kwds: dict[str, Any]) -> Solved:
     )
 
     name = f"{flips.name}.sustained"
-    curve = replace(catalog.curves[0], steps=(Step(name, 0, m, np.ones(1), 1.0),), kind="sustained")
+    curve = replace(
+        catalog.curves[0], steps=(Step(name, 0, m, np.ones(1), np.ones(1)),), kind="sustained"
+    )
     spans = ((Span(flips.name, flips.name, 0, m),),)
     catalog = replace(catalog, names=(name,), effects=np.arange(1), spans=spans, curves=(curve,))
     sandwich = Sandwich(kind, "an upper bound, from the design", None, 0)
@@ -162,7 +164,7 @@ def horvitz_thompson(
     step, name = whole_number(step, "step"), "horvitz_thompson"
     problem = build_problem(formula, data, caller_scope(eval_env), Options.of(options), step=step)
     flips = _only_treatment(problem, name)
-    if sustained:
+    if flag(sustained, "sustained"):
         if step or len(problem.parts) != problem.catalog.last_lag + 1:
             raise ValueError("sustained=True needs all of lags(Z, K), and no step=.")
         return Estimator("Horvitz-Thompson, sustained", problem, _sustained, ("design",))
@@ -235,4 +237,6 @@ def method_of_moments(
     if len(line) <= 2 * problem.catalog.last_lag:
         raise ValueError(f"Too few rows: {name} needs more than twice as many as the last lag.")
     words = f"method of moments{', circular' * circular}; the rows that lack a lag are used too"
-    return Estimator(words, problem, functools.partial(_moments, bool(circular)), ("design",))
+    return Estimator(
+        words, problem, functools.partial(_moments, flag(circular, "circular")), ("design",)
+    )

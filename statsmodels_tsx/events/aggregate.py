@@ -11,14 +11,13 @@ import pandas as pd
 
 from ..arrays import IntArray
 from ..errors import one_of, show, show_all
+from ..reading.calendars import DAY
 from ..reading.table import as_frame
 from ..reading.values import plain
 from .engines import send, with_micros
 from .lookup import Lookup, build_lookup
-from .periods import OUTSIDE, WASHOUT, Periods, read_schedule
-
-NO_TIME = -3
-REASONS = {"no_time": NO_TIME, "outside_schedule": OUTSIDE, "washout": WASHOUT}
+from .periods import NO_TIME, OUTSIDE, read_schedule
+from .tabulate import tabulate
 
 
 def aggregate(
@@ -76,21 +75,30 @@ def aggregate(
     {'used': 2, 'no_time': 0, 'outside_schedule': 1, 'washout': 0}
     """
     frame = _lazy(events)
-    schema = frame.collect_schema()
+    schema, metrics = frame.collect_schema(), _read_metrics(metrics)
     _check_columns(schema, time, unit, metrics)
     periods = read_schedule(schedule, unit, freq, washout, getattr(schema[time], "time_zone", None))
     for name in metrics:
         if name in periods.frame or name == "n_events":
             raise ValueError(f"The metric {show(name)} has the name of another column. Rename it.")
+    if schema[time] == nw.Date and (np.array([periods.counts_from, periods.end]) % DAY).any():
+        raise ValueError(
+            f"The events' column {show(time)} holds dates, but the periods are not whole days. "
+            "Give the events their time of day."
+        )
     lookup = build_lookup(periods)
     keys = _unit_keys(periods.units, schema[unit]) if unit else None
     sums = _reduce(_prepare(frame, time, unit, metrics, lookup), metrics, lookup, keys)
-    return _tabulate(periods, sums, _slots(sums, lookup, keys, unit), metrics)
+    return tabulate(periods, sums, _slots(sums, lookup, keys, unit), metrics)
 
 
 def _lazy(events: Any) -> Any:
     try:
         return nw.from_native(as_frame(events) if isinstance(events, Mapping) else events).lazy()
+    except nw.exceptions.DuplicateError as error:
+        raise ValueError(
+            f"The events have several columns of one name. Keep one. {error}"
+        ) from None
     except TypeError:
         raise TypeError(
             f"events must be a pandas, Polars, PyArrow, DuckDB, Dask or PySpark frame; got "
@@ -98,14 +106,19 @@ def _lazy(events: Any) -> Any:
         ) from None
 
 
-def _check_columns(schema: Any, time: str, unit: str | None, metrics: Any) -> None:
-    pairs = isinstance(metrics, Mapping) and all(
-        isinstance(x, (tuple, list)) and len(x) == 2 for x in metrics.values()
-    )
-    if not pairs:
+def _read_metrics(metrics: Any) -> dict[str, tuple[str, str]]:
+    try:
+        pairs = {
+            k: (x.column, x.aggfunc) if hasattr(x, "aggfunc") else x for k, x in metrics.items()
+        }
+        return {name: (column, how) for name, (column, how) in pairs.items()}
+    except (AttributeError, TypeError, ValueError):
         raise ValueError(
             f"metrics must look like {{'revenue': ('fare', 'sum')}}; got {show(metrics)}."
-        )
+        ) from None
+
+
+def _check_columns(schema: Any, time: str, unit: str | None, metrics: Any) -> None:
     for column in [time, *([] if unit is None else [unit]), *(x for x, _ in metrics.values())]:
         if not isinstance(column, str) or column not in schema:
             raise ValueError(
@@ -132,12 +145,19 @@ def _unit_keys(units: list[Any], dtype: Any) -> list[Any]:
     if not dtype.is_numeric():
         return [str(unit) for unit in units]
     try:
-        return [float(unit) if dtype.is_float() else int(plain(unit)) for unit in units]
+        if dtype.is_integer():
+            limits = np.iinfo(str(dtype).lower().replace("128", "64"))
+            keys = [int(plain(unit)) for unit in units]
+            if limits.min <= min(keys) and max(keys) <= limits.max:
+                return keys
+        else:
+            return [float(unit) for unit in units]
     except ValueError:
-        raise ValueError(
-            f"The events' units are numbers, but the schedule's are {show_all(units, 3)}. Use the "
-            "same labels in both."
-        ) from None
+        pass
+    raise ValueError(
+        f"The events' units are {dtype}, which cannot hold the schedule's ({show_all(units)}). "
+        "Use the same labels in both."
+    )
 
 
 def _prepare(
@@ -148,7 +168,9 @@ def _prepare(
     if schema[time] == nw.Date:
         columns["micros"] = nw.col(time).cast(nw.Datetime("us"))
     if unit is not None:
-        ready = schema[unit].is_numeric() or schema[unit] == nw.String
+        # PyArrow has two types of string, which it will not join.
+        text = schema[unit] == nw.String and not frame.implementation.is_pyarrow()
+        ready = text or schema[unit].is_numeric()
         columns["unit"] = nw.col(unit) if ready else nw.col(unit).cast(nw.String)
     for i, (column, how) in enumerate(metrics.values()):
         value = nw.col(column)
@@ -183,9 +205,9 @@ def _reduce(
             queries.append(values.group_by(by).agg(nw.len().alias(f"count{i}")))
     queries.append(frame.group_by(by).agg(**reductions))
     found = [pd.DataFrame(query.collect().to_dict(as_series=False)) for query in queries]
-    names = dict.fromkeys(name for part in found for name in part)
-    sums = pd.concat([part for part in found if len(part)] or found, ignore_index=True)
-    return sums.reindex(columns=list(names))
+    names = list(dict.fromkeys(name for part in found for name in part))
+    parts = [part.reindex(columns=names, fill_value=0) for part in found]
+    return pd.concat([part for part in parts if len(part)] or parts, ignore_index=True)
 
 
 def _with_slots(frame: Any, lookup: Lookup, keys: list[Any] | None, on: list[str]) -> Any:
@@ -199,9 +221,8 @@ def _with_slots(frame: Any, lookup: Lookup, keys: list[Any] | None, on: list[str
     for i in range(n_pieces - 1):
         columns[f"cut{i}"] = lookup.cuts[..., i].ravel()
         columns[f"step{i}"] = (lookup.slots[..., i + 1] - lookup.slots[..., i]).ravel()
-        slot = slot + (nw.col("micros") >= nw.col(f"cut{i}")).fill_null(False).cast(
-            nw.Int64
-        ) * nw.col(f"step{i}")
+        later = (nw.col("micros") >= nw.col(f"cut{i}")).fill_null(False).cast(nw.Int64)
+        slot = slot + later * nw.col(f"step{i}")
     schema = frame.collect_schema()
     table = send(columns, frame).with_columns(nw.col(name).cast(schema[name]) for name in on)
     untimed = (nw.col("cell") > lookup.last_cell).cast(nw.Int64) * (NO_TIME - OUTSIDE)
@@ -228,36 +249,3 @@ def _slots(
     cell = np.asarray(sums["cell"], dtype=np.intp)
     found = np.where(codes < 0, OUTSIDE, lookup.slots[codes, np.minimum(cell, lookup.last_cell), 0])
     return np.where(cell > lookup.last_cell, NO_TIME, found)
-
-
-def _tabulate(
-    periods: Periods, sums: pd.DataFrame, slots: IntArray, metrics: Mapping[str, Any]
-) -> pd.DataFrame:
-    table, used = periods.frame, slots >= 0
-    counts = {"used": int(sums["n"][used].sum())}
-    counts.update({reason: int(sums["n"][slots == slot].sum()) for reason, slot in REASONS.items()})
-    if not counts["used"]:
-        raise ValueError(
-            f"No event falls in the schedule, from {table['start'].min()} to {table['end'].max()}: "
-            f"{counts}. Check the dates, the time zone and the units' labels."
-        )
-
-    def total(column: str) -> Any:
-        return np.bincount(slots[used], sums[column][used].astype(float).fillna(0), len(table))
-
-    events, washed_out = total("n"), periods.counts_from == periods.end
-    for i, (name, (_, how)) in enumerate(metrics.items()):
-        values = total(f"value{i}" if how in ("sum", "mean") else f"count{i}")
-        if how == "mean":
-            present = total(f"count{i}")
-            values = values / np.where(present > 0, present, np.nan)
-        if washed_out.any():
-            values[washed_out] = np.nan
-        table[name] = (
-            values.astype(np.int64)
-            if how in ("count", "nunique") and not washed_out.any()
-            else values
-        )
-    table["n_events"] = events.astype(np.int64)
-    table.attrs = {"events": counts, "share_of_time_kept": periods.share_kept}
-    return table

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
+import re
 import zoneinfo
 from dataclasses import dataclass
 from typing import Any
@@ -14,10 +15,10 @@ from ..arrays import IntArray
 from ..errors import show
 from ..reading.calendars import read_duration, step_times
 from ..reading.table import Table, as_frame
-from ..reading.times import Times, missing_times, read_times
-from ..reading.values import as_labels
+from ..reading.times import Times, read_times
+from ..reading.values import as_labels, missing_cells
 
-OUTSIDE, WASHOUT = -1, -2
+OUTSIDE, WASHOUT, NO_TIME = -1, -2, -3
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +55,7 @@ class Periods:
 def _read_column(table: Table, name: str) -> Times:
     """Return a column of the schedule as times."""
     values, what = table.column(name, "aggregate"), f"The schedule's column {show(name)}"
-    missing = missing_times(values, what)
+    missing = missing_cells(values, what)
     if missing.any():
         raise ValueError(
             f"{what} is missing at index {show(values.index[missing][0])}. Fill it in."
@@ -111,7 +112,7 @@ def read_schedule(
     if freq is not None:
         row, begin, finish = _cut(opens, closes, zone, freq)
     counts_from = begin
-    if washout is not None and washout not in (0, dt.timedelta(0)):
+    if washout is not None and not re.fullmatch(r"0 ?[a-z]*|0 days 00:00:00|0:00:00", str(washout)):
         clock = read_duration(washout, "washout")
         if clock.calendar not in ("wall", "elapsed"):
             raise ValueError(

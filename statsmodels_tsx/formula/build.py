@@ -22,7 +22,7 @@ from .coding import Product, Recipe, expand, fill, write_recipes
 from .covariates import Covariate, Labels, Numbers
 from .effects import Effect, Lagged, Part, group_parts
 from .evaluation import Evaluated, Evaluator
-from .guards import check_covariates, check_distinct, check_products
+from .guards import check_covariates, check_distinct, check_no_skipped_lags, check_products
 from .problem import Blueprint, Problem, Sample, lag_rows, make_grid
 from .sample import (
     LACK_A_LAG,
@@ -164,12 +164,13 @@ def build_problem(
     terms = evaluate_terms(formula, evaluator, grid, design)
     check_distinct(terms.flips)
     check_products(formula, terms.products, grid.held is not None)
+    check_no_skipped_lags(terms.products, grid.held is not None)
     atoms = [atom for listed in terms.products.values() for x in listed for atom in x]
     last = max(lag + contrast.width - 1 for contrast, lag in atoms)
     youngest = last + _entangled_periods(grid, terms.flips)
-    check_covariates(formula, {**terms.evaluated, formula.outcome: left}, youngest)
+    absorbed, values = read_absorb(options.absorb, grid), {**terms.evaluated, formula.outcome: left}
+    check_covariates(formula, values, [x.name for x in absorbed], youngest)
 
-    absorbed = read_absorb(options.absorb, grid)
     reachable = terms.reachable(line)
     if step is not None:
         reachable &= _has_history(line, last + step, treated_rows(terms.flips.values()))
@@ -207,7 +208,7 @@ def build_problem(
         pooling=(design or Design())._pooling(grid, rows),
         effects=effects,
         catalog=_catalog(outcome.name, recipes, parts, effects, lagged, line),
-        blueprint=_blueprint(recipes, evaluator, terms, options, design),
+        blueprint=_blueprint(recipes, evaluator, terms, options, design, left, youngest),
     )
 
 
@@ -292,6 +293,8 @@ def _blueprint(
     terms: Terms,
     options: Options,
     design: Design | None,
+    left: Evaluated,
+    youngest: int,
 ) -> Blueprint:
     given = {"time": options.time, "unit": options.unit, "absorb": options.absorb}
     arguments = {key: value for key, value in given.items() if not is_vector(value)}
@@ -302,4 +305,10 @@ def _blueprint(
     served = [x.treatment for x in requests if x.p is None and x.mean is None]
     if design is not None and served:
         arguments.update(p=design._portable_p(), served=served[0])
-    return Blueprint(tuple(recipes), evaluator.states, evaluator.borrowed, arguments, unportable)
+    reads = tuple(sorted({x for code in terms.covariates for x in terms.evaluated[code].reads}))
+    frame = evaluator.table.frame
+    zones = {name: getattr(frame[name].dtype, "tz", None) for name, _ in reads if name in frame}
+    arguments["zones"] = {name: zone for name, zone in zones.items() if zone is not None}
+    depth = max((lag for _, lag in (*reads, *left.reads)), default=0)
+    learnt = evaluator.states, evaluator.borrowed
+    return Blueprint(tuple(recipes), *learnt, arguments, unportable, reads, depth, youngest)

@@ -33,7 +33,7 @@ class Step:
     first: int
     last: int
     weights: FloatArray
-    share: float  # of the fitted rows that were randomized
+    reach: FloatArray  # the weights of its part in the mean outcome, on against off where possible
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,11 +205,12 @@ def trace_curves(parts: list[Part], lagged: Lagged, n_columns: int) -> tuple[Cur
         steps, contrasts = [], [part.product[0][0] for part in members]
         for part in sorted(members, key=lambda part: part.newest):
             live = lagged.multiply(part.product, lambda contrast: contrast.live)
-            count, weights = row_sum(live, lagged.n), np.zeros(n_columns)
-            sums = lagged.gram(part.moderators, live, np.ones((1, 1)))
-            weights[list(part.columns)] = sums[:, 0] / count
+            swing = lagged.multiply(part.product, lambda c: c.extremes[1] - c.extremes[0]) * live
+            weights, reach = np.zeros((2, n_columns))
+            for out, by in ((weights, live / row_sum(live, lagged.n)), (reach, swing / lagged.n)):
+                out[list(part.columns)] = lagged.gram(part.moderators, by, np.ones((1, 1)))[:, 0]
             name = part.product[0][0].name(part.newest)
-            steps.append(Step(name, part.newest, part.oldest, weights, count / lagged.n))
+            steps.append(Step(name, part.newest, part.oldest, weights, reach))
         weightings = {None if c.h is None else c.h.tobytes() for c in set(contrasts)}
         refusal = None
         if len(weightings) > 1:

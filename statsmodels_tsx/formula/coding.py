@@ -122,10 +122,11 @@ def _ask_patsy(
     asked = [Term([stand_ins[x] for x in term]) for term in terms]
     try:
         info = design_matrix_builders([asked], lambda: iter([{}]), EvalEnvironment([]))[0]
-    except (PatsyError, ValueError, IndexError) as error:
+    except (PatsyError, ValueError, IndexError, AttributeError, TypeError) as error:
         names = ", ".join(value.name for value in labelled.values())
         raise ValueError(
-            f"The levels of {names} cannot be coded: {error}. Levels are those of the fitted rows."
+            f"The levels of {names} cannot be coded: {error}. Levels are those of the fitted rows; "
+            f"write a reference as C(g, Treatment('b'))."
         ) from error
     return {
         key: [

@@ -60,6 +60,11 @@ class Contrast:
         """The variance of the level."""
         return self.flips.variance()
 
+    @property
+    def extremes(self) -> tuple[FloatArray, FloatArray]:
+        """The level of a randomized row with treatment off, and on, wherever possible."""
+        return np.zeros(1), np.ones(1)
+
     @cached_property
     def live(self) -> FloatArray:
         """1 in the rows that were randomized, else 0."""
@@ -234,6 +239,11 @@ class Spillover(Contrast):
     @property
     def one_flip(self) -> bool:
         return False
+
+    @property
+    def extremes(self) -> tuple[FloatArray, FloatArray]:
+        p = np.broadcast_to(self.flips.mean(), len(self.starts) - 1)
+        return self.level(p == 1), self.level(p > 0)
 
     @cached_property
     def _matrix(self) -> Any:

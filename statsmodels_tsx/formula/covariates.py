@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -86,7 +87,9 @@ def as_covariate(value: Any, name: str, table: Table, order: Rows, numeric: bool
     if box is None and not numeric and series.dtype.kind in "mM":
         # A time is a trend, in days since 2000. patsy would give each time a dummy.
         if series.dtype.kind == "M":
-            series = series - pd.Timestamp("2000-01-01", tz=series.dt.tz)
+            native = isinstance(series.dtype, (np.dtype, pd.DatetimeTZDtype))
+            series = pd.to_datetime(series if native else series.astype(object), utc=True)
+            series = series - pd.Timestamp("2000-01-01", tz="UTC")
         series = series / pd.Timedelta(days=1)
     if box is None and is_text(series):
         series = tidy(series, what)
@@ -94,6 +97,8 @@ def as_covariate(value: Any, name: str, table: Table, order: Rows, numeric: bool
         return Numbers(name, as_numbers(series, what)[None, order])
     codes, levels = as_labels(series, what)
     if box is not None and box.levels is not None:
+        if not isinstance(box.levels, Iterable):
+            raise ValueError(f"{what} needs a list for levels=; got {show(box.levels)}.")
         listed = list(box.levels)
         for level in levels:
             if level not in listed:

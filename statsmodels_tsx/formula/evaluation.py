@@ -17,7 +17,8 @@ from ..errors import show
 from ..reading.table import Table, is_vector
 from ..timeline import Timeline
 from .covariates import Covariate, Numbers, as_covariate, is_boxed, tidy
-from .syntax import FUNCTION, SITE, Factor, Use
+from .operations import compare, guard_method
+from .syntax import COMPARE, FUNCTION, SITE, Factor, Use
 from .terms import EFFECTS, EffectTerm, read_lag
 from .transforms import shift
 
@@ -31,6 +32,7 @@ class Evaluated:
 
     value: EffectTerm | Covariate
     reads: frozenset[tuple[str, int]]
+    aside: frozenset[tuple[str, int]] = frozenset()  # by an effect's p, h and the like
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +48,7 @@ class Evaluator:
     def evaluate(self, factor: Factor, outcome: bool = False) -> Evaluated:
         """Return the value of one factor."""
         run = _Run(self, factor)
-        names: dict[str, Any] = {SITE: run.bind}
+        names: dict[str, Any] = {SITE: run.bind, COMPARE: compare}
         for name in factor.functions:
             names[FUNCTION + name] = self._function(name, factor)
         rows = {}
@@ -59,28 +61,34 @@ class Evaluator:
             if value is not _ABSENT:
                 names[name] = value
         value = run.run(names)
-        reads = frozenset(
-            (key, sum(run.depths.get(site, 0) for site in use.sites))
+        found = [
+            (key, sum(run.depths.get(site, 0) for site in use.sites), use)
             for use in factor.uses
             if (key := _key(use, names.get(use.name), len(self.table))) is not None
-            and (run.effect is None or run.effect in use.sites)
-        )
+        ]
+        reads = frozenset((key, lag) for key, lag, _ in found)
         if isinstance(value, EffectTerm):
-            return Evaluated(value, reads)
+            own = frozenset((key, lag) for key, lag, use in found if run.effect in use.sites)
+            shifted = sum(k for site, k in run.depths.items() if site < (run.effect or 0))
+            aside = {(key, lag - shifted) for key, lag, use in found if run.effect not in use.sites}
+            named = [x for x in (value.request.h, value.request.p) if isinstance(x, str)]
+            return Evaluated(value, own, frozenset(aside | {(name, 0) for name in named}))
         name = factor.spelling if outcome else factor.code
         if factor.outer_site in run.depths and not outcome:
             name = f"{factor.subjects[0]}.L{run.depths[0]}"
         covariate = as_covariate(value, name, self.table, self.timeline.order, outcome)
-        if run.invalid and isinstance(covariate, Numbers):
-            self._refuse_undefined(covariate, list(rows.values()), bool(run.depths))
+        # pandas' own operators never report an invalid value, so a power is checked regardless.
+        if (run.invalid or "**" in factor.code) and isinstance(covariate, Numbers):
+            self._refuse_undefined(covariate, [(rows[k], lag) for k, lag in reads if k in rows])
         return Evaluated(covariate, reads)
 
-    def _refuse_undefined(self, made: Numbers, inputs: list[pd.Series], lagged: bool) -> None:
+    def _refuse_undefined(self, made: Numbers, inputs: list[tuple[pd.Series, int]]) -> None:
         """Refuse the logarithm of a negative number and the like: dropping them would select."""
         undefined = made.missing
-        for values in inputs:
-            undefined &= values.notna().to_numpy()[self.timeline.order]
-        if undefined.any() and not lagged:
+        for values, lag in inputs:
+            present = values.notna().to_numpy()[self.timeline.order]
+            undefined &= self.timeline.reaches([lag], present)
+        if undefined.any() and inputs:
             at = as_positions(self.timeline.order)[undefined.argmax()]
             raise ValueError(
                 f"The term {show(made.name)} is undefined in {undefined.sum()} row(s), first at "
@@ -161,7 +169,8 @@ class _Run:
                 raise ValueError(
                     f"The term {show(code)} uses {show(error.name)}, but {lacks}"
                 ) from None
-            raise ValueError(f"The term {show(code)} cannot be evaluated. {error}") from error
+            hint = " A comparison with a missing value is missing." * (" NA " in str(error))
+            raise ValueError(f"The term {show(code)} cannot be evaluated. {error}{hint}") from error
         if self.effect is not None and (
             not isinstance(value, EffectTerm) or self.factor.outer_site is None
         ):
@@ -188,7 +197,7 @@ class _Run:
             return functools.partial(self._effect, site, EFFECTS[own])
         if hasattr(function, "__patsy_stateful_transform__"):
             return functools.partial(self._stateful, site, function.__patsy_stateful_transform__)
-        return function
+        return guard_method(function, self.evaluator.timeline.rows_are_periods)
 
     def _effect(self, site: int, make: Callable[..., EffectTerm], /, *args: Any, **kw: Any) -> Any:
         if self.effect is not None:

@@ -71,6 +71,22 @@ def _check_interaction(term: str, factors: list[list[Contrast]], held: bool) -> 
     raise ValueError(f"The interaction in {show(term)} is refused: {why}. Use plain lags.")
 
 
+def check_no_skipped_lags(products: Mapping[str, list[Product]], held: bool) -> None:
+    """Refuse to leave out a lag that goes with those that are fitted."""
+    lags: dict[Contrast, set[int]] = {}
+    for product in itertools.chain(*products.values()):
+        for contrast, lag in product:
+            if held or contrast.flips.kind == "blocked":
+                lags.setdefault(contrast, set()).add(lag)
+    for contrast, used in lags.items():
+        if len(used) <= max(used):
+            raise ValueError(
+                f"The formula has lags {sorted(used)} of {contrast.label}, but with windows or "
+                "blocks the lags that it skips would leak into them. Use "
+                f"lags({contrast.flips.name}, {max(used)})."
+            )
+
+
 def check_distinct(treatments: Mapping[str, Flips]) -> None:
     """Refuse one treatment under two names, whose lags would pass for independent."""
     for one, other in itertools.combinations(treatments.values(), 2):
@@ -81,7 +97,9 @@ def check_distinct(treatments: Mapping[str, Flips]) -> None:
             )
 
 
-def check_covariates(formula: Formula, values: Mapping[str, Evaluated], youngest: int) -> None:
+def check_covariates(
+    formula: Formula, values: Mapping[str, Evaluated], absorbed: list[str], youngest: int
+) -> None:
     """Refuse controls and moderators that the flips in the fit can move.
 
     `youngest` is the most recent lag of the outcome that is safe.
@@ -89,18 +107,22 @@ def check_covariates(formula: Formula, values: Mapping[str, Evaluated], youngest
     effects = [x for x in values.values() if isinstance(x.value, EffectTerm)]
     treatments = {name for effect in effects for name, _ in effect.reads}
     outcome = {name for name, lag in values[formula.outcome].reads if lag == 0}
+    asked = [(f"absorb={name!r}", frozenset({(name, 0)}), youngest) for name in absorbed]
     for code in dict.fromkeys(itertools.chain(*formula.terms)):
-        reads = values[code].reads
-        if isinstance(values[code].value, EffectTerm):
-            continue
+        found = values[code]
+        if isinstance(found.value, EffectTerm):  # Its p and h need only precede their own flip.
+            asked.append((code, frozenset(x for x in found.aside if not x[1]), 1))
+        else:
+            asked.append((code, found.reads, youngest))
+    for code, reads, safe in asked:
         for name in sorted(treatments & {name for name, _ in reads}):
             raise ValueError(
                 f"The term {show(code)} uses the treatment {show(name)} as a control or moderator. "
                 f"Write its effects as lags({name}, K), and a moderated one as lags({name}, K):x."
             )
-        if outcome and outcome <= {name for name, lag in reads if lag < youngest}:
+        if outcome and outcome <= {name for name, lag in reads if lag < safe}:
             raise ValueError(
                 f"The term {show(code)} uses the outcome from a time that the flips in the fit can "
-                f"reach, which would absorb their effect. Use lag({formula.outcome}, {youngest}) "
+                f"reach, which would absorb their effect. Use lag({formula.outcome}, {safe}) "
                 "or older."
             )

@@ -66,6 +66,9 @@ def build_new_rows(problem: Problem, data: Any) -> NewRows:
             "the name of a column, and give the new data that column."
         )
     table = Table(data, {}, formula.variables)
+    for name, zone in plan.arguments["zones"].items():
+        if name in table.frame and isinstance(table.frame[name].dtype, pd.DatetimeTZDtype):
+            table.frame[name] = table.frame[name].dt.tz_convert(zone)
     clock, time = problem.timeline.clock, plan.arguments["time"]
     freq = "rows" if clock.calendar == "rows" else clock
     line = build_timeline(table, time, plan.arguments["unit"], freq)
@@ -75,6 +78,13 @@ def build_new_rows(problem: Problem, data: Any) -> NewRows:
     design = None if served is None else _law(problem.flips[served], plan.arguments["p"])
     terms = evaluate_terms(formula, evaluator, grid, design)
     _refuse_new_levels(plan.recipes, terms.covariates)
+    for name, flips in terms.flips.items():
+        always_random = problem.flips[name].moments.max() < 1
+        if flips.arms and flips.moments.max() == 1 and (always_random or not len(flips.drawn)):
+            raise ValueError(
+                f"The new rows give {show(name)} a probability of 0 or 1, where its effects do not "
+                "enter. To predict a fixed schedule, set the treatment and keep the fit's p."
+            )
 
     present = treated_rows(terms.flips.values())
     rows = np.flatnonzero(terms.reachable(line) & (True if present is None else present))

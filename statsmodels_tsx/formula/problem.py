@@ -47,8 +47,11 @@ class Blueprint:
     recipes: tuple[Recipe, ...]
     states: dict[tuple[str, int], Any]
     borrowed: dict[str, Any]
-    arguments: dict[str, Any]  # time, unit, absorb and p; and a treatment that this p served
+    arguments: dict[str, Any]  # time, unit, absorb, p, a treatment that p served, and time zones
     unportable: tuple[str, ...]  # the arguments that were given as arrays
+    reads: tuple[tuple[str, int], ...]  # the variables in controls and moderators, with their lags
+    depth: int  # the oldest lag in those or in the outcome
+    youngest: int  # the most recent lag of an outcome that the flips cannot reach
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +133,8 @@ class Problem:
         """Return a part's centred levels as observed, or with one treatment switched off."""
 
         def centred(contrast: Any) -> FloatArray:
-            level = 0.0 if contrast.flips.name == off else contrast.level(contrast.flips.observed)
+            flips = contrast.flips
+            level = contrast.extremes[0] if flips.name == off else contrast.level(flips.observed)
             return np.asarray((level - contrast.mean) * contrast.live)
 
         return self.lagged.multiply(part.product, centred)
@@ -138,6 +142,12 @@ class Problem:
     def other_outcome(self, value: Any, argument: str) -> FloatArray:
         """Return another column of numbers in the fitted rows."""
         values, what = self.grid.table.read(value, argument)
+        safe = self.blueprint.youngest
+        if any(name == values.name and lag < safe for name, lag in self.blueprint.reads):
+            raise ValueError(
+                f"{argument}= makes {what} an outcome, but the formula controls for it, which "
+                f"would absorb the effect on it. Remove it, or use lag({values.name}, {safe})."
+            )
         numbers = take(as_numbers(values, what), self.positions)
         bad = ~np.isfinite(numbers)
         if bad.any():

@@ -15,7 +15,8 @@ from ..errors import show
 from .terms import EFFECTS
 
 # No column can hide a function, since functions are looked up under names of their own.
-FUNCTION, SITE = "<function>", "<site>"
+FUNCTION, SITE, COMPARE = "<function>", "<site>", "<compare>"
+_OPERATORS = {"Eq": "eq", "NotEq": "ne", "Lt": "lt", "LtE": "le", "Gt": "gt", "GtE": "ge"}
 
 
 @dataclass(frozen=True)
@@ -137,7 +138,11 @@ class _Rewriter(ast.NodeTransformer):
         literal = _has_text(node)
         node.left = self._within(node.left, literal)
         node.comparators = [self._within(x, literal) for x in node.comparators]
-        return node
+        name = _OPERATORS.get(type(node.ops[0]).__name__)
+        if name is None or len(node.ops) > 1:
+            return node
+        operands = [ast.Constant(name), node.left, node.comparators[0]]
+        return ast.Call(ast.Name(COMPARE, ast.Load()), operands, [])
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         if (name := _quoted(node)) is not None:
@@ -190,6 +195,17 @@ def _squared(node: Any) -> list[str]:
         left, right = (child.token.extra for child in node.args)
         found += [left] if left == right else []
     return found
+
+
+def split_sides(formula: Any) -> tuple[str, str]:
+    """Return the text left and right of a formula's own '~'; the left may be empty."""
+    text = str(formula)
+    try:
+        token = parse_formula(text).token
+    except (PatsyError, SyntaxError, AssertionError):
+        token = None
+    at = -1 if token is None else token.origin.start
+    return text[: max(at, 0)], text[at + 1 :]
 
 
 def parse(formula: Any) -> Formula:

@@ -12,6 +12,7 @@ import pandas as pd
 from ..arrays import IntArray
 from ..designs.flips import Grid
 from ..reading.table import Table
+from ..reading.values import as_numbers
 from ..timeline import Timeline
 from . import terms
 from .coding import expand, product_name
@@ -54,7 +55,7 @@ def shift(values: Any, source: IntArray) -> Any:
 
 
 def _take(values: pd.Series, source: IntArray) -> Any:
-    return (values.astype(float) if values.dtype == bool else values).array.take(
+    return (pd.Series(as_numbers(values, "x")) if values.dtype.kind == "b" else values).array.take(
         source, allow_fill=True
     )
 

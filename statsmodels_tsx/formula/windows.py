@@ -11,15 +11,20 @@ from ..designs.base import with_window
 from ..designs.flips import Grid
 from ..errors import is_number, show, whole_number
 from ..reading.calendars import Clock, read_duration
-from ..reading.table import is_vector
+from ..reading.table import Table, is_vector
 from ..reading.values import as_labels
+
+
+def names_windows(window: Any, table: Table) -> bool:
+    """Return whether `window` gives each row's window, and not their length."""
+    return is_vector(window) or (isinstance(window, str) and window in table)
 
 
 def add_windows(grid: Grid, window: Any, clock: Clock) -> Grid:
     """Return the rows with their windows: a number of periods, a duration or a column."""
     if window is None:
         return grid
-    if is_vector(window) or (isinstance(window, str) and window in grid.table):
+    if names_windows(window, grid.table):
         return with_window(grid, _number_labelled(grid, window))
     return with_window(grid, grid.period // window_length(window, clock))
 
@@ -60,17 +65,17 @@ def _number_labelled(grid: Grid, window: Any) -> IntArray:
             f"{what} returns to {show(labels[keys[counts.argmax()] % len(labels)])} after another "
             "window. Give each window a name of its own, such as its start."
         )
-    begin, end = np.full(len(labels), grid.period.max()), np.zeros(len(labels), dtype=np.int64)
-    np.minimum.at(begin, codes, grid.period)
-    np.maximum.at(end, codes, grid.period)
-    order = np.argsort(begin)
-    if (begin[order][1:] > end[order][:-1]).all():
-        # The units share one sequence of windows, so its numbers must mean the same in all.
-        numbers = np.empty(len(labels), dtype=np.int64)
-        numbers[order] = _count(begin[order], end[order])
-        return np.asarray(numbers[codes])
-    ends = np.append(starts[1:], len(codes)) - 1
-    numbers = _count(grid.period[starts], grid.period[ends])[np.cumsum(opens) - 1]
+    begin, end = grid.period[starts], grid.period[np.append(starts[1:], len(codes)) - 1]
+    run, order = np.cumsum(opens) - 1, np.argsort(begin, kind="stable")
+    reached = np.maximum.accumulate(end[order])
+    fresh = np.append(True, begin[order][1:] > reached[:-1])
+    stretch = (np.cumsum(fresh) - 1)[np.argsort(order)]
+    if (np.diff(stretch)[np.diff(grid.unit[starts]) == 0] > 0).all():
+        # The units switch at the same times, so a window's number must mean the same in all.
+        return np.asarray(
+            _count(begin[order][fresh], reached[np.append(fresh[1:], True)])[stretch][run]
+        )
+    numbers = _count(begin, end)[run]
     return np.asarray(numbers - numbers[first_rows(grid.unit)][grid.unit])
 
 

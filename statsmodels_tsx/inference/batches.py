@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from ..errors import is_number, show
+from ..errors import generator, is_number, show
 from ..formula.problem import Blueprint, Problem
 
 BATCH_NUMBERS = 2**16  # a batch of design matrices this large stays in the cache
@@ -33,17 +33,12 @@ def cut(draws: range, size: int) -> list[range]:
 
 def root_seed(rng: Any) -> int:
     """Return the one number from which every task derives its own stream."""
-    try:
-        return int(np.random.default_rng(rng).integers(2**63))
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"rng must be a seed (a whole number, 0 or more) or a Generator; got {show(rng)}."
-        ) from None
+    return int(generator(rng).integers(2**63))
 
 
 def portable(problem: Problem) -> Problem:
     """Return the problem without the caller's frame and functions, to send to a worker."""
-    return replace(problem, frame=pd.DataFrame(), blueprint=Blueprint((), {}, {}, {}, ()))
+    return replace(problem, frame=pd.DataFrame(), blueprint=Blueprint((), {}, {}, {}, (), (), 0, 0))
 
 
 def run_tasks(work: Callable[[range], _Result], tasks: list[range], n_jobs: Any) -> list[_Result]:

@@ -174,7 +174,8 @@ def controls_of(problem: Problem, extra: FloatArray | None = None, name: str = "
     if problem.n <= rank:
         raise ValueError(
             f"Too few rows: {problem.n} can be fitted, for {rank} parameters and cells. Use fewer "
-            "lags, controls or cells."
+            f"lags, controls or cells, or set freq= if a period is not "
+            f"{problem.timeline.clock.span(1)}."
         )
     windows = None
     if problem.held is not None:

@@ -226,7 +226,16 @@ def randomization_interval(
             if len(part.product) == 1 and part.product[0][0].name(part.newest) in (
                 step.name for step in curve.steps
             ):
-                shift += dose / len(curve.steps)
+                # Of all the effects that its moderators allow, the one nearest to a constant.
+                slope = np.linalg.lstsq(
+                    part.moderators.T, np.ones(part.moderators.shape[1]), rcond=None
+                )[0]
+                moves = weights[list(part.columns)] @ slope
+                if moves < 1e-8:
+                    raise ValueError(
+                        f"The total of {curve.term} is 0 by construction. Add its main effects."
+                    )
+                shift += dose * (slope @ part.moderators) / (moves * len(curve.steps))
     function = _Totals(_refit(controls, sandwich, [untreated, shift * std_err]), weights)
     drawn = redraw(problem, [curve.treatment], function, 2 * problem.n * len(params), *draws)
     total = float(weights @ params)

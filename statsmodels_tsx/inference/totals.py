@@ -112,7 +112,7 @@ def scaled_total(
             f"The effects of {curve.term} are weighted by h, so no baseline follows from them. "
             "Fit without h for a relative or ratio effect."
         )
-    reach = np.array([step.share for step in curve.steps]) @ curve.matrix
+    reach = np.sum([step.reach for step in curve.steps], axis=0)
     blocks = np.eye(len(means))
 
     def level(outcome: int, weights: FloatArray, divisor: bool) -> tuple[float, FloatArray]:

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import IntArray, as_positions, reciprocal
-from ..formula.build import Options
+from ..arrays import BoolArray, IntArray, as_positions, first_rows, reciprocal
+from ..designs import RegularSwitchback
+from ..designs.samplers import Urns
 from ..formula.problem import Problem
-from ..formula.windows import window_length
+from ..formula.windows import names_windows, window_length
 from ..reading.calendars import DAY, Clock
 from ..reading.table import Table, is_vector
+from .trials import Setting
 
 
 def season_length(problem: Problem) -> int:
@@ -35,57 +37,129 @@ def season_length(problem: Problem) -> int:
     return int(later.argmax()) if later.max() > 0.3 * covariance[0] else 1
 
 
-def resample_periods(span: int, wanted: int, season: int, rng: np.random.Generator) -> IntArray:
-    """Return for each new period the period of the history that it copies.
+@dataclass(frozen=True, eq=False)
+class Stretch:
+    """For each new period: the period that it copies, its block, and whether it is fitted."""
 
-    Blocks are whole seasons, so each copy falls at its own place in the season.
-    """
-    if wanted <= span:
-        return np.arange(span - wanted, span)
-    block = min(season * -(-round(2 * span ** (1 / 3)) // season), span - span % season)
-    usable = span - span % season
-    starts = season * rng.integers(usable // season, size=-(-wanted // block))
-    # Wrapping round makes every season as likely as any other.
-    return ((starts[:, None] + np.arange(block)) % usable).ravel()[:wanted] + span - usable
+    source: IntArray
+    block: IntArray
+    fitted: BoolArray
 
 
-def restage(problem: Problem, options: Options, sources: IntArray) -> tuple[pd.DataFrame, Options]:
-    """Return the history's rows in these periods, one after another, and options that fit them."""
-    line, table = problem.timeline, Table(problem.frame, {}, ())
+@dataclass(frozen=True, eq=False)
+class Horizon:
+    """How a history is cut and joined to reach another length."""
+
+    span: int
+    wanted: int
+    cuts: IntArray  # the periods that split no window or block of the design
+    season: int
+    depth: int  # how far back the outcome and the controls look
+
+    @classmethod
+    def of(cls, problem: Problem, setting: Setting, wanted: int) -> Horizon:
+        """Return the horizon of this length."""
+        line, window = problem.timeline, setting.options.window
+        span, depth = int(line.period.max()) + 1, problem.blueprint.depth
+        free = np.ones(span + 1, dtype=bool)
+        if names_windows(window, problem.grid.table):
+            if problem.held is not None:
+                inside = np.delete(np.arange(len(line)), first_rows(problem.held))
+                free[line.period[inside]] = False
+        elif window is not None:
+            free = np.arange(span + 1) % window_length(window, line.clock) == 0
+        blocks = [x.sampler for x in problem.flips.values() if x.kind == "blocked"]
+        cuts = np.flatnonzero(free)[
+            :: max((x.size for x in blocks if isinstance(x, Urns)), default=1)
+        ]
+        if wanted > span and depth and isinstance(setting.options.design, RegularSwitchback):
+            raise ValueError(
+                "A RegularSwitchback with lagged controls cannot be planned beyond its history. "
+                "Give a longer history, or plan with window=."
+            )
+        if len(cuts) == 1 and wanted > span:
+            cuts = np.append(cuts, span)
+        return cls(span, wanted, cuts, season_length(problem) if wanted > span else 1, depth)
+
+    def _cut_before(self, period: int) -> int:
+        return int(self.cuts[np.searchsorted(self.cuts, max(period, 0), "right") - 1])
+
+    @property
+    def edges(self) -> list[int]:
+        """The ends of the blocks: whole seasons, and long enough to keep persistence."""
+        seasonal = self.cuts[self.cuts % self.season == 0]
+        seasonal = seasonal if seasonal[-1] > max(self.depth, self.span / 2) else self.cuts
+        shortest, edges = max(2 * self.span ** (1 / 3), 4 * self.depth), [0]
+        for cut in seasonal.tolist():
+            if cut - edges[-1] >= shortest and seasonal[-1] - cut >= shortest:
+                edges.append(cut)
+        return [*edges, int(seasonal[-1])]
+
+    def draw(self, rng: np.random.Generator) -> Stretch:
+        """Return the periods of one experiment.
+
+        A lag across a join would see a jump that no real series makes, so each block comes with
+        the periods that its lags need, and those are not fitted.
+        """
+        if self.wanted <= self.span:
+            source = self._cut_before(self.span - self.wanted) + np.arange(self.wanted)
+            return Stretch(source, 0 * source, source >= 0)
+        edges, needed = self.edges, self.wanted - self.depth
+        sources, fitted = [], []
+        while needed > 0:
+            i = rng.integers(len(edges) - 1)
+            start = max(edges[i], self.depth)
+            end = min(max(edges[i + 1], start + 1), start + needed)
+            sources.append(np.arange(self._cut_before(start - self.depth), end))
+            fitted.append(sources[-1] >= start)
+            needed -= end - start
+        block = np.repeat(np.arange(len(sources)), [len(x) for x in sources])
+        return Stretch(np.concatenate(sources), block, np.concatenate(fitted))
+
+
+def restage(problem: Problem, setting: Setting, stretch: Stretch) -> Setting:
+    """Return the setting on the history's rows in these periods, one after another."""
+    line, table, options = problem.timeline, Table(problem.frame, {}, ()), setting.options
     by_period = np.argsort(line.period, kind="stable")
     low, high = (
-        np.searchsorted(line.period[by_period], sources, side) for side in ("left", "right")
+        np.searchsorted(line.period[by_period], stretch.source, x) for x in ("left", "right")
     )
-    period = np.repeat(np.arange(len(sources)), high - low)
-    rows = by_period[np.repeat(high - np.cumsum(high - low), high - low) + np.arange(len(period))]
+    period = np.repeat(np.arange(len(low)), high - low)
+    rows = by_period[(high - np.cumsum(high - low))[period] + np.arange(len(period))]
     at = as_positions(line.order)[rows]
 
     def moved(value: Any) -> Any:
-        return table.align(value, "An array").to_numpy()[at] if is_vector(value) else value
+        if is_vector(value) and len(value) == len(table):
+            value = table.align(value, "A variable")
+        elif not (
+            isinstance(value, (pd.DataFrame, np.ndarray)) and value.shape[:1] == (len(table),)
+        ):
+            return value
+        return value[at] if isinstance(value, np.ndarray) else value.iloc[at].reset_index(drop=True)
 
     window = options.window
-    if is_vector(window) or (isinstance(window, str) and window in table):
-        jumps = np.cumsum(np.diff(sources, prepend=sources[0] - 1) != 1)
-        window = jumps[period] * len(table) + pd.factorize(table.read(window, "window")[0])[0][at]
+    if names_windows(window, table):
+        labels = pd.factorize(table.read(window, "window")[0])[0]
+        window = stretch.block[period] * len(table) + labels[at]
     elif window is not None:
         window = window_length(window, line.clock)
+    subset = stretch.fitted[period]
+    if options.subset is not None:
+        subset &= table.mask(options.subset)[at]
+    design = options.shared_design()
     staged = replace(
         options,
+        p=None,
+        design=design and design._with_arrays(moved),
         time=period,
         freq=1,
         unit=moved(options.unit),
         window=window,
         absorb=moved(options.absorb),
-        subset=None if options.subset is None else table.mask(options.subset)[at],
+        subset=subset,
     )
-    design = options.shared_design()
-    if design is not None:
-        staged = replace(staged, p=None, design=design._with_arrays(moved))
-    frame = problem.frame.iloc[at]
-    for level in filter(None, frame.index.names):
-        frame = (
-            frame.assign(**{level: frame.index.get_level_values(level)})
-            if level not in frame
-            else frame
-        )
-    return frame.reset_index(drop=True), staged
+    levels = {x: table.column(x, "") for x in table.index.names if x and x not in table.frame}
+    history = moved(table.frame.assign(**levels))
+    return Setting(
+        setting.formula, history, {k: moved(x) for k, x in setting.scope.items()}, staged
+    )

@@ -14,7 +14,7 @@ from ..formula.windows import window_length
 from ..inference.batches import cut, root_seed, run_tasks
 from ..inference.controls import controls_of
 from ..regression.model import caller_scope
-from .horizon import resample_periods, restage, season_length
+from .horizon import Horizon, restage
 from .trials import Setting, Simulator, Trials, Truth, uses_outcome
 
 TASKS = 20  # each on a bootstrap of its own, when the history is too short
@@ -22,7 +22,7 @@ TASKS = 20  # each on a bootstrap of its own, when the history is too short
 
 @dataclass(frozen=True, repr=False)
 class Power:
-    """The result of `power`. With ``relative=True``, sizes are shares of the mean outcome."""
+    """The result of `power`. With ``relative=True``, sizes are shares of the outcome."""
 
     power: float
     mc_error: float
@@ -82,13 +82,14 @@ class Plan:
     def simulate(self, scale: float, n_sims: Any, seed: int, n_jobs: Any) -> Trials:
         """Return the experiments that a fit accepts."""
         count, problem = whole_number(n_sims, "n_sims", 1), self.problem
-        noise, season = 1.0, 1
+        noise = 1.0
         if self.n_periods > self.span:
             # Copies of a residual would let the controls fit it better than they will fit new ones.
             noise = float(np.sqrt(problem.n / (problem.n - controls_of(problem).rank)))
-            season = season_length(problem)
         simulator = Simulator(self.setting, self.truth, noise, scale)
-        work = functools.partial(_run, simulator, self.span, self.n_periods, season, seed)
+        work = functools.partial(
+            _run, simulator, Horizon.of(problem, self.setting, self.n_periods), seed
+        )
         terms = np.hstack(run_tasks(work, cut(range(count), max(-(-count // TASKS), 50)), n_jobs))
         refused = 1 - terms.shape[1] / count
         message = (
@@ -118,16 +119,16 @@ class Plan:
         )
 
 
-def _run(simulator: Simulator, span: int, wanted: int, season: int, seed: int, task: range) -> Any:
+def _run(simulator: Simulator, horizon: Horizon, seed: int, task: range) -> Any:
     rng = np.random.default_rng([seed, task.start])
-    if wanted != span:
-        sources = resample_periods(span, wanted, season, rng)
-        history, options = restage(simulator.problem, simulator.setting.options, sources)
-        setting = replace(simulator.setting, history=history, options=options)
+    if horizon.wanted != horizon.span:
+        setting = restage(simulator.problem, simulator.setting, horizon.draw(rng))
         simulator = replace(simulator, setting=setting)
     terms = simulator.run(task, rng)
     if simulator.truth.relative:
-        terms /= simulator.problem.outcome.mean() ** np.array([1, 1, 2, 2, 2, 0])[:, None]
+        terms /= (
+            simulator.truth.baseline(simulator.problem) ** np.array([1, 1, 2, 2, 2, 0])[:, None]
+        )
     return terms
 
 

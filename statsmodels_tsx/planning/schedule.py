@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -9,19 +10,33 @@ import pandas as pd
 
 from ..arrays import first_rows
 from ..designs.base import as_design, draw_labels
-from ..errors import show
+from ..errors import generator, is_number, show
 from ..reading.calendars import read_duration, step_times
 
 
 def _moment(value: Any, what: str) -> pd.Timestamp:
     iso = not isinstance(value, str) or value.strip()[:4].isdigit()
     try:
-        moment = pd.Timestamp(value) if iso and not isinstance(value, (int, float)) else pd.NaT
+        moment = pd.Timestamp(value) if iso and not is_number(value) else pd.NaT
     except (ValueError, TypeError):
         moment = pd.NaT
     if moment is pd.NaT:
         raise ValueError(f"{what} must be a time, such as '2026-03-02 06:00'; got {show(value)}.")
     return moment
+
+
+def _refuse_other_anchor(freq: Any, first: pd.Timestamp) -> None:
+    """Refuse a frequency that names a weekday or a day of the month on which `start` is not."""
+    name = str(getattr(freq, "freqstr", freq)).lstrip("0123456789")
+    weekday = name.startswith("W-") and name[2:].upper() != first.day_name()[:3].upper()
+    monthly = re.match(r"B?[MQYA][SE]", name) and (
+        name[0] == "B" or name[1] == "E" or first.day > 1
+    )
+    if weekday or monthly:
+        raise ValueError(
+            f"freq={show(freq)} is tied to a day, but periods are counted from start={first}. "
+            "Start on that day, or write a plain length such as '7D' or '1 month'."
+        )
 
 
 def schedule(
@@ -62,14 +77,17 @@ def schedule(
     if last <= first:
         raise ValueError(f"end={last} must come after start={first}.")
     last = last if last.tz is None else last.tz_convert(first.tz)
+    _refuse_other_anchor(freq, first)
     starts, ends = step_times(first, last, read_duration(freq, "freq"))
     grid, flips = as_design(design)._plan(len(starts), units)
-    treatment = draw_labels(flips, np.random.default_rng(rng))
+    treatment = draw_labels(flips, generator(rng))
 
     opens = np.arange(len(grid)) if grid.held is None else first_rows(grid.held)
     closes = np.append(opens[1:], len(grid)) - 1
     frame = pd.DataFrame({"start": starts[grid.period[opens]], "end": ends[grid.period[closes]]})
     if units is not None:
+        for name in {"start", "end", "Z"} & set(grid.table.frame):
+            raise ValueError(f"units has a column {name!r}, which the schedule makes. Rename it.")
         frame = frame.join(grid.table.frame.iloc[opens].reset_index(drop=True))
     frame["Z"] = treatment[opens]
     moments = np.broadcast_to(flips.moments, (len(flips.moments), len(grid)))[:, opens]

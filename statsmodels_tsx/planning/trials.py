@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import special
 
 from ..arrays import Array, FloatArray
-from ..errors import show, show_all
+from ..errors import flag, show, show_all
 from ..formula.build import Options, build_problem
 from ..formula.catalog import Curve
 from ..formula.effects import Paths
@@ -95,11 +95,24 @@ class Truth:
             )
         if curve.weighted:
             raise ValueError("An effect weighted by h has no planned total. Plan without h.")
-        return cls(read, term, bool(relative))
+        return cls(read, term, flag(relative, "relative"))
 
     def total(self, curve: Curve) -> float:
         """Return the sum of the effects that the tested total should find."""
         return float(sum(x.sum() for name, x in self.effects.items() if name in curve.members))
+
+    def baseline(self, problem: Problem) -> float:
+        """Return the mean outcome of the rows that the tested effects reach."""
+        curve, line, levels, shares = problem.catalog.curve(self.term), problem.timeline, [], []
+        contrasts = {c.curve: c for part in problem.parts for c, _ in part.product}
+        for name in self.effects.keys() & curve.members:
+            live = np.broadcast_to(contrasts[name].live, len(line))
+            for k, effect in enumerate(self.effects[name][: problem.catalog.last_lag + 1]):
+                reached = line.shift(live, k)[problem.rows]
+                if effect and reached.any():
+                    levels.append(reached @ problem.outcome / reached.sum())
+                    shares.append(effect)
+        return float(np.average(levels, weights=shares) if sum(shares) else problem.outcome.mean())
 
     def lift(self, problem: Problem, paths: Paths) -> FloatArray:
         """Return what the treatment adds to each row of the timeline. Absent periods are off."""
@@ -210,10 +223,5 @@ class Simulator:
 def uses_outcome(problem: Problem) -> bool:
     """Return whether a control or moderator is made from the outcome."""
     formula = parse(problem.formula)
-    outcome = {
-        use.name for use in formula.factors[formula.outcome].uses if use.name in problem.frame
-    }
-    right = {
-        use.name for term in formula.terms for code in term for use in formula.factors[code].uses
-    }
-    return bool(outcome) and outcome <= right
+    outcome = {x.name for x in formula.factors[formula.outcome].uses if x.name in problem.frame}
+    return bool(outcome) and outcome <= {name for name, _ in problem.blueprint.reads}

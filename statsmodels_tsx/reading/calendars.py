@@ -68,12 +68,23 @@ def read_duration(value: Any, argument: str) -> Clock:
         return value
     if is_number(value) and 0 < value < np.inf:
         return Clock("number", int(value) if float(value).is_integer() else float(value))
+    if type(value) is pd.DateOffset:
+        parts = {key: value.n * count for key, count in value.kwds.items()}
+        months = 12 * parts.pop("years", 0) + parts.pop("months", 0)
+        fixed = parts.keys() <= {"weeks", "days", "hours", "minutes", "seconds"} and not months
+        value = f"{months}MS" if not parts else dt.timedelta(**parts) if fixed else str(value)
     text = value.freqstr if isinstance(value, pd.offsets.BaseOffset) else value
+    if isinstance(text, np.timedelta64) and np.datetime_data(text.dtype)[0] in ("M", "Y"):
+        text = f"{text.astype('m8[M]').astype(int)}MS"
     micros = 0
     if isinstance(text, str):
         match = re.fullmatch(r"([1-9]\d*)? ?([A-Za-z]+)(-[A-Za-z]{3})?", text.strip())
         if match:
             count, name = int(match[1] or 1), match[2]
+            if name == "M" and count > 1:
+                raise ValueError(
+                    f"{argument}={text!r} is unclear. Write '{count}min' or '{count}MS'."
+                )
             if re.fullmatch(r"B?[MQYA][SE]?|months?", name):
                 return Clock("month", count * _MONTHS[name.lstrip("B")[0].upper()])
             if name == "B":
@@ -125,14 +136,17 @@ def _calendars(times: Times) -> Iterator[tuple[str, Array]]:
         yield "wall", wall
 
 
-def infer_periods(times: Times, same_unit: BoolArray) -> tuple[IntArray, Clock] | None:
-    """Count sorted times in the smallest gap within a unit, if that divides every gap."""
+def infer_periods(times: Times, same_unit: BoolArray) -> tuple[IntArray, Clock, bool] | None:
+    """Count sorted times in the smallest gap within a unit, if that divides every gap.
+
+    The last value tells whether the units share one grid.
+    """
     for calendar, ticks in _calendars(times):
         gaps = np.diff(ticks)
         if not same_unit.all():
             gaps = gaps[same_unit]
         if not len(gaps):
-            return np.unique(ticks, return_inverse=True)[1], Clock("rows", 1)
+            return np.unique(ticks, return_inverse=True)[1], Clock("rows", 1), True
         step = gaps.min().item()
         if step <= 0:
             continue
@@ -140,10 +154,13 @@ def infer_periods(times: Times, same_unit: BoolArray) -> tuple[IntArray, Clock] 
             counts = np.rint(gaps / step)
             step = float(gaps.sum() / counts.sum())
             if np.abs(gaps / step - counts).max() < 1e-3 and np.ptp(ticks) / step < 2**53:
-                start = ticks.min() - step / 4
-                return ((ticks - start) // step).astype(np.int64), Clock(calendar, step)
+                places = (ticks - ticks.min()) / step
+                period = (places + 0.25).astype(np.int64)
+                return period, Clock(calendar, step), bool(np.abs(places - period).max() < 0.05)
         elif gaps.max() == step or not (gaps % step).any():
-            return (ticks - ticks.min()) // step, Clock(calendar, step)
+            since = ticks - ticks.min()
+            aligned = not (since[1:][~same_unit] % step).any() and not since[0] % step
+            return since // step, Clock(calendar, step), aligned
     return None
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..arrays import BoolArray
 from ..errors import show, show_all
-from .values import distinct, is_boolean, is_text
+from .values import is_boolean, is_categorical, missing_cells
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
@@ -32,11 +32,11 @@ def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
     except TypeError:
         raise TypeError(
             f"{what} must be a data frame or a mapping of arrays; got {type(data).__name__}. "
-            "Collect a lazy frame first."
+            "Collect it if it is lazy, or wrap it in pd.DataFrame."
         ) from None
     try:
         return frame.to_pandas()
-    except ModuleNotFoundError:  # Polars converts through PyArrow, which may be absent.
+    except (ModuleNotFoundError, ValueError):  # PyArrow is absent, or lacks one of the types.
         return pd.DataFrame(frame.to_dict(as_series=False))
 
 
@@ -54,6 +54,8 @@ def is_vector(value: Any) -> bool:
 def _as_series(value: Any) -> pd.Series:
     if isinstance(value, np.ma.MaskedArray):
         return pd.Series(value.tolist())
+    if isinstance(value, pd.MultiIndex):
+        value = value.to_flat_index()
     known = (np.ndarray, pd.Index, pd.api.extensions.ExtensionArray)
     if isinstance(value, known):
         return pd.Series(value)
@@ -137,7 +139,8 @@ class Table:
         if isinstance(value, pd.Series):
             if value.index is self.index or value.index.equals(self.index):
                 return value
-            if value.index.is_unique and self.index.isin(value.index).all():
+            alike = value.index.nlevels == self.index.nlevels and value.index.is_unique
+            if alike and self.index.isin(value.index).all():
                 return value.reindex(self.index)
             raise ValueError(
                 f"{what} is a Series whose index does not match the data's ({len(value)} rows "
@@ -146,6 +149,15 @@ class Table:
         if not is_vector(value):
             raise ValueError(
                 f"{what} must be a column's name or hold one value a row; got {show(value)}."
+            )
+        if (
+            len(value) != len(self)
+            and isinstance(value, list)
+            and all(isinstance(x, str) and x in self for x in value)
+        ):
+            raise ValueError(
+                f"{what} takes one column, not the list {value}. Give its name alone, or combine "
+                "several into one with df.groupby([...]).ngroup()."
             )
         if len(value) != len(self):
             raise ValueError(
@@ -164,30 +176,39 @@ class Table:
         """Return which of these rows hold nothing in any column."""
         blank = np.full(rows.sum(), self.frame.shape[1] > 0)
         for _, values in self.frame[rows].items():
-            blank &= distinct(values, "")[0] < 0 if is_text(values) else values.isna().to_numpy()
+            blank &= missing_cells(values)
         return blank
 
     def mask(self, subset: Any) -> BoolArray:
         """Return the rows that `subset` keeps."""
         named = isinstance(subset, str)
-        if not named and not is_vector(subset):
+        if not named and not (is_vector(subset) or isinstance(subset, list)):
             raise ValueError(f"subset= must be a mask or index labels; got {show(subset)}.")
         if named:
             values = self.column(subset, "subset=")
         else:
             values = subset if isinstance(subset, pd.Series) else _as_series(subset)
-        if is_boolean(values):
-            values = self.read(subset, "subset")[0].astype("boolean")
+        if is_boolean(values.astype(object) if is_categorical(values) else values):
+            values = self.read(subset, "subset")[0].astype(object).astype("boolean")
             return np.asarray(values.fillna(False), dtype=bool)
         if named or (len(values) > 2 and values.dropna().isin([0, 1]).all()):
             raise ValueError(
                 f"subset= holds {show_all(values.unique(), 3)}, not True and False. "
                 "Write a comparison, such as df['available'] == 1."
             )
-        unknown = values[~values.isin(self.index)]
+        index = pd.Series(self.index.to_flat_index())
+        if index.dtype.kind == "M" and values.dtype.kind != "M":
+            index, values = index.astype(str), values.astype(str)
+        index, values = index.astype(object), values.astype(object)
+        unknown, mask = values[~values.isin(index)], index.isin(values).to_numpy()
         if len(unknown):
             raise ValueError(
                 f"subset= holds {show(unknown.iloc[0])}, which is not in the data's index. "
                 "Give index labels, or a mask of True and False."
             )
-        return np.asarray(self.index.isin(values))
+        if not self.index.is_unique and mask.sum() != len(values):
+            raise ValueError(
+                f"subset= holds {len(values)} labels, but they pick {mask.sum()} rows, since the "
+                "index repeats. Give a mask of True and False."
+            )
+        return np.asarray(mask)

@@ -10,13 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, BoolArray, IntArray, Rows
+from ..arrays import Array, IntArray, Rows
 from ..errors import show
 from .values import as_numbers, distinct, is_categorical, looks_numeric
 
 _SHORT_DATE = re.compile(
-    r"(?:[A-Za-z]+,? )?(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})\b\.?,?(.*)"
+    r"(?:[A-Za-z]+[.,]? )?(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})\b\.?,?(.*)"
 )
+_ISO_DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d")
+_PACKED = {"%Y%m": 6, "%Y%m%d": 8, "%Y%m%d%H": 10, "%Y%m%d%H%M": 12, "%Y%m%d%H%M%S": 14}
 _OFFSET = re.compile(r"(.*\d:\d\d(?::\d\d(?:\.\d+)?)?) ?(Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)")
 _WHOLE_DATE = re.compile(r".*(\d{4}|\d{1,2}[ -][A-Za-z]{3,}[ -]\d\d|[A-Za-z]{3,} \d{1,2}, \d\d).*")
 _ZONE_NAME = re.compile(r".*\d:\d\d.* [A-Z]{1,4}T")
@@ -38,17 +40,15 @@ class Times:
 
 
 def is_dated(values: pd.Series | pd.Index) -> bool:
-    """Return whether the values are dates or periods by their type."""
-    if values.dtype == object and len(values):
-        return isinstance(values.array[0], dt.date)
-    return values.dtype.kind == "M" or isinstance(values.dtype, pd.PeriodDtype)
-
-
-def missing_times(values: pd.Series, what: str) -> BoolArray:
-    """Return which cells are empty."""
-    if values.dtype.kind in "OU" and not isinstance(values.dtype, pd.PeriodDtype):
-        return distinct(values, what)[0] < 0
-    return np.asarray(values.isna())
+    """Return whether the values are dates, periods or durations, or begin with a date as text."""
+    if values.dtype.kind in "mM" or isinstance(values.dtype, pd.PeriodDtype):
+        return True
+    if values.dtype.kind not in "OU" or not len(values):
+        return False
+    first = values.array[0]
+    if isinstance(first, str):
+        return bool(_ISO_DATE.match(first.strip()) or _SHORT_DATE.fullmatch(first.strip()))
+    return isinstance(first, (dt.date, dt.timedelta))
 
 
 def read_times(values: pd.Series, what: str) -> list[Times]:
@@ -95,14 +95,29 @@ def _from_numbers(numbers: Array, what: str) -> Times:
             raise ValueError(f"{what} holds a time that is not finite. Mend or remove that row.")
         if (numbers == np.rint(numbers)).all() and np.abs(numbers).max() < 2**62:
             numbers = numbers.astype(np.int64)
+        else:
+            numbers = _dotted_months(numbers)
     if numbers.dtype.kind == "i":
         # Read as a count, 20260228 and 20260301 would lie 73 periods apart.
-        for low, high, form in ((19000101, 21001231, "%Y%m%d"), (190001, 210012, "%Y%m")):
-            if low <= numbers[0] <= high and low <= numbers.min() and numbers.max() <= high:
+        for form, digits in _PACKED.items():
+            low, high = 1900 * 10 ** (digits - 4), 2101 * 10 ** (digits - 4)
+            if low <= numbers[0] < high and low <= numbers.min() and numbers.max() < high:
                 dates = pd.to_datetime(numbers.astype(str), format=form, errors="coerce")
                 if not dates.hasnans:
                     return _from_dates(dates)
     return Times("number", numbers, numbers)
+
+
+def _dotted_months(numbers: Array) -> Array:
+    """Return 3.2026 or 2026.03 as 202603, if all the numbers are months written so."""
+    whole = np.floor(numbers)
+    for places in (4, 2):
+        rest = (numbers - whole) * 10**places
+        year, month = (np.rint(rest), whole) if places == 4 else (whole, np.rint(rest))
+        dated = (year >= 1900) & (year <= 2100) & (month >= 1) & (month <= 12)
+        if dated.all() and np.abs(rest - np.rint(rest)).max() < 1e-3:
+            return np.asarray(100 * year + month, dtype=np.int64)
+    return numbers
 
 
 def _from_text(texts: list[str], what: str) -> list[Times]:
@@ -154,13 +169,23 @@ def _respell(match: re.Match[str], order: tuple[int, int, int]) -> str:
         return ""
 
 
+def _quarter(text: str) -> str:
+    match = re.fullmatch(r"(\d{4})[- ]?Q([1-4])", text)
+    return f"{match[1]}-{3 * int(match[2]) - 2:02}-01" if match else text
+
+
 def _parse(texts: list[str]) -> pd.DatetimeIndex:
     # pandas would invent a missing year, and ignore a zone that it does not know.
     usable: list[Any] = [
-        text if _WHOLE_DATE.fullmatch(text) and not _ZONE_NAME.fullmatch(text) else None
+        _quarter(text) if _WHOLE_DATE.fullmatch(text) and not _ZONE_NAME.fullmatch(text) else None
         for text in texts
     ]
     dates = pd.to_datetime(usable, format="ISO8601", errors="coerce", utc=True)
     if dates.hasnans:
-        dates = pd.to_datetime(usable, format="mixed", errors="coerce", utc=True)
+        # "mixed" guesses the order of day and month cell by cell, so a cell must not depend on it.
+        dates, swapped = (
+            pd.to_datetime(usable, format="mixed", errors="coerce", utc=True, dayfirst=x)
+            for x in (False, True)
+        )
+        dates = dates.where((dates == swapped) | np.array([x[:4].isdigit() for x in texts]))
     return dates.tz_convert(None)

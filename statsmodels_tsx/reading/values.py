@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from ..arrays import FloatArray, IntArray
+from ..arrays import BoolArray, FloatArray, IntArray
 from ..errors import show
 
 # Digits dressed with separators, a currency, a percent sign or accounting brackets.
@@ -56,6 +56,13 @@ def distinct(values: pd.Series, what: str) -> tuple[IntArray, list[Any]]:
         codes = np.append(np.where(blank, -1, np.cumsum(~blank) - 1), -1)[codes]
         labels = [x for x, gone in zip(labels, blank, strict=True) if not gone]
     return codes, labels
+
+
+def missing_cells(values: pd.Series, what: str = "A column") -> BoolArray:
+    """Return which cells are missing or blank."""
+    if is_text(values) and not isinstance(values.dtype, pd.PeriodDtype):
+        return distinct(values, what)[0] < 0
+    return np.asarray(values.isna())
 
 
 def as_labels(values: pd.Series, what: str) -> tuple[IntArray, list[Any]]:

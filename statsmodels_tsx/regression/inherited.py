@@ -96,6 +96,16 @@ class StandardResults(Readout, OLSResults):
             return float(-self.nobs / 2 * (np.log(2 * np.pi * self.ssr / self.nobs) + 1))
 
     @property
+    def eigenvals(self) -> FloatArray:
+        """The eigenvalues of the Gram matrix of ``model.wexog``, the largest first."""
+        return np.square(np.linalg.svd(self.model.whiten(self.model.exog), compute_uv=False))
+
+    @property
+    def resid_pearson(self) -> Any:
+        """The residuals over their standard deviation."""
+        return None if self._resid is None else studentize(self.resid, np.sqrt(self.scale))
+
+    @property
     def tvalues(self) -> Any:
         """The parameters over their standard errors."""
         return studentize(self.params, self.bse)
@@ -211,7 +221,12 @@ class StandardResults(Readout, OLSResults):
         if not transform:
             if problem.cells is not None:
                 raise ValueError("With absorb=, new rows need their cells. Use transform=True.")
-            return np.atleast_2d(np.asarray(exog, dtype=float)), getattr(exog, "index", None), 0.0
+            rows = np.atleast_2d(np.asarray(exog, dtype=float))
+            if rows.shape[1] != len(self.params):
+                raise ValueError(
+                    f"exog needs {len(self.params)} columns, like model.exog; got {rows.shape[1]}."
+                )
+            return rows, getattr(exog, "index", None), 0.0
         new = build_new_rows(problem, exog)
         if new.cells is None:
             return new.exog, new.index, 0.0
@@ -221,7 +236,8 @@ class StandardResults(Readout, OLSResults):
     def predict(self, exog: Any = None, transform: bool = True) -> Any:
         """Return the regression's prediction for the fitted rows, or for a new schedule.
 
-        Unlike the effects, a prediction leans on the formula being a model of the outcome.
+        Unlike the effects, a prediction leans on the formula being a model of the outcome. Keep p
+        as in the fit: where it varied, a switch moves the prediction by the effect times w / v.
 
         Parameters
         ----------

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..arrays import FloatArray, as_positions, pair_codes, row_sum, sum_by, take
-from ..designs.arms import OFF, ON
+from ..designs.arms import OFF
 from ..designs.flips import Flips
 from ..designs.samplers import Coins
 from ..errors import show
@@ -19,7 +19,8 @@ from ..inference.fit import Fit
 from ..inference.options import BACKED
 from ..inference.reference import standard_errors, studentize
 from ..inference.sandwich import Sandwich
-from ..reading.values import plain
+from ..reading.times import is_dated, read_times
+from ..reading.values import missing_cells, plain
 
 
 def find_warnings(
@@ -37,8 +38,11 @@ def find_warnings(
         *_short_runs(problem),
     ]
     for flips in problem.flips.values():
+        if all(isinstance(arm, str) for arm in flips.arms):
+            found += _control_not_first(flips)
         found += () if weighs else _rare_arm(problem, flips)
         found += () if resid is None else _skewed(problem, flips, resid)
+    found += _out_of_order(problem)
     lacking = problem.sample.dropped.get(LACK_A_LAG, 0)
     if lacking > problem.n:
         found.append(
@@ -165,7 +169,9 @@ def _short(problem: Problem) -> Iterator[str]:
         # At even odds the mirror image of a path is as likely and as extreme.
         floor *= 2 if len(flips.arms) == 2 and (flips.moments == 0.5).all() else 1
         floor = max(floor, 1e-4)
-        remedies.append(f"use randomization_test(), whose p-value cannot fall below {floor:.2g}")
+        remedies.append(
+            f"use randomization_test(), whose two-sided p-value cannot fall below {floor:.2g}"
+        )
     advice = ", or ".join(remedies)
     yield f"{text} {advice[0].upper()}{advice[1:]}." if advice else text
 
@@ -206,6 +212,46 @@ def _moved_by_treatment(problem: Problem) -> Iterator[str]:
             )
 
 
+def _control_not_first(flips: Flips) -> Iterator[str]:
+    off = [arm for arm in flips.arms if plain(arm) in OFF]
+    if off and off[0] != flips.arms[0]:
+        yield (
+            f"p lists {show(flips.arms[0])} first, so the effects compare with it, and not with "
+            f"{show(off[0])}. List the control first if that is not meant."
+        )
+
+
+def _out_of_order(problem: Problem) -> Iterator[str]:
+    """Doubt the order of the rows, if it stands for time and every column of times disagrees."""
+    line, frame, plan = problem.timeline, problem.frame, problem.blueprint
+    if line.clock.calendar != "rows" or plan.arguments.get("time", "an array") is not None:
+        return
+    places = [i for i, dtype in enumerate(frame.dtypes) if dtype.kind in "OUM"]
+    clocks = [x for i in places if is_dated(x := frame.iloc[:, i])]
+    if frame.index.nlevels > 1:
+        levels = (frame.index.get_level_values(i) for i in range(frame.index.nlevels))
+        clocks += [
+            x.to_series()
+            for x in levels
+            if x.dtype.kind in "iuf" and x.name != plan.arguments.get("unit")
+        ]
+    for values in clocks:
+        values = values.iloc[line.order]
+        present = ~missing_cells(values)
+        try:
+            readings = read_times(values[present], "")
+        except (ValueError, IndexError):
+            return
+        breaks = np.diff(line.unit[present]) != 0
+        if any(((np.diff(times.instant) >= 0) | breaks).all() for times in readings):
+            return
+    if clocks:
+        yield (
+            f"The rows were taken as periods in the order given, but {show(clocks[0].name)} does "
+            f"not rise from row to row. Pass time={show(clocks[0].name)}."
+        )
+
+
 def _about_design(problem: Problem, catalog: Catalog) -> Iterator[str]:
     last, kinds = problem.catalog.last_lag, {flips.kind for flips in problem.flips.values()}
     additive = all(curve.kind != "sustained" for curve in catalog.curves)
@@ -219,12 +265,9 @@ def _about_design(problem: Problem, catalog: Catalog) -> Iterator[str]:
     if "adaptive" in kinds:
         yield "Since p adapted, the later effects include the policy's own reaction to outcomes."
     for flips in problem.flips.values():
-        if flips.arms and plain(flips.arms[0]) in ON and plain(flips.arms[1]) in OFF:
-            yield (
-                f"p lists {show(flips.arms[0])} first, so that is the control, and the effects are "
-                f"those of {show(flips.arms[1])}. List the control first if that is not meant."
-            )
-    if any(step.share < 1 for curve in problem.catalog.curves for step in curve.steps):
+        if not all(isinstance(arm, str) for arm in flips.arms):  # Labels get a warning.
+            yield from _control_not_first(flips)
+    if not all(problem.lagged.multiply(x.product, lambda c: c.live).all() for x in problem.parts):
         yield "Effects are per randomized treatment: periods where it was certain do not count." + (
             " If a treatment makes later periods unavailable, the lags include that." * bool(last)
         )

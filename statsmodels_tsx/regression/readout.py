@@ -12,7 +12,7 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
 from ..arrays import FloatArray
-from ..errors import show
+from ..errors import flag, show
 from ..formula.catalog import Catalog, Curve
 from ..formula.problem import Problem
 from ..inference.fit import Fit
@@ -117,7 +117,7 @@ class Readout:
         curve, (params, cov) = found.catalog.curve(term), self._effects
         weights, meaning = curve.total(), explain_total(curve)
         uptake, means = self._levels.uptake[curve.treatment], [self._levels.mean]
-        if not relative and per is None:
+        if not flag(relative, "relative") and per is None:
             baseline = np.nan if curve.weighted else means[0] - uptake @ params
             return estimate(
                 weights @ params, weights, cov, baseline, curve, found.fit.reference, meaning
@@ -132,6 +132,8 @@ class Readout:
             curve, uptake, means, params, cov, names, relative
         )
         scale = f"The effect on {' per '.join(names)}{', as a share of the baseline' * relative}."
+        if relative and baseline < 0:
+            scale += " The baseline is negative, so a rise is a negative share."
         return estimate(
             effect, gradient, cov, baseline, curve, found.fit.reference, f"{scale} {meaning}"
         )

@@ -74,7 +74,7 @@ def explain_total(curve: Curve) -> str:
     if curve.kind == "sustained":
         return f"It is always on minus always off, if carryover ends by lag {last}."
     dose, whole = curve.kind == "dose", len(covered) == last + 1
-    regular = whole and len(names) == last + 1 > 3
+    regular = whole and len(names) == last + 1 > 2
     summed = f"{names[0]} to {names[-1]}" if regular else " + ".join(names)
     text = f"It sums {summed}" if len(names) > 1 else f"It is {summed} alone"
     text += ", at the mean of the moderators" * curve.moderated

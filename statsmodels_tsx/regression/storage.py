@@ -128,6 +128,8 @@ class _Writer:
             value, (pd.Timestamp, pd.Timedelta, pd.Period, np.datetime64, np.timedelta64)
         ):
             return "only", self._encode_index(pd.Index([value]))
+        if isinstance(value, dt.tzinfo):
+            return _zone_name(value)
         if isinstance(value, pd.Interval):
             return "interval", self.write(value.left), self.write(value.right), value.closed
         if self._strict:

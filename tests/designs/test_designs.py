@@ -64,6 +64,7 @@ def test_every_spelling_of_a_window_is_one_fit(window):
             {"p": np.linspace(0.4, 0.6, 84), "window": 7},
             "p for 'Z' changes within a flip",
         ),
+        ("lags(Z, [1])", {"p": 0.5, "window": 7}, r"skips.*lags\(Z, 1\)"),
         ("lags(Z, 1, order=2)", {"p": 0.5, "window": 7}, "interaction.*window"),
         ("expo(Z, 0, 1)", {"p": 0.5, "window": 7}, "exposure.*window"),
         ("lags(Z, 1) + lag(Y, 7)", {"p": 0.5, "window": 7}, r"lag\(Y, 8\)"),
@@ -106,6 +107,26 @@ def test_a_design_refuses_what_it_could_not_have_produced_or_cannot_back(formula
 def test_impossible_designs_are_refused(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_windows_named_apart_in_each_unit_still_line_up_in_time():
+    df = experiment(80, units=4).assign(Z=np.repeat(tsx.Balanced(2).draw(20, units=4, rng=0), 4))
+    df = df.assign(name=100 * df.u + df.t // 4).drop(range(80, 90))
+    options = {"design": tsx.Balanced(2), "time": "t", "unit": "u"}
+    assert_same_fit(
+        *(tsx.ols("Y ~ lags(Z, 1)", df, window=x, **options).fit() for x in ("name", 4))
+    )
+
+
+def test_units_off_each_others_grid_are_not_compared_until_snapped():
+    df = experiment(40, units=2).assign(when=lambda d: 3600 * d.t - d.u)
+    formula, options = "Y ~ spillover(Z, {0: [1], 1: [0]}, 0)", {"p": 0.5, "unit": "u"}
+    with pytest.raises(ValueError, match="freq="):
+        tsx.ols(formula, df, time="when", **options)
+    assert_same_fit(
+        tsx.ols(formula, df, time="when", freq=3600, **options).fit(),
+        tsx.ols(formula, df, time="t", **options).fit(),
+    )
 
 
 def test_a_row_whose_neighbour_is_absent_is_dropped_and_counted():

@@ -24,6 +24,13 @@ def test_each_row_is_that_outcomes_own_fit_on_its_group():
     assert card.loc["net sales", ["rows_used", "rows_dropped"]].sum().tolist() == [299, 1]
 
 
+def test_a_tilde_within_a_term_and_a_keyword_for_a_name_break_nothing():
+    df, formula = experiment(), "Y ~ lags(Z, 1) + I(~(x > 0))"
+    card = tsx.scorecard(formula, df.assign(**{"return": df.Y}), outcomes=["Y", "return"], p=0.5)
+    assert_allclose(card.effect, tsx.ols(formula, df, p=0.5).fit().total_effect().effect)
+    assert list(tsx.scorecard(formula, df, p=0.5).index) == ["Y"]
+
+
 def test_a_ratios_joint_test_holds_its_size_when_both_parts_move(rng):
     orders, price, rejected = rng.poisson(80, 200), 10 + rng.normal(size=200), []
     for _ in range(300):

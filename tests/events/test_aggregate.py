@@ -191,6 +191,18 @@ def test_every_engine_matches_units_that_are_numbers_or_categories(load):
         )
 
 
+def test_zeros_from_a_misspelt_unit_or_a_short_log_draw_a_warning():
+    plan = across_a_clock_change()
+    events, options = (
+        log(plan),
+        {"time": "at", "unit": "city", "metrics": {"x": pd.NamedAgg("tipped", "sum")}},
+    )
+    with pytest.warns(tsx.DesignWarning, match="unit 'São Paulo'"):
+        tsx.aggregate(events.replace({"São Paulo": "Sao Paulo"}), plan, **options)
+    with pytest.warns(tsx.DesignWarning, match="4 periods after"):
+        tsx.aggregate(events[events["at"] < plan.start[4]], plan, **options)
+
+
 def test_an_empty_period_keeps_its_treatment_and_the_share_of_time_kept_is_reported():
     plan = tsx.schedule(tsx.Bernoulli(1), "2026-03-02", "2026-03-02 08:00", "4h")
     events = pd.DataFrame({"at": pd.to_datetime(["2026-03-02 02:00"]), "x": [3]})

@@ -213,6 +213,7 @@ def test_doubling_both_revenue_and_orders_gives_no_effect_per_order(rng):
         ("Y ~ lags(Z, 1)", {"term": "W"}, "term='W'"),
         ("I(Y - 3) ~ lags(Z, 1)", {"relative": True}, "not clearly away from 0"),
         ("Y ~ lags(Z, 1)", {"per": "x"}, "baseline of x"),
+        ("Y ~ lags(Z, 1) + lag(t, 1)", {"per": "t"}, r"lag\(t, 2\)"),
     ],
 )
 def test_a_total_with_no_meaning_is_refused_and_the_summary_still_prints(
@@ -269,6 +270,14 @@ REFUSED = [
     ("Y ~ lags(Z, 1) + ztilde(Z):I(1.0 * (t == 5))", {}, "index 5 has leverage 1"),
     ("np.log(t) ~ ztilde(Z)", {}, "infinite.*index 0"),
     ("np.log(x) ~ ztilde(Z)", {}, r"np.log\(x\)' is undefined"),
+    ("I(x ** 0.5) ~ ztilde(Z)", {}, "undefined"),
+    ("Y ~ ztilde(Z) + np.log(lag(x, 3))", {}, "undefined"),
+    ("Y.diff() ~ ztilde(Z)", {"unit": "g"}, "goes by row"),
+    ("Y ~ lags(Z, 1, h=Y)", {}, "uses the outcome"),
+    ("Y ~ lags(Z, 1, h='Z')", {}, "uses the treatment"),
+    ("t ~ lags(Z, 1)", {"absorb": "t"}, "uses the outcome"),
+    ("Y ~ lags(Z, 1) + C(g, 'b')", {}, "Treatment"),
+    ("Y ~ lags(Z, 1)", {"unit": ["u", "g"]}, "one column"),
     ("g ~ ztilde(Z)", {}, "must hold numbers"),
     ("p ~ ztilde(Z)", {}, "0.5 in every"),
     ("Y ~ lags(Z, 1)", {"subset": np.arange(120) % 2}, "not True and False"),
@@ -285,6 +294,34 @@ def test_an_outcome_older_than_the_oldest_lag_is_a_control():
     df = experiment()
     by_hand = fit("Y ~ lags(Z, 2) + old", df.assign(old=df.Y.shift(3)))
     assert_same_fit(fit("Y ~ lags(Z, 2) + lag(Y, 3)", df), by_hand)
+
+
+def test_a_comparison_with_a_missing_value_is_missing():
+    df = experiment()
+    holed = df.assign(Y=df.Y.mask(df.t % 9 == 0), arm=df.Z.map({0: "A", 1: "B"}).mask(df.t == 50))
+    by_hand = holed.assign(high=(df.Y > 4).where(holed.Y.notna()), Z=df.Z.mask(df.t == 50))
+    for formula in ("I(Y > 4) ~ lags(arm == 'B', 1)", "Y.gt(4) ~ lags(arm.isin(['B']), 1)"):
+        assert_same_fit(fit(formula, holed), fit("high ~ lags(Z, 1)", by_hand))
+
+
+@pytest.mark.parametrize("certain", [0, 1])
+def test_a_relative_spillover_goes_only_as_far_as_the_neighbours_could(certain, rng):
+    ring = {u: [(u - 1) % 6, (u + 1) % 6] for u in range(6)}  # noqa: F841
+    p = np.where(rng.random((6, 60)) < 0.4, certain, 0.5)
+
+    def outcome(z):
+        return 10 + z + (np.roll(z, 1, axis=0) + np.roll(z, -1, axis=0))
+
+    z = (rng.random(p.shape) < p) * 1
+    df = experiment(60, units=6).assign(
+        Y=outcome(z).ravel(), Z=z.ravel(), p=p.ravel(), mean=outcome(p).ravel()
+    )
+    total = fit("Y ~ lags(Z, 0) + spillover(Z, ring, 0) + mean", df, unit="u").total_effect(
+        relative=True
+    )
+    off, on = outcome(1 * (p == 1)).mean(), outcome(1 * (p > 0)).mean()
+    assert total.baseline == pytest.approx(off, abs=0.02)
+    assert total.effect == pytest.approx(on / off - 1, abs=3 * total.std_err)
 
 
 def test_center_ignores_missing_cells_and_a_level_seen_only_in_dropped_rows_vanishes():

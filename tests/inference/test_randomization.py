@@ -157,12 +157,15 @@ def test_interval_covers_with_rare_events_at_unbalanced_p(rng):
     assert_rate(rates.rare_events(rng, 300), low=0.925)
 
 
-def test_interval_holds_exactly_the_constant_effects_that_the_test_accepts():
+@pytest.mark.parametrize("moderated", [False, True])
+def test_interval_holds_exactly_the_effects_that_the_test_accepts(moderated):
     df = experiment(12, 0.5, seed=2)
-    low, high = tsx.ols("Y ~ lags(Z, 0)", df, p=0.5).fit().randomization_interval(0.1)
+    f = df.t / df.t.mean() if moderated else 1
+    formula = "Y ~ lags(Z, 0)" + ":t" * moderated
+    low, high = tsx.ols(formula, df, p=0.5).fit().randomization_interval(0.1)
 
     def pvalue(effect):
-        res = tsx.ols("Y ~ lags(Z, 0)", df.assign(Y=df.Y - effect * df.Z), p=0.5).fit()
+        res = tsx.ols(formula, df.assign(Y=df.Y - effect * df.Z * f), p=0.5).fit()
         return res.randomization_test(statistic="total").pvalue
 
     assert pvalue(low - 1e-5) <= 0.1 < pvalue(low + 1e-5)

@@ -6,7 +6,7 @@ from studies import noise
 from support import monte_carlo_error, past, quiet
 
 import statsmodels_tsx as tsx
-from statsmodels_tsx.planning.horizon import resample_periods
+from statsmodels_tsx.planning.horizon import Horizon
 
 
 def history(n=168, units=1):
@@ -130,9 +130,35 @@ def test_a_longer_experiment_has_the_error_of_a_longer_history(rng):
 
 
 def test_the_bootstrap_keeps_every_period_at_its_place_in_the_season(rng):
-    sources = resample_periods(100, 1000, 24, rng)
-    assert len(sources) == 1000 and set(sources) == set(range(4, 100))
+    sources = Horizon(100, 1000, np.arange(101), 24, 0).draw(rng).source
+    assert len(sources) == 1000 and set(sources) == set(range(96))
     assert (np.diff(sources) % 24 == 1).all()
+
+
+def test_a_lagged_outcome_sees_no_join_of_the_bootstrap():
+    df = pd.DataFrame({"Y": noise(1000, 0.99)})
+    for n in (1001, 4000):
+        found = tsx.power(
+            "Y ~ lags(Z, 0) + lag(Y, 1)", df, effects=[0], p=0.5, n_periods=n, n_sims=200, rng=0
+        )
+        assert found.rmse == pytest.approx(2 / n**0.5, rel=3 * np.sqrt(1 / 400 + 1 / 2000))
+
+
+@pytest.mark.parametrize("n_periods", [301, 2016])
+def test_windows_probabilities_and_variables_stay_with_their_rows_at_any_length(n_periods, rng):
+    x = pd.Series(10 * rng.normal(size=1008))
+    df = pd.DataFrame({"Y": x + rng.normal(size=1008), "copy": x, "w": np.arange(1008) // 28})
+    df["p"] = 0.4 + 0.1 * (df.w % 3)
+    options = {"effects": [0.05] * 12, "p": "p", "n_periods": n_periods, "n_sims": 100, "rng": 0}
+    by_count = tsx.power("Y ~ lags(Z, 0) + copy", df, window=28, **options)
+    assert tsx.power("Y ~ lags(Z, 0) + x", df, window="w", **options) == by_count
+
+
+def test_a_relative_effect_is_a_share_of_the_randomized_rows(rng):
+    df = history(672).assign(p=lambda d: 0.5 * d.hour.between(8, 19))
+    df["Y"] = 20 + 160 * df.p + 3 * rng.normal(size=672)
+    found = tsx.power("Y ~ lags(Z, 0) + C(hour)", df, effects=[0.05], relative=True, p="p", rng=0)
+    assert abs(found.bias) < 3 * found.rmse / 1000**0.5 < 0.001
 
 
 def test_arms_and_spillover_take_a_dict_of_effects():

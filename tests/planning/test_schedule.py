@@ -31,7 +31,7 @@ def test_hours_are_elapsed_and_days_follow_the_local_clock():
     assert len(hourly) == 73
     assert ((daily.end - daily.start) / pd.Timedelta(hours=1)).tolist() == [24, 25, 24]
     assert len(tsx.schedule(COIN, "2026-03-02", "2026-03-16", "B")) == 10
-    assert tsx.schedule(COIN, "2026-01-31", "2026-04-30", "MS").start.dt.day.tolist() == [
+    assert tsx.schedule(COIN, "2026-01-31", "2026-04-30", "1 month").start.dt.day.tolist() == [
         31,
         28,
         31,
@@ -57,6 +57,10 @@ def test_each_kind_of_design_gives_one_row_for_each_flip_with_its_law():
         (berlin("2026-03-02"), "2026-04-01", "1h", "time zone"),
         ("2026-04-01", "2026-03-01", "1h", "must come after"),
         ("2026-03-01", "2026-04-01", 4, "no unit"),
+        ("2026-03-01", "2026-04-01", "30M", "'30min' or '30MS'"),
+        ("2026-03-04", "2026-04-01", "W-MON", "tied to a day"),
+        ("2026-01-15", "2026-04-01", "MS", "tied to a day"),
+        (np.int64(20260101), "2026-04-01", "1D", "start must be a time"),
     ],
 )
 def test_unclear_ends_are_refused(start, end, freq, message):

@@ -46,6 +46,10 @@ def test_own_labels_go_by_p_with_the_control_first():
     assert_allclose(
         fit(named, p={"new": 0.3, "old": 0.7}).params.iloc[3:5], -expected.params.iloc[3:5]
     )
+    with pytest.warns(tsx.DesignWarning, match="not with 'control'"):
+        fit(df.assign(Z=df.Z.map({0: "control", 1: "test"})), p={"test": 0.3, "control": 0.7})
+    with pytest.raises(ValueError, match="<control>: 0.5"):
+        fit(named)
     assert "lists 1 first" in words(fit(df, p={1: 0.3, 0: 0.7}).summary())
 
 

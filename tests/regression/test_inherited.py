@@ -1,5 +1,7 @@
 """Every public member of the model and the results is checked, or shown to refuse."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -232,6 +234,19 @@ def test_prediction_on_a_new_schedule_uses_its_lags_and_what_the_fit_learnt(res,
         res.predict(new.assign(g="new"))
     with pytest.raises(ValueError, match="given as an array"):
         tsx.ols("Y ~ lags(Z, 1)", df, p=df.p, time="t").fit().predict(new)
+
+
+def test_prediction_reads_times_in_the_fits_zone_and_refuses_a_schedule_with_no_chance():
+    df = experiment().assign(
+        t=pd.date_range("2026-03-02", periods=120, freq="240min", tz="Asia/Tokyo")
+    )
+    res = tsx.ols("Y ~ lags(Z, 1) + C(t.dt.hour) + t", df, p="p", time="t").fit()
+    for fitted in (res, pickle.loads(pickle.dumps(res))):
+        assert_allclose(
+            fitted.predict(df.assign(t=df.t.dt.tz_convert("UTC")))[1:], res.fittedvalues
+        )
+    with pytest.raises(ValueError, match="keep the fit's p"):
+        res.predict(df.assign(Z=1, p=1))
 
 
 def test_always_on_less_always_off_is_predicted_as_the_total_effect():
