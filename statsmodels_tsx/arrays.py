@@ -77,6 +77,12 @@ def pair_codes(major: IntArray, minor: IntArray) -> IntArray:
     return np.concatenate([[0], np.cumsum((rise != 0) | (step != 0))])[: len(major)]
 
 
+def runs(values: Array) -> tuple[IntArray, IntArray]:
+    """Return where each run of equal values starts, and its length."""
+    starts = np.flatnonzero(np.append(len(values) > 0, values[1:] != values[:-1]))
+    return starts, np.diff(starts, append=len(values))
+
+
 def first_rows(codes: IntArray) -> IntArray:
     """Return the first row that holds each of the codes 0, 1, ..."""
     first = np.full(codes.max() + 1, len(codes))
@@ -101,4 +107,6 @@ def lay_out(series: IntArray, position: IntArray, reach: int) -> IntArray:
         return lay_out(series[first], position[first], reach)[codes]
     np.minimum(step, reach + 1, out=step)
     step[rise != 0] = reach + 1
-    return np.concatenate([[0], np.cumsum(step)])
+    line = np.zeros(len(position), dtype=step.dtype)
+    np.cumsum(step, out=line[1:])
+    return line

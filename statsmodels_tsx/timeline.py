@@ -49,8 +49,10 @@ class Timeline:
         rows = np.arange(len(self))
         if self.unit[-1] == 0 and self.period[-1] - self.period[0] == rows[-1]:
             return rows
-        starts = np.flatnonzero(np.diff(self._key, prepend=-2) != 1)
-        return rows - np.repeat(starts, np.diff(starts, append=len(self)))
+        breaks = (np.diff(self.period) != 1) | (self.unit[1:] != self.unit[:-1])
+        starts = np.flatnonzero(np.append(True, breaks))
+        rows -= np.repeat(starts, np.diff(starts, append=len(self)))
+        return rows
 
     @cached_property
     def longest(self) -> int:
@@ -86,7 +88,7 @@ class Timeline:
         if isinstance(rows, slice) and depth >= max(lags):
             return {k: slice(rows.start - k, rows.stop - k) for k in lags}
         rows = as_positions(rows)
-        return {k: rows - k if k <= depth else self.back(k)[rows] for k in lags}
+        return {k: (rows - k if k <= depth else self.back(k)[rows]) if k else rows for k in lags}
 
     def reaches(self, lags: list[int], usable: BoolArray | None) -> BoolArray:
         """Return the rows for which every one of these lags is present and usable."""

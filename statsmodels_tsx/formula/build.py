@@ -194,7 +194,7 @@ def build_problem(
     groupings = _groupings(formula, terms, rows)
     if cells is not None:
         groupings[f"absorb={cells.name!r}"] = cells.codes
-    return Problem(
+    problem = Problem(
         formula=text,
         frame=table.frame,
         timeline=line,
@@ -210,6 +210,8 @@ def build_problem(
         catalog=_catalog(outcome.name, recipes, parts, effects, lagged, line),
         blueprint=_blueprint(recipes, evaluator, terms, options, design, left, youngest),
     )
+    vars(problem)["lagged"] = lagged  # fills the cache, which is costly for a long panel
+    return problem
 
 
 def _entangled_periods(grid: Grid, flips: Mapping[str, Flips]) -> int:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..arrays import FloatArray, IntArray, Rows, as_rows, reciprocal, sum_by, take
+from ..arrays import FloatArray, IntArray, Rows, as_rows, reciprocal, runs, sum_by, take
 from ..designs.flips import Flips
 from ..designs.samplers import Urns
 from ..errors import show
@@ -60,14 +60,16 @@ class _Drawn:
             self.what = f"The share of arm {show(flips.arms[arm])}"
         self.what += f" of {flips.name}"
 
-    def share(self, groups: IntArray | None, place: Callable[[int], str]) -> tuple[float, str]:
-        """Test the mean in each group of flips."""
-        counts = np.array([self.n]) if groups is None else np.bincount(groups)
+    def share(self, groups: IntArray, place: Callable[[int], str]) -> tuple[float, str]:
+        """Test the mean in each group of flips. A single code stands for all of them."""
+        # The groups come in long runs, which are summed much faster than single rows.
+        starts = runs(groups)[0]
+        counts = np.bincount(groups[starts], np.diff(starts, append=self.n)).astype(int)
 
         def sums(values: FloatArray) -> FloatArray:
             if len(values) == 1:
                 return np.asarray(counts * float(values[0]))
-            return np.array([values.sum()]) if groups is None else np.bincount(groups, values)
+            return np.bincount(groups[starts], np.add.reduceat(values, starts, dtype=float))
 
         seen, expected, sizes = sums(self.level), sums(self.mean), np.maximum(counts, 1)
         if self.flips.arms:
@@ -124,7 +126,7 @@ class _Drawn:
         turn = self.turn
         if turn.max() > 4 * self.n:
             turn = np.unique(turn, return_inverse=True)[1]
-        counts = np.bincount(turn, np.broadcast_to(self.live, self.n))
+        counts = np.bincount(turn, self.live if len(self.live) > 1 else None)
         sums, squares, fourths = (
             np.bincount(turn, x) for x in (self.scores, self.squares, self.squares**2)
         )
@@ -150,7 +152,7 @@ class _Drawn:
         """Yield the tests that the design leaves open."""
         panel = len(self.units) > 1
         if not isinstance(self.flips.sampler, Urns):
-            yield "share", (overall := self.share(None, lambda _: ""))
+            yield "share", (overall := self.share(np.zeros(1, dtype=np.intp), lambda _: ""))
             if overall[0] < THRESHOLD:  # A wrong p alone must not pass for dependence.
                 self.scores = self.scores - self.scores.mean() * self.live
             quarter = (self.period * (STRETCHES / (self.period.max() + 1))).astype(np.intp)

@@ -11,6 +11,8 @@ from ..arrays import FloatArray
 from .controls import chunks
 from .solve import transposed
 
+SHORT_KERNEL = 11  # NumPy unrolls convolutions up to this length, and they beat a running sum
+
 
 def default_bandwidth(length: int) -> int:
     """Return floor(T^(1/4)), without rounding error."""
@@ -32,10 +34,18 @@ def bartlett_sum(scores: FloatArray, bandwidth: int) -> FloatArray:
     if bandwidth:
         flat = scores.reshape(-1, scores.shape[-1])
         for rows in chunks(*flat.shape):
-            running = np.cumsum(flat[rows], axis=-1)
-            flat[rows, :width] = running[:, :width]
-            np.subtract(running[:, width:], running[:, :-width], out=flat[rows, width:])
+            _sum_moving(flat[rows], width)
     return np.asarray(scores @ transposed(scores) / width)
+
+
+def _sum_moving(values: FloatArray, width: int) -> None:
+    """Replace each value by its sum with the `width` - 1 before it in its row."""
+    if width <= SHORT_KERNEL:  # The zeros that end a row keep it apart from the next.
+        values[:] = np.convolve(values.ravel(), np.ones(width))[: values.size].reshape(values.shape)
+    else:
+        running = np.cumsum(values, axis=-1)
+        values[:, :width] = running[:, :width]
+        np.subtract(running[:, width:], running[:, :-width], out=values[:, width:])
 
 
 def weighted_sum(scores: FloatArray, weights: FloatArray) -> FloatArray:

@@ -93,8 +93,7 @@ def read_groups(problem: Problem, groups: Any, argument: str = "groups") -> IntA
 def _on_line(series: IntArray, position: IntArray, reach: int) -> tuple[IntArray | None, int, bool]:
     """Return the slots, their number, and whether any is shared."""
     slots = lay_out(series, position, reach)
-    steps = np.diff(slots)
-    rising = not len(steps) or steps.min() > 0
+    rising = bool((slots[1:] > slots[:-1]).all())
     size = int(slots.max()) + 1
     return None if rising and size == len(slots) else slots, size, not rising
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray, IntArray, Rows, as_positions, sum_by
+from ..arrays import BoolArray, FloatArray, IntArray, Rows, as_positions, sum_by, take
 from ..formula.effects import Effect, Paths, contrast_values
 from ..formula.problem import Problem
 from .kernel import bartlett_mass, bartlett_sum, weighted_sum
@@ -27,7 +27,6 @@ class Sandwich:
     factor: float = 1.0
     count: float = np.inf  # what the degrees of freedom are taken from
     rule: str = "fixed"  # or the Pooling's rule
-    _targets: dict[int, Rows] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def credits(self) -> bool:
@@ -47,10 +46,8 @@ class Sandwich:
 
     def target(self, problem: Problem, lag: int) -> Rows:
         """Return the slots of the rows that lie this lag behind the fitted ones."""
-        if lag not in self._targets:
-            rows = problem.lagged.source[lag]
-            self._targets[lag] = rows if self.slots is None else self.slots[rows]
-        return self._targets[lag]
+        rows = problem.lagged.source[lag]
+        return rows if self.slots is None else take(self.slots, rows)
 
     def blank(self, batch: int, columns: int) -> FloatArray:
         """Return empty slots, with the room that the kernel needs at their end."""
@@ -62,8 +59,8 @@ class Sandwich:
             out[..., : self.size] = sum_by(left * right, as_positions(target), self.size)
         elif isinstance(target, slice):
             np.multiply(left, right, out=out[..., target])
-        elif out.size == out.shape[-1]:  # NumPy scatters along one axis several times faster.
-            np.put(out, target, left * right)
+        elif len(out) == 1:  # NumPy scatters along one axis several times faster.
+            out[0][target] = (left * right)[0]
         else:
             out[..., target] = left * right
 

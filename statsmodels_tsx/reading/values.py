@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from ..arrays import BoolArray, FloatArray, IntArray
+from ..arrays import BoolArray, FloatArray, IntArray, runs
 from ..errors import show
 
 # Digits dressed with separators, a currency, a percent sign or accounting brackets.
@@ -67,6 +67,11 @@ def missing_cells(values: pd.Series, what: str = "A column") -> BoolArray:
 
 def as_labels(values: pd.Series, what: str) -> tuple[IntArray, list[Any]]:
     """Return each row's code and the labels in sorted order. Missing cells get -1."""
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iu":
+        starts, lengths = runs(values.to_numpy())
+        if 4 * len(starts) < len(values):  # as the units of a sorted panel are
+            codes, labels = as_labels(values.iloc[starts], what)
+            return np.repeat(codes, lengths), labels
     codes, labels = distinct(values, what)
     if is_categorical(values):
         order = np.argsort(values.cat.categories.get_indexer(labels))
