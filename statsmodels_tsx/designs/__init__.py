@@ -1,8 +1,9 @@
 """How treatment was drawn."""
 
 from .base import Design
+from .doses import Continuous
 from .fixed import Balanced, Blocked
-from .independent import Adaptive, Bernoulli, Continuous, RegularSwitchback
+from .independent import Adaptive, Bernoulli, RegularSwitchback
 
 __all__ = [
     "Adaptive",

@@ -23,7 +23,7 @@ from ..arrays import (
 from ..errors import is_number, show
 from ..reading.table import Table
 from ..reading.values import as_numbers
-from .samplers import Sampler
+from .samplers import Sampler, Urns
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +95,11 @@ class Flips:
     sampler: Sampler | None  # None if the path cannot be redrawn
     kind: str  # "independent", "adaptive", "shared", "blocked" or "balanced"
     description: str
+
+    @property
+    def block(self) -> int:
+        """How many consecutive flips of a unit are drawn together."""
+        return self.sampler.size if self.kind == "blocked" and isinstance(self.sampler, Urns) else 1
 
     def spread(self, draws: Array) -> Array:
         """Return paths of flips as paths of rows."""

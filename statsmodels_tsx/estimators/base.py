@@ -17,7 +17,7 @@ from ..inference.options import read_cov_options
 from ..inference.sandwich import Sandwich
 from ..inference.totals import measure_levels
 from ..regression.alternative import EstimatorResults
-from ..regression.notes import find_warnings
+from ..regression.doubts import find_warnings
 from ..regression.readout import Findings
 
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from ..arrays import FloatArray
 from ..errors import whole_number
-from ..formula.build import Options, build_problem
+from ..formula.arguments import Options
+from ..formula.build import build_problem
 from ..formula.problem import Problem
 from ..inference.controls import controls_of
 from ..inference.fit import refuse_exact_fit

@@ -11,7 +11,8 @@ import pandas as pd
 from statsmodels.stats.multitest import multipletests, multitest_alias
 
 from ..errors import fraction, one_of, show
-from ..formula.build import Options, build_problem
+from ..formula.arguments import Options
+from ..formula.build import build_problem
 from ..formula.syntax import split_sides
 from ..inference.reference import wald_statistic
 from ..reading.table import Table, as_frame

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..formula.build import Options, build_problem
+from ..formula.arguments import Options
+from ..formula.build import build_problem
 from ..inference.solve import project
 from ..regression.model import DesignOLS, caller_scope
 

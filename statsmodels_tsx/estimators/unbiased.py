@@ -13,7 +13,8 @@ from ..designs import RegularSwitchback
 from ..designs.flips import Flips
 from ..designs.samplers import Urns
 from ..errors import flag, show, whole_number
-from ..formula.build import Options, build_problem
+from ..formula.arguments import Options
+from ..formula.build import build_problem
 from ..formula.catalog import Span, Step
 from ..formula.problem import Problem
 from ..inference.options import design_sandwich

@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 
 from ..arrays import BoolArray, Rows
-from ..designs import Bernoulli, Design
-from ..designs.base import as_design
+from ..designs import Design
 from ..designs.flips import Flips, Grid
-from ..designs.samplers import Urns
-from ..errors import show, show_all
+from ..errors import show
 from ..reading.table import Table, is_vector
 from ..timeline import Timeline, build_timeline
+from .arguments import Options
 from .catalog import Catalog, list_spans, trace_curves
-from .coding import Product, Recipe, expand, fill, write_recipes
-from .covariates import Covariate, Labels, Numbers
+from .coding import Recipe, fill, write_recipes
+from .covariates import Labels, Numbers
 from .effects import Effect, Lagged, Part, group_parts
 from .evaluation import Evaluated, Evaluator
 from .guards import check_covariates, check_distinct, check_no_skipped_lags, check_products
@@ -31,110 +28,12 @@ from .sample import (
     make_cells,
     read_absorb,
     refuse_infinite,
-    rows_with_lags,
     treated_rows,
 )
+from .side import Terms, evaluate_terms
 from .syntax import Formula, parse
 from .terms import EffectTerm
-from .treatments import Contrasts, bind_treatments
 from .windows import add_windows
-
-
-@dataclass(frozen=True)
-class Options:
-    """The arguments of ``ols`` that describe the experiment."""
-
-    p: Any = None
-    design: Any = None
-    time: Any = None
-    unit: Any = None
-    freq: Any = None
-    window: Any = None
-    absorb: Any = None
-    subset: Any = None
-
-    @classmethod
-    def of(cls, given: Mapping[str, Any]) -> Options:
-        """Return the options that a caller passed by name."""
-        known = [field.name for field in fields(cls)]
-        for name in given:
-            if name not in known:
-                raise TypeError(
-                    f"Unexpected argument {show(name)}. The options are {show_all(known)}."
-                )
-        return cls(**given)
-
-    def shared_design(self) -> Design | None:
-        """Return the design of the terms that give no law of their own."""
-        if self.p is not None and self.design is not None:
-            raise ValueError("p= is short for design=tsx.Bernoulli(p). Pass only one of the two.")
-        if self.design is not None:
-            return as_design(self.design)
-        return None if self.p is None else Bernoulli(self.p)
-
-
-@dataclass(frozen=True, eq=False)
-class Terms:
-    """The right side of a formula, evaluated on a timeline."""
-
-    evaluated: dict[str, Evaluated]
-    flips: dict[str, Flips]
-    products: dict[str, list[Product]]
-    covariates: dict[str, Covariate]
-
-    def reachable(self, line: Timeline) -> BoolArray:
-        """Return the rows that have every lag that the effects and the controls need."""
-        present = treated_rows(self.flips.values())
-        reached = rows_with_lags(line, itertools.chain(*self.products.values()), present)
-        for code, value in self.covariates.items():
-            lags = sorted({lag for _, lag in self.evaluated[code].reads if lag})
-            if lags:
-                there = line.reaches(lags, None)
-                reached &= np.where(there, line.reaches(lags, present), ~value.missing)
-        return reached
-
-    def parts(self, recipes: list[Recipe], rows: Rows) -> list[Part]:
-        """Return the effect columns, gathered by their product of contrasts."""
-        columns: dict[Product, list[int]] = {}
-        for column, recipe in enumerate(recipes):
-            atoms = [atom for code, i in recipe.contrasts for atom in self.products[code][i]]
-            atoms.sort(key=lambda atom: (atom[1], atom[0].one_flip, atom[0].flips.name))
-            columns.setdefault(tuple(atoms), []).append(column)
-        parts, filled = [], {}
-        for product, mine in columns.items():
-            mixes = [recipes[i].ingredients for i in mine]
-            key = tuple(tuple((x.code, x.column, str(x.by_level)) for x in mix) for mix in mixes)
-            if key not in filled:
-                values = [fill(mix, self.covariates, rows) for mix in mixes]
-                filled[key] = np.array(np.broadcast_arrays(*values))
-            parts.append(Part(product, filled[key], tuple(mine)))
-        return parts
-
-
-def evaluate_terms(
-    formula: Formula,
-    evaluator: Evaluator,
-    grid: Grid,
-    design: Design | None,
-) -> Terms:
-    """Evaluate the right side, and bind each treatment to its design."""
-    codes = dict.fromkeys(itertools.chain(*formula.terms))
-    evaluated = {code: evaluator.evaluate(formula.factors[code]) for code in codes}
-    effects = {k: x.value for k, x in evaluated.items() if isinstance(x.value, EffectTerm)}
-    if not effects:
-        raise ValueError(
-            "The formula has no effect term. Put the treatment in lags(), as in 'Y ~ lags(Z, 4)', "
-            "or lags(Z, 0) for the same period alone."
-        )
-    flips = bind_treatments([x.request for x in effects.values()], grid, design)
-    contrasts, products = Contrasts(grid, evaluator.timeline, flips), {}
-    for code, term in effects.items():
-        try:
-            products[code] = expand(term, contrasts.of(term.request))
-        except ValueError as error:
-            raise ValueError(f"The term {show(code)} is refused. {error}") from error.__cause__
-    covariates = {k: x.value for k, x in evaluated.items() if not isinstance(x.value, EffectTerm)}
-    return Terms(evaluated, flips, products, covariates)
 
 
 def build_problem(
@@ -221,8 +120,7 @@ def _entangled_periods(grid: Grid, flips: Mapping[str, Flips]) -> int:
         starts = np.flatnonzero(np.diff(grid.held, prepend=-1))
         ends = np.append(starts[1:], len(grid)) - 1
         length = int((grid.period[ends] - grid.period[starts]).max()) + 1
-    blocks = [x.sampler for x in flips.values() if x.kind == "blocked"]
-    return length * max((x.size for x in blocks if isinstance(x, Urns)), default=1)
+    return length * max(x.block for x in flips.values())
 
 
 def _has_history(line: Timeline, last: int, usable: BoolArray | None) -> BoolArray:

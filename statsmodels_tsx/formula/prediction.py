@@ -10,18 +10,18 @@ import pandas as pd
 
 from ..arrays import FloatArray, IntArray, as_positions
 from ..designs import Bernoulli, Design
+from ..designs.doses import KnownMoments
 from ..designs.flips import Flips
-from ..designs.independent import KnownMoments
 from ..errors import show
 from ..reading.table import Table
 from ..timeline import build_timeline
-from .build import evaluate_terms
 from .coding import Recipe, fill
 from .covariates import Covariate, Labels
 from .effects import write_columns
 from .evaluation import Evaluator
 from .problem import Cells, Problem, lag_rows, make_grid
 from .sample import read_absorb, treated_rows
+from .side import evaluate_terms
 from .syntax import parse
 
 

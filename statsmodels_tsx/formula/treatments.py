@@ -13,8 +13,8 @@ import pandas as pd
 from ..arrays import BoolArray, FloatArray, collapse, first_rows, pair_codes
 from ..designs import Bernoulli, Design
 from ..designs.base import needs_panel, refuse_change
+from ..designs.doses import KnownMoments
 from ..designs.flips import Flips, Grid
-from ..designs.independent import KnownMoments
 from ..errors import show, show_all
 from ..reading.table import is_vector
 from ..timeline import Timeline

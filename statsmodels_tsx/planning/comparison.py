@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from ..errors import fraction, show
-from ..formula.build import Options
+from ..formula.arguments import Options
 from ..inference.batches import root_seed
 from ..plots import draw_plans
 from ..reading.table import is_vector

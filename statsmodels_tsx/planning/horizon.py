@@ -10,7 +10,6 @@ import pandas as pd
 
 from ..arrays import BoolArray, IntArray, as_positions, first_rows, reciprocal
 from ..designs import RegularSwitchback
-from ..designs.samplers import Urns
 from ..formula.problem import Problem
 from ..formula.windows import names_windows, window_length
 from ..reading.calendars import DAY, Clock
@@ -68,10 +67,7 @@ class Horizon:
                 free[line.period[inside]] = False
         elif window is not None:
             free = np.arange(span + 1) % window_length(window, line.clock) == 0
-        blocks = [x.sampler for x in problem.flips.values() if x.kind == "blocked"]
-        cuts = np.flatnonzero(free)[
-            :: max((x.size for x in blocks if isinstance(x, Urns)), default=1)
-        ]
+        cuts = np.flatnonzero(free)[:: max(x.block for x in problem.flips.values())]
         if wanted > span and depth and isinstance(setting.options.design, RegularSwitchback):
             raise ValueError(
                 "A RegularSwitchback with lagged controls cannot be planned beyond its history. "

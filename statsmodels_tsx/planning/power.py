@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import fraction, warn, whole_number
-from ..formula.build import Options
+from ..formula.arguments import Options
 from ..formula.windows import window_length
 from ..inference.batches import cut, root_seed, run_tasks
 from ..inference.controls import controls_of

@@ -13,7 +13,8 @@ from scipy import special
 
 from ..arrays import Array, FloatArray
 from ..errors import flag, show, show_all
-from ..formula.build import Options, build_problem
+from ..formula.arguments import Options
+from ..formula.build import build_problem
 from ..formula.catalog import Curve
 from ..formula.effects import Paths
 from ..formula.problem import Problem

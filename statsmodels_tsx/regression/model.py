@@ -12,14 +12,15 @@ from statsmodels.regression.linear_model import OLS
 
 from ..arrays import FloatArray
 from ..errors import warn
-from ..formula.build import Options, build_problem
+from ..formula.arguments import Options
+from ..formula.build import build_problem
 from ..formula.catalog import Catalog
 from ..formula.problem import Problem
 from ..inference.controls import Controls, controls_of
 from ..inference.fit import Geometry, LeastSquares, fit_ols, least_squares
 from ..inference.options import read_cov_options
 from .data import LazyData
-from .notes import find_warnings
+from .doubts import find_warnings
 from .readout import Findings
 from .results import DesignOLSResults, DesignOLSResultsWrapper
 from .storage import reduce

@@ -16,7 +16,8 @@ from ..arrays import FloatArray
 from ..errors import show_all
 from ..inference.bias import bias_term
 from ..inference.checks import THRESHOLD, design_checks
-from ..inference.randomization import RandomizationTest, randomization_interval, randomization_test
+from ..inference.inversion import randomization_interval
+from ..inference.randomization import RandomizationTest, randomization_test
 from ..inference.sandwich import solve_jointly
 from .inherited import StandardResults
 from .render import Summary2

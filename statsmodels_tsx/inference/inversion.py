@@ -1,0 +1,88 @@
+"""The interval that inverts the randomization test of the total."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays import FloatArray
+from ..errors import fraction
+from ..formula.catalog import Curve
+from ..formula.problem import Problem
+from .controls import Controls
+from .redraws import Redraws, redraw
+from .sandwich import Sandwich
+from .statistics import TIES, Totals, at_least, over_std_err, prepare_refit
+
+
+def randomization_interval(
+    problem: Problem,
+    controls: Controls,
+    sandwich: Sandwich | None,
+    params: FloatArray,
+    std_err: float,
+    curve: Curve,
+    alpha: float,
+    *draws: Any,
+) -> tuple[float, float]:
+    """Return the hull of the totals that the studentized test does not reject."""
+    alpha, weights = fraction(alpha, "alpha"), curve.total()
+    if curve.weighted:
+        raise ValueError(
+            "An effect weighted by h cannot be taken out of the outcome. Use conf_int()."
+        )
+    untreated, shift = problem.outcome.copy(), np.zeros(problem.n)
+    for part in problem.parts:
+        if any(contrast.flips.name == curve.treatment for contrast, _ in part.product):
+            dose = problem.dosage(part) - problem.dosage(part, off=curve.treatment)
+            untreated -= dose * (params[list(part.columns)] @ part.moderators)
+            if len(part.product) == 1 and part.product[0][0].name(part.newest) in (
+                step.name for step in curve.steps
+            ):
+                # Of all the effects that its moderators allow, the one nearest to a constant.
+                slope = np.linalg.lstsq(
+                    part.moderators.T, np.ones(part.moderators.shape[1]), rcond=None
+                )[0]
+                moves = weights[list(part.columns)] @ slope
+                if moves < 1e-8:
+                    raise ValueError(
+                        f"The total of {curve.term} is 0 by construction. Add its main effects."
+                    )
+                shift += dose * (slope @ part.moderators) / (moves * len(curve.steps))
+    function = Totals(prepare_refit(controls, sandwich, [untreated, shift * std_err]), weights)
+    drawn = redraw(problem, [curve.treatment], function, 2 * problem.n * len(params), *draws)
+    total = float(weights @ params)
+    low, high = _accepted(drawn, alpha)
+    return total + low * std_err, total + high * std_err
+
+
+def _accepted(drawn: Redraws, alpha: float) -> tuple[float, float]:
+    """Return the ends of the accepted shifts, in standard errors.
+
+    A shift is the tangent of an angle, so that one grid reaches from minus to plus infinity.
+    """
+
+    def statistic(values: FloatArray, angle: float) -> FloatArray:
+        a, b, aa, ab, _, bb = values.T
+        cos, sin = np.cos(angle), 4 * np.sin(angle)
+        return over_std_err(
+            np.abs(cos * a - sin * b), cos * cos * aa - 2 * cos * sin * ab + sin * sin * bb
+        )
+
+    def accepts(angle: float) -> bool:
+        extreme = at_least(statistic(drawn.values, angle), statistic(drawn.observed, angle))
+        return bool(drawn.pvalue(extreme) > alpha * (1 + TIES))
+
+    def end(sign: int) -> float:
+        angles = sign * np.linspace(np.pi / 2 - 1e-4, 0, 160)
+        first = next((i for i, angle in enumerate(angles) if accepts(angle)), len(angles) - 1)
+        if first == 0:
+            return sign * np.inf
+        outside, inside = angles[first - 1], angles[first]
+        for _ in range(34):
+            middle = (outside + inside) / 2
+            outside, inside = (outside, middle) if accepts(middle) else (middle, inside)
+        return float(4 * np.tan(inside))
+
+    return end(-1), end(1)
