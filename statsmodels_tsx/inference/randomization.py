@@ -96,7 +96,7 @@ def randomization_test(
 
     observed, null = drawn.observed[0], drawn.values[:, 0]
     if statistic == "total":
-        observed, null = over_std_err(*drawn.observed), studentized(*drawn.values.T)
+        observed, null = over_std_err(*drawn.observed), over_std_err(*drawn.values.T)
     turn = {"two-sided": np.abs, "greater": np.positive, "less": np.negative}[alternative]
     pvalue = float(drawn.pvalue(at_least(turn(null), turn(observed))))
     exact = drawn.chances is not None

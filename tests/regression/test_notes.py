@@ -87,6 +87,13 @@ def test_each_warning_fires_at_the_callers_line_and_stands_in_the_summary(make, 
     assert remedy in words(res.summary())
 
 
+def test_the_lag_that_a_warning_offers_is_accepted_under_windows(rng):
+    data = series(np.repeat(rng.integers(0, 2, 600), 2), rng, day=np.arange(1200) // 12)
+    with pytest.warns(tsx.DesignWarning, match=r"lag\(Y, 3\)"):
+        tsx.ols("Y ~ lags(Z, 1)", data, p=0.5, window=2, absorb="day").fit()
+    assert tsx.ols("Y ~ lags(Z, 1) + lag(Y, 3)", data, p=0.5, window=2).fit().nobs == 1197
+
+
 def test_check_design_lists_what_passed_and_what_failed(rng):
     with quiet():
         checks = tsx.ols("Y ~ lags(Z, 0)", wrong_p(rng)[0], p=0.5).fit().check_design()
