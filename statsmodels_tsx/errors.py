@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import numbers
 import sys
 import warnings
@@ -40,6 +41,19 @@ def show_all(values: Iterable[Any], most: int = 8) -> str:
     """Return the first few values, separated by commas."""
     values = list(values)
     return ", ".join(map(show, values[:most])) + (", ..." if len(values) > most else "")
+
+
+def as_code(name: Any) -> str:
+    """Return a column's name, or an expression, as it must be written in a formula."""
+    name = str(name)
+    try:
+        tree = ast.parse(name, mode="eval").body
+    except (SyntaxError, ValueError):
+        return f"Q({name!r})"
+    # Expressions arrive in a canonical spelling, which a heading such as "Sales (USD)" lacks.
+    bare = isinstance(tree, (ast.Name, ast.Subscript, ast.Call))
+    spelling = ast.unparse(tree) if bare else f"({ast.unparse(tree)})"
+    return name if name == spelling else f"Q({name!r})"
 
 
 def is_number(value: Any) -> bool:

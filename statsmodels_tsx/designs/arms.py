@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array, BoolArray, FloatArray, collapse
-from ..errors import is_number, show, show_all
+from ..errors import as_code, is_number, show, show_all
 from ..reading.values import distinct, plain
 from .flips import Grid
 
@@ -64,7 +64,7 @@ def read_arms(values: pd.Series, name: str, p: Any) -> tuple[Array, BoolArray | 
         if len(labels) > 4:
             remedy = (
                 "Name the arms in p={...}, the control first; for a dose, give mean= and var=, "
-                f"or design=tsx.Continuous(...); for a control, write lag({name}, 1)."
+                f"or design=tsx.Continuous(...); for a control, write lag({as_code(name)}, 1)."
             )
         raise ValueError(
             f"Treatment {show(name)} holds {label}, which is neither on nor off. {remedy}"

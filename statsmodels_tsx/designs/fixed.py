@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array, BoolArray, IntArray, Rows, first_rows, pair_codes
-from ..errors import show, whole_number
+from ..errors import as_code, show, whole_number
 from .arms import read_arms
 from .base import Design, Observed, leading_rows, needs_panel
 from .flips import Flips, Grid, Pooling
@@ -38,7 +38,7 @@ class _FixedCount(Design):
             cause = str(error).split(", which is neither")[0]
             raise ValueError(
                 f"{cause}, but {self!r} needs on and off. Make a column of True and False, or "
-                f"compare in the formula: lags({name} == 'label of the treated arm', 0)."
+                f"compare in the formula: lags({as_code(name)} == 'label of the treated arm', 0)."
             ) from None
 
     def _flips(self, grid: Grid, name: str, observed: Array, known: BoolArray | None) -> Flips:

@@ -13,7 +13,7 @@ import pandas as pd
 import patsy.builtins
 
 from ..arrays import IntArray, as_positions
-from ..errors import show
+from ..errors import as_code, show
 from ..reading.table import Table, is_vector
 from ..timeline import Timeline
 from .covariates import Covariate, Numbers, as_covariate, is_boxed, tidy
@@ -181,7 +181,7 @@ class _Run:
         self.invalid = True
 
     def _misused(self) -> ValueError:
-        name = self.factor.subjects[self.effect or 0]
+        name = as_code(self.factor.subjects[self.effect or 0])
         return ValueError(
             f"The term {show(self.factor.code)} computes with an effect, which would lose its "
             f"scale. Write a moderator as ztilde({name}):x, an interaction as "

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..designs.flips import Flips
-from ..errors import show
+from ..errors import as_code, show
 from .coding import Product, product_name
 from .contrasts import Contrast, Spillover
 from .evaluation import Evaluated
@@ -83,7 +83,7 @@ def check_no_skipped_lags(products: Mapping[str, list[Product]], held: bool) -> 
             raise ValueError(
                 f"The formula has lags {sorted(used)} of {contrast.label}, but with windows or "
                 "blocks the lags that it skips would leak into them. Use "
-                f"lags({contrast.flips.name}, {max(used)})."
+                f"lags({as_code(contrast.flips.name)}, {max(used)})."
             )
 
 
@@ -118,7 +118,8 @@ def check_covariates(
         for name in sorted(treatments & {name for name, _ in reads}):
             raise ValueError(
                 f"The term {show(code)} uses the treatment {show(name)} as a control or moderator. "
-                f"Write its effects as lags({name}, K), and a moderated one as lags({name}, K):x."
+                f"Write its effects as lags({as_code(name)}, K), and a moderated one as "
+                f"lags({as_code(name)}, K):x."
             )
         if outcome and outcome <= {name for name, lag in reads if lag < safe}:
             raise ValueError(

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..arrays import BoolArray, FloatArray, IntArray, Rows, as_positions, take
 from ..designs.flips import Flips, Grid, Pooling
-from ..errors import show
+from ..errors import as_code, show
 from ..reading.table import Table
 from ..reading.values import as_numbers
 from ..timeline import Timeline
@@ -146,7 +146,8 @@ class Problem:
         if any(name == values.name and lag < safe for name, lag in self.blueprint.reads):
             raise ValueError(
                 f"{argument}= makes {what} an outcome, but the formula controls for it, which "
-                f"would absorb the effect on it. Remove it, or use lag({values.name}, {safe})."
+                f"would absorb the effect on it. Remove it, or use "
+                f"lag({as_code(values.name)}, {safe})."
             )
         numbers = take(as_numbers(values, what), self.positions)
         bad = ~np.isfinite(numbers)

@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import FloatArray, as_positions, pair_codes, sum_by, take
 from ..designs.arms import OFF
 from ..designs.flips import Flips
-from ..errors import show
+from ..errors import as_code, show
 from ..formula.problem import Problem
 from ..formula.sample import LACK_A_LAG
 from ..inference.checks import THRESHOLD, design_checks
@@ -72,8 +72,8 @@ def _short_runs(problem: Problem) -> Iterator[str]:
             yield (
                 f"{name} gives each of {levels:,} runs of about {problem.n / levels:.0f} rows its "
                 "own level, which biases the effects if carryover outlasts the last lag. Control "
-                f"instead for the mean before the experiment, or lag({problem.catalog.outcome}, "
-                f"{problem.blueprint.youngest})."
+                f"instead for the mean before the experiment, or "
+                f"lag({as_code(problem.catalog.outcome)}, {problem.blueprint.youngest})."
             )
 
 

@@ -304,6 +304,33 @@ def test_a_comparison_with_a_missing_value_is_missing():
         assert_same_fit(fit(formula, holed), fit("high ~ lags(Z, 1)", by_hand))
 
 
+@pytest.mark.parametrize(
+    "test", ["arm == 'new'", "'new' == arm", "arm != 'new'", "arm.eq('new')", "arm.isin(['new'])"]
+)
+def test_a_comparison_refuses_a_recased_or_padded_label(test):
+    df = experiment()
+    df["arm"] = df.Z.map({0: "old", 1: "new"})
+    df.loc[df.index[df.Z == 1][3], "arm"] = "New "
+    with pytest.raises(ValueError, match="Column 'arm' holds 'New ' and is compared with 'new'"):
+        fit(f"Y ~ lags({test}, 1)", df)
+    cleaned = df.assign(arm=df.arm.astype("string").str.strip().str.lower())
+    sign = -1 if "!=" in test else 1
+    assert_allclose(
+        fit(f"Y ~ lags({test}, 1)", cleaned).summary_frame().effect,
+        sign * fit("Y ~ lags(Z, 1)", df).summary_frame().effect,
+    )
+
+
+@pytest.mark.parametrize("name", ["Z", "new price", "Price (new)", "price.new", "new-price", "1"])
+def test_a_remedy_spells_the_column_so_that_it_can_be_pasted(name):
+    df = experiment()
+    renamed = df.rename(columns={"Z": name})
+    with pytest.raises(ValueError, match="Write its effects as") as refusal:
+        fit(f"Y ~ lags(Q({name!r}), 1) + lag(Q({name!r}), 2)", renamed)
+    remedy = str(refusal.value).split("effects as ")[1].split(", K)")[0]
+    assert_allclose(fit(f"Y ~ {remedy}, 1)", renamed).params, fit("Y ~ lags(Z, 1)", df).params)
+
+
 @pytest.mark.parametrize("certain", [0, 1])
 def test_a_relative_spillover_goes_only_as_far_as_the_neighbours_could(certain, rng):
     ring = {u: [(u - 1) % 6, (u + 1) % 6] for u in range(6)}  # noqa: F841
