@@ -105,16 +105,20 @@ def weak_null(rng):
         yield {"wald rejects later lags beside a large lag 0 (T = 200)": test.pvalue <= 0.05}
 
 
+RARE = [(400, 1, 0.03), (400, 1, 0.04), (400, 0, 0.04), (200, 0, 0.06), (1500, 1, 0.04)]
+
+
 @repeated
-def rare_events(rng, n=400):
-    chance = rng.random(n)
-    off, on = chance < 0.03, chance < 0.04
-    truth = on[1:].mean() - off[1:].mean()
+def rare_events(rng, n, K, treated_rate):
+    label = f"3% events to {treated_rate:.0%}; p = 0.1; T = {n}; K = {K}"
     while True:
-        z = rng.random(n) < 0.1
-        res = tsx.ols("Y ~ lags(Z, 1)", {"Y": np.where(z, on, off), "Z": z}, p=0.1).fit()
-        low, high = res.randomization_interval(n_resamples=99, rng=rng)
-        yield {"the randomization interval covers (3% events; p = 0.1)": low <= truth <= high}
+        chance, z = rng.random(n), rng.random(n) < 0.1
+        off, on = chance < 0.03, chance < treated_rate
+        y, truth = np.where(z, on, off), on[K:].mean() - off[K:].mean()
+        if y[K:].any():
+            res = tsx.ols(f"Y ~ lags(Z, {K})", {"Y": y, "Z": z}, p=0.1).fit()
+            low, high = res.randomization_interval(n_resamples=99, rng=rng)
+            yield {f"the randomization interval covers ({label})": low <= truth <= high}
 
 
 @repeated
@@ -137,7 +141,8 @@ def bike_share_a_a(draws):
 
 if __name__ == "__main__":
     draws = int(sys.argv[1]) if len(sys.argv) > 1 else 3000
-    jobs = [(x,) for x in (joint_and_band, ratios, weak_null, rare_events, ordinary_experiments)]
+    jobs = [(x,) for x in (joint_and_band, ratios, weak_null, ordinary_experiments)]
+    jobs += [(rare_events, *case) for case in RARE]
     print("how often,rate,Monte Carlo error")
     for job, *args in jobs + [(sharp_null, name) for name in SHARP]:
         for name, hits in job(np.random.default_rng(2), draws, *args).items():

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from ..arrays import FloatArray
 from ..errors import fraction
@@ -14,6 +15,9 @@ from .controls import Controls
 from .redraws import Redraws, redraw
 from .sandwich import Sandwich
 from .statistics import TIES, Totals, at_least, over_std_err, prepare_refit
+
+# The skewness of an estimate above which its standard error misleads.
+SKEWED = 0.3
 
 
 def randomization_interval(
@@ -26,7 +30,7 @@ def randomization_interval(
     alpha: float,
     *draws: Any,
 ) -> tuple[float, float]:
-    """Return the hull of the totals that the studentized test does not reject."""
+    """Return the hull of the totals that the studentized test does not reject, or more."""
     alpha, weights = fraction(alpha, "alpha"), curve.total()
     if curve.weighted:
         raise ValueError(
@@ -54,7 +58,24 @@ def randomization_interval(
     drawn = redraw(problem, [curve.treatment], function, 2 * problem.n * len(params), *draws)
     total = float(weights @ params)
     low, high = _accepted(drawn, alpha)
-    return total + low * std_err, total + high * std_err
+    reach = _score_bound(drawn, std_err, alpha)
+    return total + min(low * std_err, reach), total + max(high * std_err, reach)
+
+
+def _score_bound(drawn: Redraws, std_err: float, alpha: float) -> float:
+    """Return how far from a skewed estimate Wilson's interval reaches, on its long side.
+
+    A constant shift leaves the variance alone, but more events raise it. If the rare arm saw no
+    event, the shifts alone would end at 0 and rule out any rise.
+    """
+    if len(drawn.values) < 2:
+        return 0.0
+    moments = np.cov(drawn.values[:, [0, 2]].T, aweights=drawn.chances, ddof=0)
+    if abs(moments[0, 1]) <= SKEWED * moments[0, 0] ** 1.5:
+        return 0.0
+    z = stats.norm.isf(alpha / 2)
+    half = z * z * moments[0, 1] / moments[0, 0] / 2
+    return float(half + np.sign(half) * np.hypot(half, z * std_err))
 
 
 def _accepted(drawn: Redraws, alpha: float) -> tuple[float, float]:

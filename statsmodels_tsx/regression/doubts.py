@@ -13,6 +13,7 @@ from ..errors import as_code, show
 from ..formula.problem import Problem
 from ..formula.sample import LACK_A_LAG
 from ..inference.checks import THRESHOLD, design_checks
+from ..inference.inversion import SKEWED
 from ..inference.options import BACKED
 from ..inference.sandwich import Sandwich
 from ..reading.times import is_dated, read_times
@@ -117,7 +118,7 @@ def _skewed(problem: Problem, flips: Flips, resid: FloatArray) -> Iterator[str]:
     if flips.flip is not None:
         codes = np.unique(flips.flip[problem.rows], return_inverse=True)[1]
         resid = sum_by(resid, codes, codes.max() + 1)
-    if abs(lean * _skew(resid)) > 0.3 * np.sqrt(len(resid)):
+    if abs(lean * _skew(resid)) > SKEWED * np.sqrt(len(resid)):
         yield (
             f"{problem.catalog.outcome} is skewed (as rare events are) and {flips.name} is "
             "unbalanced, so the intervals may be too narrow. Use randomization_interval()."

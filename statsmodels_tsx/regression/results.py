@@ -192,8 +192,9 @@ class DesignOLSResults(StandardResults):
     ) -> tuple[float, float]:
         """Return an interval for the total effect, by inverting the randomization test.
 
-        It is exact for lag 0 alone and a constant effect, and otherwise holds in large samples.
-        Use it for rare events and unbalanced p, where ``conf_int`` is too narrow.
+        It holds at any size for lag 0 alone and a constant effect, and otherwise in large samples.
+        Use it for rare events and unbalanced p, where ``conf_int`` is too narrow. There one end
+        is extended, as in Wilson's interval, since more events would bring more variance.
 
         Parameters
         ----------

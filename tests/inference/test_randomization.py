@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import rates
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 from support import all_paths, assert_rate, experiment, past, quiet
 
 import statsmodels_tsx as tsx
@@ -153,8 +154,21 @@ def test_size_under_the_weak_null_on_later_lags_with_a_large_effect_at_lag_0(rng
     assert_rate(rates.weak_null(rng, 600), high=0.07)
 
 
-def test_interval_covers_with_rare_events_at_unbalanced_p(rng):
-    assert_rate(rates.rare_events(rng, 300), low=0.925)
+@pytest.mark.parametrize("case", rates.RARE)
+def test_interval_covers_with_rare_events_at_unbalanced_p(case, rng):
+    assert_rate(rates.rare_events(rng, 300, *case), low=0.925)
+
+
+@pytest.mark.parametrize(("flip_outcome", "flip_arms"), [(0, 0), (0, 1), (1, 0), (1, 1)])
+def test_no_event_in_the_rare_arm_does_not_rule_out_a_higher_rate(flip_outcome, flip_arms):
+    t = np.arange(400)
+    data = {"Y": (t % 40 == 1) ^ bool(flip_outcome), "Z": (t % 10 == 0) ^ bool(flip_arms)}
+    with quiet():
+        res = tsx.ols("Y ~ lags(Z, 0)", data, p=0.9 if flip_arms else 0.1).fit()
+    ends = np.array(res.randomization_interval(n_resamples=1999, rng=0))
+    highest_rate = 10 / 360 + max(ends * (-1) ** (flip_outcome + flip_arms))
+    exact = stats.binomtest(0, 40).proportion_ci().high
+    assert exact < highest_rate < 1.5 * exact
 
 
 @pytest.mark.parametrize("moderated", [False, True])
