@@ -60,9 +60,19 @@ class Timeline:
         return len(self) if self.unit[-1] == 0 else int(np.bincount(self.unit).max())
 
     @property
+    def span(self) -> int:
+        """The number of periods from the first to the last, gaps included."""
+        return int(self.period.max()) + 1
+
+    @property
+    def unbroken(self) -> bool:
+        """Whether this is one series with no gap."""
+        return bool(self.depth[-1] == len(self) - 1)
+
+    @property
     def rows_are_periods(self) -> bool:
         """Whether each of the caller's rows is the period after the row before it."""
-        return isinstance(self.order, slice) and self.depth[-1] == len(self) - 1
+        return isinstance(self.order, slice) and self.unbroken
 
     def back(self, k: int) -> IntArray:
         """Return for each row the row k periods earlier in its unit, or -1."""
@@ -75,7 +85,7 @@ class Timeline:
 
     def shift(self, values: FloatArray, k: int) -> FloatArray:
         """Return the values k periods earlier, along the last axis, with 0 where absent."""
-        if self.depth[-1] == len(self) - 1:
+        if self.unbroken:
             return np.concatenate([np.zeros((*values.shape[:-1], k)), values], axis=-1)[
                 ..., : len(self)
             ]

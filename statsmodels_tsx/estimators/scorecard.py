@@ -13,8 +13,8 @@ from statsmodels.stats.multitest import multipletests, multitest_alias
 from ..errors import fraction, one_of, show
 from ..formula.arguments import Options
 from ..formula.build import build_problem
+from ..formula.sample import OUTSIDE_SUBSET
 from ..formula.syntax import split_sides
-from ..inference.reference import wald_statistic
 from ..reading.table import Table, as_frame
 from ..reading.values import as_labels
 from ..regression.model import DesignOLS, caller_scope
@@ -76,9 +76,9 @@ def _joint_pvalue(res: Any, per: Any, baseline: float, term: Any) -> float:
         params, cov = res._with_outcome(res._problem.other_outcome(per, "per"))
         picked = np.eye(len(params) // 2)[res._findings.catalog.select(None, term)]
         rows = np.hstack([picked, -baseline * picked])
-        return res._findings.fit.reference.joint_pvalue(
-            float(wald_statistic(rows @ params, rows @ cov @ rows.T)), len(rows)
-        )
+        reference = res._findings.fit.reference
+        test = reference.wald_test(rows @ params, rows @ cov @ rows.T, reference.use_t)
+        return float(test.pvalue)
     except ValueError:
         return np.nan
 
@@ -155,7 +155,7 @@ def scorecard(
                 raise ValueError(
                     f"The outcome {show(name)}{where} cannot be scored. {error}"
                 ) from error
-            outside = problem.sample.dropped.get("are outside the subset", 0)
+            outside = problem.sample.dropped.get(OUTSIDE_SUBSET, 0)
             rows[name if by is None else (name, label)] = {
                 "effect": total.effect,
                 "std_err": total.std_err,

@@ -231,7 +231,7 @@ def method_of_moments(
         raise ValueError(
             f"{name} needs p = 0.5, but the design is {flips.description}. Use tsx.ols."
         )
-    if line.depth[-1] < len(line) - 1 or np.isnan(_outcomes(problem, flips)).any():
+    if not line.unbroken or np.isnan(_outcomes(problem, flips)).any():
         raise ValueError(
             f"{name} needs one series with no gap, missing value or subset. Use tsx.ols."
         )

@@ -80,8 +80,9 @@ def _find_zone(preferred: Any, times: list[Times]) -> Any:
         np.concatenate([getattr(x, key) for x in times]) for key in ("instant", "wall")
     )
     fixed = dt.timezone(dt.timedelta(microseconds=int(wall[0] - instant[0])))
+    shown = _dates(wall, None)
     for zone in [preferred, fixed, *sorted(zoneinfo.available_timezones() - {"localtime"})]:
-        if (_dates(instant, zone).tz_localize(None) == _dates(wall, None)).all():
+        if (_dates(instant, zone).tz_localize(None) == shown).all():
             return zone
     return "UTC"
 
@@ -97,8 +98,8 @@ def read_schedule(
         has = ["no time zone", "a time zone"]
         raise ValueError(
             f"The schedule's start has {has[start.zoned]}, its end {has[end.zoned]}, and the "
-            f"events' "
-            f"times {has[event_zone is not None]}. Give all a zone (.dt.tz_localize), or none."
+            f"events' times {has[event_zone is not None]}. Give all a zone (.dt.tz_localize), "
+            "or none."
         )
     own = getattr(table.frame["start"].dtype, "tz", None)
     zone = (own or _find_zone(event_zone, [start, end])) if start.zoned else None
@@ -145,8 +146,7 @@ def _read_units(table: Table, unit: str | None) -> tuple[IntArray, list[Any]]:
     if (codes < 0).any():
         raise ValueError(
             f"The schedule's column {show(name)} is missing in {(codes < 0).sum()} row(s). If a "
-            f"unit "
-            "is called 'NA', read the file with keep_default_na=False."
+            "unit is called 'NA', read the file with keep_default_na=False."
         )
     if unit is None and len(labels) > 1:
         raise ValueError(

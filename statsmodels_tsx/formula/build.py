@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import BoolArray, Rows
+from ..arrays import BoolArray, Rows, runs
 from ..designs import Design
 from ..designs.flips import Flips, Grid
 from ..errors import show
@@ -117,9 +117,8 @@ def _entangled_periods(grid: Grid, flips: Mapping[str, Flips]) -> int:
     """Return the length of the longest run of periods whose treatments depend on each other."""
     length = 1
     if grid.held is not None:
-        starts = np.flatnonzero(np.diff(grid.held, prepend=-1))
-        ends = np.append(starts[1:], len(grid)) - 1
-        length = int((grid.period[ends] - grid.period[starts]).max()) + 1
+        starts, sizes = runs(grid.held)
+        length = int((grid.period[starts + sizes - 1] - grid.period[starts]).max()) + 1
     return length * max(x.block for x in flips.values())
 
 

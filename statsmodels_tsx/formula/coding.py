@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,6 +52,15 @@ def expand(term: EffectTerm, contrasts: list[Contrast]) -> list[Product]:
         for arms in itertools.product(contrasts, repeat=size)
         for lags in group
     ]
+
+
+def lags_by_contrast(products: Iterable[Product]) -> dict[Contrast, set[int]]:
+    """Return the lags at which these products use each contrast."""
+    lags: dict[Contrast, set[int]] = {}
+    for product in products:
+        for contrast, lag in product:
+            lags.setdefault(contrast, set()).add(lag)
+    return lags
 
 
 def product_name(product: Product) -> str:

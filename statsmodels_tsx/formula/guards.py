@@ -9,7 +9,7 @@ import numpy as np
 
 from ..designs.flips import Flips
 from ..errors import as_code, show
-from .coding import Product, product_name
+from .coding import Product, lags_by_contrast, product_name
 from .contrasts import Contrast, Spillover
 from .evaluation import Evaluated
 from .syntax import Formula
@@ -73,13 +73,8 @@ def _check_interaction(term: str, factors: list[list[Contrast]], held: bool) -> 
 
 def check_no_skipped_lags(products: Mapping[str, list[Product]], held: bool) -> None:
     """Refuse to leave out a lag that goes with those that are fitted."""
-    lags: dict[Contrast, set[int]] = {}
-    for product in itertools.chain(*products.values()):
-        for contrast, lag in product:
-            if held or contrast.flips.kind == "blocked":
-                lags.setdefault(contrast, set()).add(lag)
-    for contrast, used in lags.items():
-        if len(used) <= max(used):
+    for contrast, used in lags_by_contrast(itertools.chain(*products.values())).items():
+        if (held or contrast.flips.kind == "blocked") and len(used) <= max(used):
             raise ValueError(
                 f"The formula has lags {sorted(used)} of {contrast.label}, but with windows or "
                 "blocks the lags that it skips would leak into them. Use "

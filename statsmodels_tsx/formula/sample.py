@@ -13,12 +13,12 @@ from ..errors import show
 from ..reading.table import is_vector
 from ..reading.values import as_labels
 from ..timeline import Timeline
-from .coding import Product
-from .contrasts import Contrast
+from .coding import Product, lags_by_contrast
 from .covariates import Covariate, Labels, Numbers
 from .problem import Cells, Sample
 
 LACK_A_LAG = "lack a lag"
+OUTSIDE_SUBSET = "are outside the subset"
 
 
 def treated_rows(flips: Iterable[Flips]) -> BoolArray | None:
@@ -31,12 +31,8 @@ def rows_with_lags(
     line: Timeline, products: Iterable[Product], present: BoolArray | None
 ) -> BoolArray:
     """Return the rows for which every contrast is known at its lag."""
-    lags: dict[Contrast, set[int]] = {}
-    for product in products:
-        for contrast, lag in product:
-            lags.setdefault(contrast, set()).add(lag)
     reached = np.ones(len(line), dtype=bool)
-    for contrast, wanted in lags.items():
+    for contrast, wanted in lags_by_contrast(products).items():
         masks = [mask for mask in (contrast.known, present) if mask is not None]
         reached &= line.reaches(sorted(wanted), np.logical_and.reduce(masks) if masks else None)
     return reached
@@ -48,7 +44,7 @@ def choose_rows(
     """Return the rows that pass every test, counting each other row under its first reason."""
     kept = np.ones(len(line), dtype=bool)
     dropped, count = {"are blank": supplied - len(line)}, len(line)
-    for reason, passes in {"are outside the subset": chosen, **reasons}.items():
+    for reason, passes in {OUTSIDE_SUBSET: chosen, **reasons}.items():
         if passes is not None:
             kept &= passes
             dropped[reason], count = count - (left := int(np.count_nonzero(kept))), left

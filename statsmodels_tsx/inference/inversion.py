@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from ..arrays import FloatArray
 from ..errors import fraction
@@ -73,7 +73,7 @@ def _score_bound(drawn: Redraws, std_err: float, alpha: float) -> float:
     moments = np.cov(drawn.values[:, [0, 2]].T, aweights=drawn.chances, ddof=0)
     if abs(moments[0, 1]) <= SKEWED * moments[0, 0] ** 1.5:
         return 0.0
-    z = stats.norm.isf(alpha / 2)
+    z = -special.ndtri(alpha / 2)
     half = z * z * moments[0, 1] / moments[0, 0] / 2
     return float(half + np.sign(half) * np.hypot(half, z * std_err))
 

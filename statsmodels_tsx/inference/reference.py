@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from scipy import optimize, special
+from statsmodels.stats.contrast import ContrastResults
 
 from ..arrays import FloatArray
 from ..errors import fraction
@@ -43,12 +44,26 @@ class Reference:
             )
         return wald * spare / (self.df * q), spare
 
-    def joint_pvalue(self, wald: float, q: int) -> float:
-        """Return the p-value of a Wald statistic of q restrictions."""
-        if not self.use_t:
-            return float(special.chdtrc(q, wald))
+    def wald_test(
+        self, effects: FloatArray, cov: FloatArray, use_f: bool, q: Any = None
+    ) -> ContrastResults:
+        """Test that these estimates are all 0. They count as `q` restrictions, if given."""
+        q = q or len(effects)
+        if use_f:
+            self.f_statistic(0.0, q)
+        wald = float(wald_statistic(effects, cov))
+        if np.isnan(wald):
+            raise ValueError(
+                f"The covariance of these {len(effects)} restrictions is singular, so they cannot "
+                "be tested together. Test fewer at once, or use "
+                "randomization_test(statistic='score')."
+            )
+        if not use_f:
+            return ContrastResults(
+                chi2=wald, df_denom=q, statistic=wald, distribution="chi2", distargs=(q,)
+            )
         statistic, df = self.f_statistic(wald, q)
-        return float(special.fdtrc(q, df, statistic))
+        return ContrastResults(F=statistic, df_denom=df, df_num=q)
 
 
 def studentize(effect: Any, std_err: Any) -> Any:

@@ -20,7 +20,7 @@ from .trials import Setting
 def season_length(problem: Problem) -> int:
     """Return a week or a day in periods if the history holds two, else its strongest cycle."""
     line = problem.timeline
-    span = int(line.period.max()) + 1
+    span = line.span
     for season in (Clock("wall", 7 * DAY), Clock("wall", DAY), Clock("month", 12)):
         length = line.clock.periods_in(season)
         if 1 < length <= span / 2 and float(length).is_integer():
@@ -59,7 +59,7 @@ class Horizon:
     def of(cls, problem: Problem, setting: Setting, wanted: int) -> Horizon:
         """Return the horizon of this length."""
         line, window = problem.timeline, setting.options.window
-        span, depth = int(line.period.max()) + 1, problem.blueprint.depth
+        span, depth = line.span, problem.blueprint.depth
         free = np.ones(span + 1, dtype=bool)
         if names_windows(window, problem.grid.table):
             if problem.held is not None:

@@ -69,21 +69,21 @@ class Plan:
             )
         self.truth = Truth.of(problem, effects, term, relative)
         self.total = self.truth.total(problem.catalog.curve(term))
-        self.span = self.n_periods = int(problem.timeline.period.max()) + 1
+        self.n_periods = problem.timeline.span
         if n_periods is not None:
             self.n_periods = window_length(n_periods, problem.timeline.clock, "n_periods")
         if relative and not problem.outcome.mean() > 0:
             raise ValueError(
                 f"relative=True needs an outcome whose mean is positive; that of "
-                f"{problem.catalog.outcome} is {problem.outcome.mean():.3g}. Give effects in its "
-                f"units."
+                f"{problem.catalog.outcome} is {problem.outcome.mean():.3g}. "
+                "Give effects in its units."
             )
 
     def simulate(self, scale: float, n_sims: Any, seed: int, n_jobs: Any) -> Trials:
         """Return the experiments that a fit accepts."""
         count, problem = whole_number(n_sims, "n_sims", 1), self.problem
         noise = 1.0
-        if self.n_periods > self.span:
+        if self.n_periods > problem.timeline.span:
             # Copies of a residual would let the controls fit it better than they will fit new ones.
             noise = float(np.sqrt(problem.n / (problem.n - controls_of(problem).rank)))
         simulator = Simulator(self.setting, self.truth, noise, scale)

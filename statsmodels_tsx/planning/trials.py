@@ -126,7 +126,7 @@ class Truth:
             source = None if name in paths else contrasts[name]
             level = paths[name] if source is None else source.level(paths[source.flips.name])
             level = level.astype(float)
-            for k in np.flatnonzero(effects[: line.period.max() + 1]).tolist():
+            for k in np.flatnonzero(effects[: line.span]).tolist():
                 lift += effects[k] * line.shift(level, k)
         return lift * problem.series if self.relative else lift
 

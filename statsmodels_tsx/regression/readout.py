@@ -16,7 +16,7 @@ from ..errors import flag, show
 from ..formula.catalog import Catalog, Curve
 from ..formula.problem import Problem
 from ..inference.fit import Fit
-from ..inference.reference import sup_t_critical, wald_statistic
+from ..inference.reference import sup_t_critical
 from ..inference.sandwich import Sandwich
 from ..inference.totals import Estimate, Levels, estimate, measure_levels, scaled_total
 from ..plots import Points, draw_effects
@@ -204,21 +204,10 @@ class Readout:
     def _wald(
         self, rows: FloatArray, values: FloatArray, use_f: bool, q: Any = None
     ) -> ContrastResults:
-        fit, q = self._findings.fit, q or len(rows)
-        if use_f:
-            fit.reference.f_statistic(0.0, q)
-        wald = float(wald_statistic(rows @ fit.params - values, rows @ fit.cov @ rows.T))
-        if np.isnan(wald):
-            raise ValueError(
-                f"The covariance of these {len(rows)} restrictions is singular, so they cannot be "
-                "tested together. Test fewer at once, or use randomization_test(statistic='score')."
-            )
-        if not use_f:
-            return ContrastResults(
-                chi2=wald, df_denom=q, statistic=wald, distribution="chi2", distargs=(q,)
-            )
-        statistic, df = fit.reference.f_statistic(wald, q)
-        return ContrastResults(F=statistic, df_denom=df, df_num=q)
+        fit = self._findings.fit
+        return fit.reference.wald_test(
+            rows @ fit.params - values, rows @ fit.cov @ rows.T, use_f, q
+        )
 
     def _joint_sentence(self) -> str:
         try:
