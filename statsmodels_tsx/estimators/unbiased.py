@@ -237,7 +237,6 @@ def method_of_moments(
         )
     if len(line) <= 2 * problem.catalog.last_lag:
         raise ValueError(f"Too few rows: {name} needs more than twice as many as the last lag.")
+    circular = flag(circular, "circular")
     words = f"method of moments{', circular' * circular}; the rows that lack a lag are used too"
-    return Estimator(
-        words, problem, functools.partial(_moments, flag(circular, "circular")), ("design",)
-    )
+    return Estimator(words, problem, functools.partial(_moments, circular), ("design",))

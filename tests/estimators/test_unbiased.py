@@ -128,6 +128,12 @@ def test_method_of_moments_is_unbiased_over_all_paths(circular, rng):
         )
 
 
+@pytest.mark.parametrize("value", ["no", None, 1])
+def test_circular_must_be_true_or_false(value):
+    with pytest.raises(ValueError, match="circular must be True or False"):
+        method_of_moments("Y ~ lags(Z, 1)", experiment(), p=0.5, circular=value)
+
+
 def variance_of_total(g, e):
     c = {d: sum(g[k + d] for k in range(3) if 0 <= k + d < 3) for d in (-2, -1, 1, 2)}
     noise = sum(g.sum() + 2 * np.roll(e, -k) for k in range(3))
