@@ -4,19 +4,19 @@ Only the names in ``__all__`` are public.
 """
 
 from . import estimators, simulate
+from .analyses.lag_selection import select_lags
+from .analyses.scorecard import scorecard
 from .designs import Adaptive, Balanced, Bernoulli, Blocked, Continuous, RegularSwitchback
 from .errors import DesignWarning
-from .estimators.scorecard import scorecard
-from .estimators.selection import select_lags
 from .events import aggregate
 from .formula.transforms import expo, lag, lags, ztilde
 from .inference.totals import Estimate
+from .io.loading import _restore as _restore
+from .models.ols import DesignOLS, ols
 from .planning.comparison import compare_plans
 from .planning.power import mde, power
 from .planning.schedule import schedule
-from .regression.loading import _restore as _restore
-from .regression.model import DesignOLS, ols
-from .regression.results import DesignOLSResults
+from .results.ols import DesignOLSResults
 
 __version__ = "0.1.0"
 __all__ = [

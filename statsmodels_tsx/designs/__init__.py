@@ -1,9 +1,9 @@
 """How treatment was drawn."""
 
 from .base import Design
-from .doses import Continuous
-from .fixed import Balanced, Blocked
-from .independent import Adaptive, Bernoulli, RegularSwitchback
+from .bernoulli import Adaptive, Bernoulli, RegularSwitchback
+from .continuous import Continuous
+from .fixed_count import Balanced, Blocked
 
 __all__ = [
     "Adaptive",

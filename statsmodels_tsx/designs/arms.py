@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array, BoolArray, FloatArray, collapse
+from ..data.values import distinct, plain
 from ..errors import as_code, is_number, show, show_all
-from ..reading.values import distinct, plain
-from .flips import Grid
+from .assignment import Grid
 
 ON = ("1", "true", "on", "yes", "treatment")
 OFF = ("0", "false", "off", "no", "control")

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array, BoolArray, IntArray, Rows, first_rows
+from ..data.table import Table
 from ..errors import generator, is_number, show, whole_number
-from ..reading.table import Table
-from .flips import Flips, Grid, Pooling, flips_of_longest_unit
+from .assignment import Assignment, Grid, Pooling, flips_of_longest_unit
 
 Observed = tuple[Array, BoolArray | None]
 
@@ -42,7 +42,7 @@ class Design:
         path = draw_labels(flips, generator(rng))
         return path if units is None else path.reshape(len(grid.units), -1)
 
-    def _plan(self, n_periods: int, units: Any) -> tuple[Grid, Flips]:
+    def _plan(self, n_periods: int, units: Any) -> tuple[Grid, Assignment]:
         """Return the rows of a complete experiment, and the design bound to them."""
         grid = complete_grid(whole_number(n_periods, "n_periods", 1), units)
 
@@ -70,14 +70,14 @@ class Design:
         """Return the treatment as arm numbers or doses, and which rows have one."""
         raise NotImplementedError
 
-    def _flips(self, grid: Grid, name: str, observed: Array, known: BoolArray | None) -> Flips:
+    def _flips(self, grid: Grid, name: str, observed: Array, known: BoolArray | None) -> Assignment:
         """Return the record of this treatment."""
         raise NotImplementedError
 
-    def _verify(self, grid: Grid, flips: Flips) -> None:
+    def _verify(self, grid: Grid, flips: Assignment) -> None:
         """Refuse a path that the design could not have produced."""
 
-    def _bind(self, grid: Grid, name: str, values: pd.Series | None) -> Flips:
+    def _bind(self, grid: Grid, name: str, values: pd.Series | None) -> Assignment:
         """Return the design bound to these rows, and to the treatment if it has been seen."""
         if values is None:
             return self._flips(grid, name, np.zeros(len(grid), dtype=np.uint8), None)
@@ -86,14 +86,16 @@ class Design:
             raise ValueError(f"Treatment {show(name)} is missing in every row. Check its column.")
         flips = self._flips(grid, name, observed, known)
         remedy = "Check window= and the first period, or name each row's window in a column."
-        refuse_change(grid, grid.held, observed, known, f"Treatment {show(name)}", "window", remedy)
+        refuse_change(
+            grid, grid.window_id, observed, known, f"Treatment {show(name)}", "window", remedy
+        )
         self._verify(grid, flips)
         return flips
 
     def _pooling(self, grid: Grid, fitted: Rows) -> Pooling:
         """Return how the covariance groups the flips."""
         rule = "rows" if grid.window is None else "windows"
-        return Pooling(grid.unit, grid.turn, rule, flips_of_longest_unit(grid))
+        return Pooling(grid.unit, grid.flip_index, rule, flips_of_longest_unit(grid))
 
     def _portable_p(self) -> Any:
         """Return `p` if it also holds for other data, else None."""
@@ -114,7 +116,7 @@ def as_design(design: Any) -> Design:
     return design
 
 
-def draw_labels(flips: Flips, rng: np.random.Generator) -> Array:
+def draw_labels(flips: Assignment, rng: np.random.Generator) -> Array:
     """Draw one path, in the arms' own labels."""
     if flips.sampler is None:
         raise ValueError(

@@ -51,7 +51,7 @@ class Coins:
 
 
 @dataclass(frozen=True, eq=False)
-class Urns:
+class FixedCounts:
     """Groups of `size` flips, exactly `treated` of them on. Some seats may go unseen."""
 
     urn: IntArray
@@ -108,4 +108,4 @@ class Doses:
         raise ValueError("Doses cannot be enumerated.")
 
 
-Sampler = Coins | Urns | Doses
+Sampler = Coins | FixedCounts | Doses

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import IntArray
+from ..data.calendars import DAY
+from ..data.table import as_frame
+from ..data.values import plain
 from ..errors import one_of, show, show_all
-from ..reading.calendars import DAY
-from ..reading.table import as_frame
-from ..reading.values import plain
 from .engines import send, with_micros
 from .lookup import Lookup, build_lookup
 from .periods import NO_TIME, OUTSIDE, read_schedule

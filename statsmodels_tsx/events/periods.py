@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import IntArray
+from ..data.calendars import read_duration, step_times
+from ..data.table import Table, as_frame
+from ..data.times import Times, read_times
+from ..data.values import as_labels, missing_cells
 from ..errors import show
-from ..reading.calendars import read_duration, step_times
-from ..reading.table import Table, as_frame
-from ..reading.times import Times, read_times
-from ..reading.values import as_labels, missing_cells
 
 OUTSIDE, WASHOUT, NO_TIME = -1, -2, -3
 

@@ -8,19 +8,21 @@ from typing import Any
 import numpy as np
 
 from ..arrays import BoolArray, Rows, runs
+from ..data.table import Table, is_vector
+from ..data.timeline import Timeline, build_timeline
+from ..data.windows import add_windows
 from ..designs import Design
-from ..designs.flips import Flips, Grid
+from ..designs.assignment import Assignment, Grid
+from ..effects.columns import LaggedRows, LagProduct, RescaledBlock, group_parts
+from ..effects.model_data import ModelData, ModelSpec, Sample, lag_rows, make_grid
+from ..effects.parameters import ParameterInfo, list_spans, trace_curves
 from ..errors import show
-from ..reading.table import Table, is_vector
-from ..timeline import Timeline, build_timeline
 from .arguments import Options
-from .catalog import Catalog, list_spans, trace_curves
-from .coding import Recipe, fill, write_recipes
+from .coding import ColumnSpec, fill, specify_columns
 from .covariates import Labels, Numbers
-from .effects import Effect, Lagged, Part, group_parts
-from .evaluation import Evaluated, Evaluator
-from .guards import check_covariates, check_distinct, check_no_skipped_lags, check_products
-from .problem import Blueprint, Problem, Sample, lag_rows, make_grid
+from .evaluate import Evaluated, Evaluator
+from .parse import Formula, parse
+from .right_side import RightSide, evaluate_terms
 from .sample import (
     LACK_A_LAG,
     choose_rows,
@@ -30,10 +32,8 @@ from .sample import (
     refuse_infinite,
     treated_rows,
 )
-from .side import Terms, evaluate_terms
-from .syntax import Formula, parse
 from .terms import EffectTerm
-from .windows import add_windows
+from .validate import check_covariates, check_distinct, check_no_skipped_lags, check_products
 
 
 def build_problem(
@@ -43,7 +43,7 @@ def build_problem(
     options: Options,
     outcome_lags: int = 0,
     step: int | None = None,
-) -> Problem:
+) -> ModelData:
     """Return the problem that these arguments pose.
 
     With `outcome_lags`, a row also needs its outcome at all lags up to K + `outcome_lags`; with
@@ -62,13 +62,13 @@ def build_problem(
         raise ValueError(f"The outcome {show(formula.outcome)} must be one column of numbers.")
     terms = evaluate_terms(formula, evaluator, grid, design)
     check_distinct(terms.flips)
-    check_products(formula, terms.products, grid.held is not None)
-    check_no_skipped_lags(terms.products, grid.held is not None)
+    check_products(formula, terms.products, grid.window_id is not None)
+    check_no_skipped_lags(terms.products, grid.window_id is not None)
     atoms = [atom for listed in terms.products.values() for x in listed for atom in x]
     last = max(lag + contrast.width - 1 for contrast, lag in atoms)
-    youngest = last + _entangled_periods(grid, terms.flips)
+    safe_outcome_lag = last + _entangled_periods(grid, terms.flips)
     absorbed, values = read_absorb(options.absorb, grid), {**terms.evaluated, formula.outcome: left}
-    check_covariates(formula, values, [x.name for x in absorbed], youngest)
+    check_covariates(formula, values, [x.name for x in absorbed], safe_outcome_lag)
 
     reachable = terms.reachable(line)
     if step is not None:
@@ -81,19 +81,21 @@ def build_problem(
     refuse_infinite([outcome, *terms.covariates.values()], grid, rows)
 
     with_intercept = tuple(dict.fromkeys([(), *formula.terms])) if absorbed else formula.terms
-    recipes = write_recipes(with_intercept, terms.products, terms.covariates, rows)
-    recipes = [x for x in recipes if not absorbed or x.contrasts or x.ingredients]
-    parts = terms.parts([x for x in recipes if x.contrasts], rows)
-    lagged = lag_rows(line, rows, parts, grid.held)
-    effects = group_parts(parts, lagged, [x.name for x in recipes if x.contrasts])
-    controls = np.empty((sum(not x.contrasts for x in recipes), lagged.n))
-    for column, recipe in zip(controls, (x for x in recipes if not x.contrasts), strict=True):
-        column[:] = fill(recipe.ingredients, terms.covariates, rows)
+    column_specs = specify_columns(with_intercept, terms.products, terms.covariates, rows)
+    column_specs = [x for x in column_specs if not absorbed or x.contrasts or x.factors]
+    parts = terms.parts([x for x in column_specs if x.contrasts], rows)
+    lagged = lag_rows(line, rows, parts, grid.window_id)
+    effects = group_parts(parts, lagged, [x.name for x in column_specs if x.contrasts])
+    controls = np.empty((sum(not x.contrasts for x in column_specs), lagged.n))
+    for column, column_spec in zip(
+        controls, (x for x in column_specs if not x.contrasts), strict=True
+    ):
+        column[:] = fill(column_spec.factors, terms.covariates, rows)
     cells = make_cells(absorbed, rows) if absorbed else None
     groupings = _groupings(formula, terms, rows)
     if cells is not None:
         groupings[f"absorb={cells.name!r}"] = cells.codes
-    problem = Problem(
+    problem = ModelData(
         formula=text,
         frame=table.frame,
         timeline=line,
@@ -103,21 +105,23 @@ def build_problem(
         cells=cells,
         groupings=groupings,
         flips=terms.flips,
-        held=grid.held,
+        window_id=grid.window_id,
         pooling=(design or Design())._pooling(grid, rows),
         effects=effects,
-        catalog=_catalog(outcome.name, recipes, parts, effects, lagged, line),
-        blueprint=_blueprint(recipes, evaluator, terms, options, design, left, youngest),
+        parameters=_parameters(outcome.name, column_specs, parts, effects, lagged, line),
+        blueprint=_blueprint(
+            column_specs, evaluator, terms, options, design, left, safe_outcome_lag
+        ),
     )
     vars(problem)["lagged"] = lagged  # fills the cache, which is costly for a long panel
     return problem
 
 
-def _entangled_periods(grid: Grid, flips: Mapping[str, Flips]) -> int:
+def _entangled_periods(grid: Grid, flips: Mapping[str, Assignment]) -> int:
     """Return the length of the longest run of periods whose treatments depend on each other."""
     length = 1
-    if grid.held is not None:
-        starts, sizes = runs(grid.held)
+    if grid.window_id is not None:
+        starts, sizes = runs(grid.window_id)
         length = int((grid.period[starts + sizes - 1] - grid.period[starts]).max()) + 1
     return length * max(x.block for x in flips.values())
 
@@ -130,7 +134,7 @@ def _sample(
     line: Timeline,
     table: Table,
     subset: Any,
-    terms: Terms,
+    terms: RightSide,
     outcome: Numbers,
     absorbed: list[Labels],
     reachable: BoolArray,
@@ -154,7 +158,7 @@ def _sample(
     return choose_rows(line, len(table), chosen, reasons)
 
 
-def _groupings(formula: Formula, terms: Terms, rows: Rows) -> dict[str, Any]:
+def _groupings(formula: Formula, terms: RightSide, rows: Rows) -> dict[str, Any]:
     found = {}
     for term in formula.terms:
         labelled = [x for code in term if isinstance(x := terms.covariates.get(code), Labels)]
@@ -163,38 +167,38 @@ def _groupings(formula: Formula, terms: Terms, rows: Rows) -> dict[str, Any]:
     return found
 
 
-def _catalog(
+def _parameters(
     outcome: str,
-    recipes: list[Recipe],
-    parts: list[Part],
-    effects: tuple[Effect, ...],
-    lagged: Lagged,
+    column_specs: list[ColumnSpec],
+    parts: list[LagProduct],
+    effects: tuple[RescaledBlock, ...],
+    lagged: LaggedRows,
     line: Timeline,
-) -> Catalog:
-    names = tuple(recipe.name for recipe in recipes)
+) -> ParameterInfo:
+    names = tuple(column_spec.name for column_spec in column_specs)
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
         raise ValueError(f"The formula makes the column {show(twice)} twice. Remove one of them.")
     terms: dict[str, list[int]] = {}
-    for place, recipe in enumerate(recipes):
-        terms.setdefault(recipe.term, []).append(place)
-    places = np.flatnonzero([bool(recipe.contrasts) for recipe in recipes])
+    for place, column_spec in enumerate(column_specs):
+        terms.setdefault(column_spec.term, []).append(place)
+    places = np.flatnonzero([bool(column_spec.contrasts) for column_spec in column_specs])
     mix = np.zeros((len(places), len(places)))
     for effect in effects:
-        mix[np.array(effect.columns)[:, None], effect.columns] = effect.mix
+        mix[np.array(effect.columns)[:, None], effect.columns] = effect.rescaling
     spans, curves = list_spans(parts, len(places)), trace_curves(parts, lagged, len(places))
-    return Catalog(outcome, names, places, terms, spans, curves, mix, line.clock)
+    return ParameterInfo(outcome, names, places, terms, spans, curves, mix, line.clock)
 
 
 def _blueprint(
-    recipes: list[Recipe],
+    column_specs: list[ColumnSpec],
     evaluator: Evaluator,
-    terms: Terms,
+    terms: RightSide,
     options: Options,
     design: Design | None,
     left: Evaluated,
-    youngest: int,
-) -> Blueprint:
+    safe_outcome_lag: int,
+) -> ModelSpec:
     given = {"time": options.time, "unit": options.unit, "absorb": options.absorb}
     arguments = {key: value for key, value in given.items() if not is_vector(value)}
     unportable = tuple(key for key in given if key not in arguments)
@@ -210,4 +214,6 @@ def _blueprint(
     arguments["zones"] = {name: zone for name, zone in zones.items() if zone is not None}
     depth = max((lag for _, lag in (*reads, *left.reads)), default=0)
     learnt = evaluator.states, evaluator.borrowed
-    return Blueprint(tuple(recipes), *learnt, arguments, unportable, reads, depth, youngest)
+    return ModelSpec(
+        tuple(column_specs), *learnt, arguments, unportable, reads, depth, safe_outcome_lag
+    )

@@ -13,18 +13,18 @@ from patsy import EvalEnvironment, PatsyError, Term, design_matrix_builders
 from patsy.builtins import C
 
 from ..arrays import FloatArray, Rows
+from ..effects.normalized import NormalizedTreatment
 from ..errors import show
-from .contrasts import Contrast
 from .covariates import Covariate, Labels, Numbers
 from .terms import EffectTerm, refuse_many_columns
 
 MOST_LEVELS = 5000
 
-Product = tuple[tuple[Contrast, int], ...]
+Product = tuple[tuple[NormalizedTreatment, int], ...]
 
 
 @dataclass(frozen=True, eq=False)
-class Ingredient:
+class FactorColumn:
     """One column of a numeric factor, or one coding of a factor's levels."""
 
     code: str
@@ -33,16 +33,16 @@ class Ingredient:
 
 
 @dataclass(frozen=True, eq=False)
-class Recipe:
+class ColumnSpec:
     """One column of the regression: a product of contrasts (none for a control) and covariates."""
 
     name: str
     term: str
     contrasts: tuple[tuple[str, int], ...]  # an effect factor's code, and which of its products
-    ingredients: tuple[Ingredient, ...]
+    factors: tuple[FactorColumn, ...]
 
 
-def expand(term: EffectTerm, contrasts: list[Contrast]) -> list[Product]:
+def expand(term: EffectTerm, contrasts: list[NormalizedTreatment]) -> list[Product]:
     """Return the term's products, once for every choice of arms."""
     refuse_many_columns(sum(len(contrasts) ** len(lags) for lags in term.products))
     by_size = itertools.groupby(term.products, key=len)
@@ -54,9 +54,9 @@ def expand(term: EffectTerm, contrasts: list[Contrast]) -> list[Product]:
     ]
 
 
-def lags_by_contrast(products: Iterable[Product]) -> dict[Contrast, set[int]]:
+def lags_by_contrast(products: Iterable[Product]) -> dict[NormalizedTreatment, set[int]]:
     """Return the lags at which these products use each contrast."""
-    lags: dict[Contrast, set[int]] = {}
+    lags: dict[NormalizedTreatment, set[int]] = {}
     for product in products:
         for contrast, lag in product:
             lags.setdefault(contrast, set()).add(lag)
@@ -69,11 +69,11 @@ def product_name(product: Product) -> str:
 
 
 def fill(
-    ingredients: tuple[Ingredient, ...], values: Mapping[str, Covariate], rows: Rows
+    factors: tuple[FactorColumn, ...], values: Mapping[str, Covariate], rows: Rows
 ) -> FloatArray:
     """Return the product of the covariates in these rows; NaN for a level that is not coded."""
     column = np.ones(1)
-    for part in ingredients:
+    for part in factors:
         value = values[part.code]
         if isinstance(value, Labels) and part.by_level is not None:
             coded = [part.by_level.get(level, np.nan) for level in value.levels]
@@ -152,7 +152,7 @@ def _ask_patsy(
 
 def _options(
     term: tuple[str, ...], subterm: dict[str, Any], values: Mapping[str, Covariate]
-) -> list[list[tuple[str, Ingredient]]]:
+) -> list[list[tuple[str, FactorColumn]]]:
     """Return for each covariate of a subterm its named columns."""
     options = []
     for code in term:
@@ -160,14 +160,14 @@ def _options(
         if isinstance(value, Numbers):
             width = len(value.values)
             names = [f"{value.name}[{i}]" if width > 1 else value.name for i in range(width)]
-            options.append([(name, Ingredient(code, i)) for i, name in enumerate(names)])
+            options.append([(name, FactorColumn(code, i)) for i, name in enumerate(names)])
         elif value is not None and code in subterm:
             levels, coding = subterm[code]
             options.append(
                 [
                     (
                         value.name + suffix,
-                        Ingredient(code, i, dict(zip(levels, column, strict=True))),
+                        FactorColumn(code, i, dict(zip(levels, column, strict=True))),
                     )
                     for i, (suffix, column) in enumerate(
                         zip(coding.column_suffixes, coding.matrix.T.tolist(), strict=True)
@@ -185,12 +185,12 @@ def _in_patsy_order(
     return sorted(terms, key=lambda term: (buckets.index(numeric[term]), len(term)))
 
 
-def write_recipes(
+def specify_columns(
     terms: tuple[tuple[str, ...], ...],
     products: Mapping[str, list[Product]],
     values: Mapping[str, Covariate],
     rows: Rows,
-) -> list[Recipe]:
+) -> list[ColumnSpec]:
     """Return the columns of the regression, in patsy's order.
 
     Each product of contrasts goes to patsy as a factor of its own, so that
@@ -207,7 +207,7 @@ def write_recipes(
             singles.setdefault(frozenset(factors), (term, chosen, factors))
     codings = _ask_patsy(list(singles), [x[2] for x in singles.values()], values, rows)
 
-    recipes, n_effects = [], 0
+    column_specs, n_effects = [], 0
     for term, group in itertools.groupby(singles.items(), key=lambda item: item[1][0]):
         ranked = []
         for key, (_, chosen, _) in group:
@@ -220,9 +220,9 @@ def write_recipes(
                 raise ValueError(f"The term {':'.join(term)} has {count:,} columns. Use absorb=.")
             mixes = (mix[::-1] for option in options for mix in itertools.product(*option[::-1]))
             for rank, mix in enumerate(mixes):
-                parts = {**names, **{ingredient.code: name for name, ingredient in mix}}
+                parts = {**names, **{factor.code: name for name, factor in mix}}
                 name = ":".join(parts[code] for code in term if code in parts) or "Intercept"
-                made = (*chosen.items(),), tuple(ingredient for _, ingredient in mix)
-                ranked.append((rank, Recipe(name, ":".join(term) or "Intercept", *made)))
-        recipes += [recipe for _, recipe in sorted(ranked, key=lambda item: item[0])]
-    return recipes
+                made = (*chosen.items(),), tuple(factor for _, factor in mix)
+                ranked.append((rank, ColumnSpec(name, ":".join(term) or "Intercept", *made)))
+        column_specs += [column_spec for _, column_spec in sorted(ranked, key=lambda item: item[0])]
+    return column_specs

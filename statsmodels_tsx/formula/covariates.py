@@ -11,9 +11,8 @@ import pandas as pd
 from patsy.builtins import C
 
 from ..arrays import BoolArray, FloatArray, IntArray, Rows
-from ..errors import show
-from ..reading.table import Table
-from ..reading.values import (
+from ..data.table import Table
+from ..data.values import (
     as_labels,
     as_numbers,
     is_boolean,
@@ -21,6 +20,7 @@ from ..reading.values import (
     is_text,
     looks_numeric,
 )
+from ..errors import show
 
 
 @dataclass(frozen=True, eq=False)

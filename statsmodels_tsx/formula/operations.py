@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.values import distinct, is_text, missing_cells, plain
 from ..errors import show
-from ..reading.values import distinct, is_text, missing_cells, plain
 
 COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge", "isin", "between")
 BY_ROW = (

@@ -8,22 +8,22 @@ from typing import Any
 import numpy as np
 
 from ..arrays import BoolArray, IntArray, Rows, as_rows, first_rows, pair_codes
-from ..designs.flips import Flips, Grid
+from ..data.table import is_vector
+from ..data.timeline import Timeline
+from ..data.values import as_labels
+from ..designs.assignment import Assignment, Grid
+from ..effects.model_data import Cells, Sample
 from ..errors import show
-from ..reading.table import is_vector
-from ..reading.values import as_labels
-from ..timeline import Timeline
 from .coding import Product, lags_by_contrast
 from .covariates import Covariate, Labels, Numbers
-from .problem import Cells, Sample
 
 LACK_A_LAG = "lack a lag"
 OUTSIDE_SUBSET = "are outside the subset"
 
 
-def treated_rows(flips: Iterable[Flips]) -> BoolArray | None:
+def treated_rows(flips: Iterable[Assignment]) -> BoolArray | None:
     """Return the rows in which no treatment is missing; None if that is all of them."""
-    masks = [x.known for x in flips if x.known is not None]
+    masks = [x.is_observed for x in flips if x.is_observed is not None]
     return np.logical_and.reduce(masks) if masks else None
 
 
@@ -33,7 +33,7 @@ def rows_with_lags(
     """Return the rows for which every contrast is known at its lag."""
     reached = np.ones(len(line), dtype=bool)
     for contrast, wanted in lags_by_contrast(products).items():
-        masks = [mask for mask in (contrast.known, present) if mask is not None]
+        masks = [mask for mask in (contrast.is_observed, present) if mask is not None]
         reached &= line.reaches(sorted(wanted), np.logical_and.reduce(masks) if masks else None)
     return reached
 

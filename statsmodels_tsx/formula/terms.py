@@ -7,9 +7,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from ..data.table import is_vector
+from ..data.timeline import LONGEST_LAG
 from ..errors import is_number, show, whole_number
-from ..reading.table import is_vector
-from ..timeline import LONGEST_LAG
 
 MOST_COLUMNS = 2000
 LONGEST_FUNCTION_BLOCK = 16

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import IntArray
-from ..designs.flips import Grid
-from ..reading.table import Table
-from ..reading.values import as_numbers
-from ..timeline import Timeline
+from ..data.table import Table
+from ..data.timeline import Timeline
+from ..data.values import as_numbers
+from ..designs.assignment import Grid
 from . import terms
 from .coding import expand, product_name
-from .treatments import Contrasts, bind_treatments
+from .treatments import Normalizer, bind_treatments
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -66,14 +66,14 @@ def _by_row(make: Callable[..., terms.EffectTerm], Z: Any, *args: Any, **kwargs:
     table = Table({"Z": Z}, {}, ["Z"])
     line = Timeline.of_rows(len(table))
     grid = Grid(table, line.order, line.unit, line.period, (), True)
-    contrasts = Contrasts(grid, line, bind_treatments([term.request], grid, None))
+    contrasts = Normalizer(grid, line, bind_treatments([term.request], grid, None))
     columns = {}
     for product in expand(term, contrasts.of(term.request)):
         column = np.ones(len(table))
         for contrast, k in product:
             value = contrast.value(contrast.flips.observed)
-            if contrast.known is not None:
-                value[~contrast.known] = np.nan
+            if contrast.is_observed is not None:
+                value[~contrast.is_observed] = np.nan
             column *= shift(value, line.back(k))
         columns[product_name(product)] = column
     frame = pd.DataFrame(columns, table.index)

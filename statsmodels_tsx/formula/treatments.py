@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import BoolArray, FloatArray, collapse, first_rows, pair_codes
+from ..data.table import is_vector
+from ..data.timeline import Timeline
 from ..designs import Bernoulli, Design
+from ..designs.assignment import Assignment, Grid
 from ..designs.base import needs_panel, refuse_change
-from ..designs.doses import KnownMoments
-from ..designs.flips import Flips, Grid
+from ..designs.continuous import KnownMoments
+from ..effects.normalized import Arm, Exposure, NormalizedTreatment, Spillover
 from ..errors import show, show_all
-from ..reading.table import is_vector
-from ..timeline import Timeline
-from .contrasts import Arm, Contrast, Exposure, Spillover
 from .terms import Request
 
 
@@ -35,13 +35,15 @@ def _own_design(request: Request) -> Design | None:
     return None if request.mean is None else KnownMoments(request.mean, request.var)
 
 
-def _same_law(one: Flips, other: Flips) -> bool:
+def _same_law(one: Assignment, other: Assignment) -> bool:
     if len(one.arms) != len(other.arms) or not np.array_equal(one.observed, other.observed):
         return False
     return bool(np.allclose(one.moments, other.moments, rtol=1e-9, atol=0))
 
 
-def bind_treatments(requests: list[Request], grid: Grid, design: Design | None) -> dict[str, Flips]:
+def bind_treatments(
+    requests: list[Request], grid: Grid, design: Design | None
+) -> dict[str, Assignment]:
     """Return each treatment's flips. `design` serves the terms that give no law of their own."""
     laws = [(request, _own_design(request)) for request in requests]
     # A design that serves no term must still agree with all of them.
@@ -71,15 +73,15 @@ def bind_treatments(requests: list[Request], grid: Grid, design: Design | None) 
 
 
 @dataclass(frozen=True, eq=False)
-class Contrasts:
+class Normalizer:
     """Makes each distinct contrast once, so that equal contrasts are one object."""
 
     grid: Grid
     timeline: Timeline
-    flips: dict[str, Flips]
-    _made: dict[Any, list[Contrast]] = field(default_factory=dict)
+    flips: dict[str, Assignment]
+    _made: dict[Any, list[NormalizedTreatment]] = field(default_factory=dict)
 
-    def of(self, request: Request) -> list[Contrast]:
+    def of(self, request: Request) -> list[NormalizedTreatment]:
         """Return the request's contrast, or one for each arm."""
         flips = self.flips[request.treatment]
         h = None if request.h is None else self._weights(request.h, flips)
@@ -94,13 +96,15 @@ class Contrasts:
                 self._made[key] = [maker(request, flips)]
         return self._made[key]
 
-    def _weights(self, h: Any, flips: Flips) -> FloatArray:
-        weights = collapse(self.grid.numbers(h, "h", flips.known))
+    def _weights(self, h: Any, flips: Assignment) -> FloatArray:
+        weights = collapse(self.grid.numbers(h, "h", flips.is_observed))
         remedy = "Give each window one weight."
-        refuse_change(self.grid, self.grid.held, weights, flips.known, "h", "window", remedy)
+        refuse_change(
+            self.grid, self.grid.window_id, weights, flips.is_observed, "h", "window", remedy
+        )
         return weights
 
-    def _refuse_dependence(self, kind: str, flips: Flips) -> None:
+    def _refuse_dependence(self, kind: str, flips: Assignment) -> None:
         if len(flips.arms) != 2:
             raise ValueError(f"The {kind} needs a treatment with two arms. Use lags() instead.")
         allowed = ("independent", "adaptive") if kind == "spillover" else None
@@ -117,11 +121,11 @@ class Contrasts:
                 "paths not taken was never recorded. Use plain lags."
             )
 
-    def _exposure(self, request: Request, flips: Flips) -> Contrast:
+    def _exposure(self, request: Request, flips: Assignment) -> NormalizedTreatment:
         g, width = request.g, request.width
         if width > self.timeline.longest:
             raise ValueError(f"It spans {width} lags, more than the data has. Use a shorter block.")
-        known = self.timeline.reaches(list(range(width)), flips.known)
+        known = self.timeline.reaches(list(range(width)), flips.is_observed)
         if callable(g):
             word, threshold, table = getattr(g, "__name__", "g").strip("<>"), 0, _tabulate(g, width)
         else:
@@ -130,7 +134,7 @@ class Contrasts:
         label = f"{flips.name}.{word}"
         return Exposure(flips, label, flips.name, None, known, width, threshold, table)
 
-    def _spillover(self, request: Request, flips: Flips) -> Contrast:
+    def _spillover(self, request: Request, flips: Assignment) -> NormalizedTreatment:
         grid = self.grid
         needs_panel(grid, "spillover")
         lists = _read_neighbors(request.neighbors, grid.units)
@@ -142,7 +146,7 @@ class Contrasts:
             np.append(grid.unit, theirs).astype(np.intp), np.append(grid.period, grid.period[rows])
         )
         sources = first_rows(codes)[codes[len(grid) :]]
-        usable = np.ones(len(grid), dtype=bool) if flips.known is None else flips.known
+        usable = np.ones(len(grid), dtype=bool) if flips.is_observed is None else flips.is_observed
         seen = np.append(usable, False)[np.minimum(sources, len(grid))]
         known = usable & (np.bincount(rows[~seen], minlength=len(grid)) == 0)
         starts = np.append(0, np.cumsum(count * known))
@@ -150,11 +154,11 @@ class Contrasts:
         return Spillover(flips, label, label, None, known, starts, sources[known[rows]])
 
 
-def _plain(flips: Flips, h: FloatArray | None) -> list[Contrast]:
+def _plain(flips: Assignment, h: FloatArray | None) -> list[NormalizedTreatment]:
     if len(flips.arms) <= 2:
-        return [Contrast(flips, flips.name, flips.name, h, flips.known)]
+        return [NormalizedTreatment(flips, flips.name, flips.name, h, flips.is_observed)]
     labels = {arm: f"{flips.name}[T.{label}]" for arm, label in enumerate(flips.arms) if arm}
-    return [Arm(flips, label, label, h, flips.known, arm) for arm, label in labels.items()]
+    return [Arm(flips, label, label, h, flips.is_observed, arm) for arm, label in labels.items()]
 
 
 def _tabulate(g: Callable[[Any], Any], width: int) -> BoolArray:

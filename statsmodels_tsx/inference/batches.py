@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from ..effects.model_data import ModelData, ModelSpec
 from ..errors import generator, is_number, show
-from ..formula.problem import Blueprint, Problem
 
 BATCH_NUMBERS = 2**16  # a batch of design matrices this large stays in the cache
 BATCHES_PER_TASK = 32
@@ -36,9 +36,9 @@ def root_seed(rng: Any) -> int:
     return int(generator(rng).integers(2**63))
 
 
-def portable(problem: Problem) -> Problem:
+def portable(problem: ModelData) -> ModelData:
     """Return the problem without the caller's frame and functions, to send to a worker."""
-    return replace(problem, frame=pd.DataFrame(), blueprint=Blueprint((), {}, {}, {}, (), (), 0, 0))
+    return replace(problem, frame=pd.DataFrame(), blueprint=ModelSpec((), {}, {}, {}, (), (), 0, 0))
 
 
 def run_tasks(work: Callable[[range], _Result], tasks: list[range], n_jobs: Any) -> list[_Result]:

@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import FloatArray
-from ..formula.effects import Effect, Lagged, sum_moments
-from ..formula.problem import Problem
-from .options import hac_sandwich
-from .sandwich import Sandwich
+from ..effects.columns import LaggedRows, RescaledBlock, sum_moments
+from ..effects.model_data import ModelData
+from ..estimation.cov_options import hac_sandwich
+from ..estimation.covariance import Sandwich
 
 
-def _responses(effect: Effect, lagged: Lagged, effects: list[FloatArray]) -> FloatArray:
+def _responses(effect: RescaledBlock, lagged: LaggedRows, effects: list[FloatArray]) -> FloatArray:
     """Return E[x_t Y_t], given each part's effect by row."""
     rows = []
     for one in effect.parts:
@@ -23,7 +23,7 @@ def _responses(effect: Effect, lagged: Lagged, effects: list[FloatArray]) -> Flo
     return np.concatenate(rows)
 
 
-def _by_part(effect: Effect, coefficients: FloatArray) -> list[FloatArray]:
+def _by_part(effect: RescaledBlock, coefficients: FloatArray) -> list[FloatArray]:
     """Return each part's moderators times its share of the group's coefficients."""
     ends = np.cumsum([len(part.columns) for part in effect.parts])
     pairs = zip(effect.parts, np.split(coefficients, ends[:-1]), strict=True)
@@ -31,7 +31,7 @@ def _by_part(effect: Effect, coefficients: FloatArray) -> list[FloatArray]:
 
 
 def _fitted_effects(
-    effect: Effect, lagged: Lagged, count: FloatArray, tau: FloatArray
+    effect: RescaledBlock, lagged: LaggedRows, count: FloatArray, tau: FloatArray
 ) -> list[FloatArray]:
     """Return the effects by row that the estimates imply; they differ from `tau` under h."""
     if all(c.h is None for part in effect.parts for c, _ in part.product):
@@ -43,7 +43,7 @@ def _fitted_effects(
     return _by_part(effect, np.linalg.lstsq(weighted.T, count @ tau, rcond=None)[0][:, None])
 
 
-def deviations(problem: Problem, params: FloatArray, tau_t: FloatArray | None) -> FloatArray:
+def deviations(problem: ModelData, params: FloatArray, tau_t: FloatArray | None) -> FloatArray:
     """Return b / n: what each row's expected score adds to each estimate.
 
     `tau_t` has a row for each effect column, or for each product of contrasts.
@@ -58,7 +58,7 @@ def deviations(problem: Problem, params: FloatArray, tau_t: FloatArray | None) -
         else:
             effects = _by_part(effect, tau_t[effect.columns])
         expected = _responses(effect, lagged, effects)
-        tilde = effect.mix @ np.linalg.solve(count, expected.sum(axis=1))
+        tilde = effect.rescaling @ np.linalg.solve(count, expected.sum(axis=1))
         fitted, at = _by_part(effect, tilde[:, None]), 0
         for one in effect.parts:
             pairs = zip(effect.parts, fitted, strict=True)
@@ -70,7 +70,7 @@ def deviations(problem: Problem, params: FloatArray, tau_t: FloatArray | None) -
 
 
 def bias_term(
-    problem: Problem, sandwich: Sandwich | None, params: FloatArray, tau_t: FloatArray | None
+    problem: ModelData, sandwich: Sandwich | None, params: FloatArray, tau_t: FloatArray | None
 ) -> FloatArray:
     """Return b' Q b / n^2, with Q the weights that the covariance gives each pair of rows."""
     sandwich = sandwich or hac_sandwich(problem, {}, 0)

@@ -8,12 +8,12 @@ import numpy as np
 from scipy import special
 
 from ..arrays import FloatArray
+from ..effects.model_data import ModelData
+from ..effects.parameters import ImpulseResponse
 from ..errors import fraction
-from ..formula.catalog import Curve
-from ..formula.problem import Problem
-from .controls import Controls
+from ..estimation.covariance import Sandwich
+from ..linalg.controls import Controls
 from .redraws import Redraws, redraw
-from .sandwich import Sandwich
 from .statistics import TIES, Totals, at_least, over_std_err, prepare_refit
 
 # The skewness of an estimate above which its standard error misleads.
@@ -21,12 +21,12 @@ SKEWED = 0.3
 
 
 def randomization_interval(
-    problem: Problem,
+    problem: ModelData,
     controls: Controls,
     sandwich: Sandwich | None,
     params: FloatArray,
     std_err: float,
-    curve: Curve,
+    curve: ImpulseResponse,
     alpha: float,
     *draws: Any,
 ) -> tuple[float, float]:
@@ -39,7 +39,9 @@ def randomization_interval(
     untreated, shift = problem.outcome.copy(), np.zeros(problem.n)
     for part in problem.parts:
         if any(contrast.flips.name == curve.treatment for contrast, _ in part.product):
-            dose = problem.dosage(part) - problem.dosage(part, off=curve.treatment)
+            dose = problem.centred_treatment(part) - problem.centred_treatment(
+                part, off=curve.treatment
+            )
             untreated -= dose * (params[list(part.columns)] @ part.moderators)
             if len(part.product) == 1 and part.product[0][0].name(part.newest) in (
                 step.name for step in curve.steps

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..arrays import FloatArray, IntArray
+from ..effects.model_data import ModelData
 from ..errors import one_of
-from ..formula.problem import Problem
+from ..estimation.covariance import Sandwich
+from ..linalg.controls import Controls
 from ..plots import draw_null_distribution
-from .controls import Controls
 from .redraws import redraw
-from .sandwich import Sandwich
 from .statistics import Score, Totals, Wald, at_least, over_std_err, prepare_refit
 
 
@@ -56,15 +56,15 @@ class RandomizationTest:
         return f"Randomization test: {found} ({how})"
 
 
-def _treatments(problem: Problem, columns: IntArray, term: Any) -> list[str]:
+def _treatments(problem: ModelData, columns: IntArray, term: Any) -> list[str]:
     """Return the treatments to redraw. Those that are not tested stay as observed."""
-    spans = [span for i in columns for span in problem.catalog.spans[i]]
+    spans = [span for i in columns for span in problem.parameters.spans[i]]
     named = [span for span in spans if term in (span.treatment, span.curve)]
     return list(dict.fromkeys(span.treatment for span in named or spans))
 
 
 def randomization_test(
-    problem: Problem,
+    problem: ModelData,
     controls: Controls,
     sandwich: Sandwich | None,
     lags: Any,
@@ -80,15 +80,17 @@ def randomization_test(
         raise ValueError(
             f"statistic={statistic!r} has no sign. Use statistic='total' for one side."
         )
-    catalog = problem.catalog
-    columns, size = catalog.select(lags, term), problem.n * len(catalog.effects)
+    parameters = problem.parameters
+    columns, size = parameters.select(lags, term), problem.n * len(parameters.effects)
     function: Any
     if statistic == "score":
         function, size = Score(problem, controls.net(problem.outcome), columns), problem.n
     elif statistic == "wald":
         function = Wald(prepare_refit(controls, sandwich, [problem.outcome]), columns)
     else:
-        weights = catalog.curve(term).total() * np.isin(np.arange(len(catalog.effects)), columns)
+        weights = parameters.curve(term).total() * np.isin(
+            np.arange(len(parameters.effects)), columns
+        )
         if not weights.any():
             raise ValueError(f"lags={lags} holds no main effect to sum. Use statistic='wald'.")
         function = Totals(prepare_refit(controls, sandwich, [problem.outcome]), weights)

@@ -11,17 +11,17 @@ import numpy as np
 
 from ..arrays import Array, BoolArray, FloatArray
 from ..designs.samplers import Sampler
+from ..effects.columns import Paths
+from ..effects.model_data import ModelData
 from ..errors import whole_number
-from ..formula.effects import Paths
-from ..formula.problem import Problem
+from ..linalg.solve import variation
 from .batches import BATCHES_PER_TASK, batch_size, cut, portable, root_seed, run_tasks
-from .solve import variation
 
 # A statistic gives a row of numbers for each path, with NaN where it has none.
-Statistic = Callable[[Problem, Paths], FloatArray]
+Statistic = Callable[[ModelData, Paths], FloatArray]
 
 
-def samplers_of(problem: Problem, names: list[str]) -> dict[str, Sampler]:
+def samplers_of(problem: ModelData, names: list[str]) -> dict[str, Sampler]:
     """Return what redraws each of these treatments."""
     samplers = {}
     for name in names:
@@ -37,13 +37,13 @@ def samplers_of(problem: Problem, names: list[str]) -> dict[str, Sampler]:
 
 
 def draw_paths(
-    problem: Problem, samplers: dict[str, Sampler], rng: np.random.Generator, batch: int
+    problem: ModelData, samplers: dict[str, Sampler], rng: np.random.Generator, batch: int
 ) -> dict[str, Array]:
     """Return fresh paths for these treatments, and the observed path for the others."""
     return _complete(problem, {name: x.draw(rng, batch) for name, x in samplers.items()}, batch)
 
 
-def _complete(problem: Problem, draws: dict[str, Array], batch: int) -> dict[str, Array]:
+def _complete(problem: ModelData, draws: dict[str, Array], batch: int) -> dict[str, Array]:
     return {
         name: flips.spread(draws[name])
         if name in draws
@@ -52,14 +52,14 @@ def _complete(problem: Problem, draws: dict[str, Array], batch: int) -> dict[str
     }
 
 
-def all_vary(problem: Problem, paths: Paths) -> BoolArray:
+def all_vary(problem: ModelData, paths: Paths) -> BoolArray:
     """Return the paths on which every treatment varies."""
     return np.asarray(np.logical_and.reduce(list(variation(problem, paths).values())))
 
 
 @dataclass(frozen=True, eq=False)
 class _Work:
-    problem: Problem
+    problem: ModelData
     samplers: dict[str, Sampler]
     statistic: Statistic
     seed: int | None  # None to enumerate
@@ -104,7 +104,7 @@ class Redraws:
 
 
 def redraw(
-    problem: Problem,
+    problem: ModelData,
     names: list[str],
     statistic: Statistic,
     numbers_per_draw: int,

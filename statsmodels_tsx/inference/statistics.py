@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..arrays import BoolArray, FloatArray, IntArray, reciprocal
-from ..formula.effects import Paths, contrast_values
-from ..formula.problem import Problem
-from .controls import Controls
-from .reference import wald_statistic
-from .sandwich import Sandwich, Solution, solve_jointly
-from .solve import project
+from ..effects.columns import Paths, contrast_values
+from ..effects.model_data import ModelData
+from ..estimation.covariance import Sandwich, Solution, solve_jointly
+from ..estimation.distributions import wald_statistic
+from ..linalg.controls import Controls
+from ..linalg.solve import project
 
 TIES = 1e-9  # statistics closer than this, relatively, are equal
 
@@ -26,7 +26,7 @@ class Refit:
     sandwich: Sandwich
     outcomes: list[FloatArray]  # net of the controls
 
-    def solve(self, problem: Problem, paths: Paths) -> Solution:
+    def solve(self, problem: ModelData, paths: Paths) -> Solution:
         projection = project(self.controls, problem.columns(paths))
         found = solve_jointly(self.sandwich, problem, paths, projection, self.outcomes)
         # A path that fits the outcome exactly must count as extreme, not as rounding error.
@@ -62,7 +62,7 @@ class Wald:
     refit: Refit
     columns: IntArray
 
-    def __call__(self, problem: Problem, paths: Paths) -> FloatArray:
+    def __call__(self, problem: ModelData, paths: Paths) -> FloatArray:
         found, mine = self.refit.solve(problem, paths), self.columns
         wald = wald_statistic(found.params[:, mine], found.cov[:, mine[:, None], mine])
         return np.where(found.usable, wald, np.nan)[:, None]
@@ -75,7 +75,7 @@ class Totals:
     refit: Refit
     weights: FloatArray
 
-    def __call__(self, problem: Problem, paths: Paths) -> FloatArray:
+    def __call__(self, problem: ModelData, paths: Paths) -> FloatArray:
         found = self.refit.solve(problem, paths)
         weights = np.kron(np.eye(len(self.refit.outcomes)), self.weights)
         cov = (weights @ found.cov @ weights.T).reshape(len(found.cov), -1)
@@ -86,7 +86,7 @@ class Totals:
 class Score:
     """The sum over the columns of (sum x r)^2 / sum E[x^2] r^2."""
 
-    def __init__(self, problem: Problem, resid: FloatArray, columns: IntArray) -> None:
+    def __init__(self, problem: ModelData, resid: FloatArray, columns: IntArray) -> None:
         self.weights = {}
         for i, part in enumerate(problem.parts):
             weights = part.moderators[np.isin(part.columns, columns)] * resid
@@ -95,7 +95,7 @@ class Score:
                 scale = np.sqrt((second * weights**2).sum(axis=1, keepdims=True))
                 self.weights[i] = (weights * reciprocal(scale)).T
 
-    def __call__(self, problem: Problem, paths: Paths) -> FloatArray:
+    def __call__(self, problem: ModelData, paths: Paths) -> FloatArray:
         value = contrast_values(problem.effects, paths).__getitem__
         sums = [
             problem.lagged.multiply(problem.parts[i].product, value) @ weights

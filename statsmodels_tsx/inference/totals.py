@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..arrays import FloatArray
-from ..formula.catalog import Curve
-from ..formula.problem import Problem
-from .reference import Reference, standard_errors, studentize
+from ..effects.model_data import ModelData
+from ..effects.parameters import ImpulseResponse
+from ..estimation.distributions import Reference, standard_errors, studentize
 
 # A denominator closer to 0 than this many standard errors makes the delta method fail.
 CLEARLY = 4
@@ -64,7 +64,7 @@ def estimate(
     gradient: FloatArray,
     cov: FloatArray,
     baseline: float,
-    curve: Curve,
+    curve: ImpulseResponse,
     reference: Reference,
     meaning: str,
 ) -> Estimate:
@@ -80,23 +80,23 @@ class Levels:
     """The mean outcome, and how much of each effect column's effect it holds."""
 
     mean: float
-    uptake: dict[str, FloatArray]  # by treatment
+    mean_exposure: dict[str, FloatArray]  # by treatment
 
 
-def measure_levels(problem: Problem) -> Levels:
+def measure_levels(problem: ModelData) -> Levels:
     """Return what the always-off mean is computed from."""
-    uptake = {name: np.zeros(len(problem.catalog.effects)) for name in problem.flips}
+    mean_exposure = {name: np.zeros(len(problem.parameters.effects)) for name in problem.flips}
     for part in problem.parts:
         for name in {contrast.flips.name for contrast, _ in part.product}:
-            change = problem.dosage(part) - problem.dosage(part, off=name)
+            change = problem.centred_treatment(part) - problem.centred_treatment(part, off=name)
             sums = problem.lagged.gram(part.moderators, change, np.ones((1, 1)))
-            uptake[name][list(part.columns)] = sums[:, 0] / problem.n
-    return Levels(float(problem.outcome.mean()), uptake)
+            mean_exposure[name][list(part.columns)] = sums[:, 0] / problem.n
+    return Levels(float(problem.outcome.mean()), mean_exposure)
 
 
 def scaled_total(
-    curve: Curve,
-    uptake: FloatArray,
+    curve: ImpulseResponse,
+    mean_exposure: FloatArray,
     means: list[float],
     params: FloatArray,
     cov: FloatArray,
@@ -131,10 +131,10 @@ def scaled_total(
     ) -> tuple[float, FloatArray]:
         return top[0] / by[0], (top[1] - top[0] / by[0] * by[1]) / by[0]
 
-    off, on = level(0, -uptake, relative), level(0, reach - uptake, False)
+    off, on = level(0, -mean_exposure, relative), level(0, reach - mean_exposure, False)
     if len(means) == 2:
-        off = quotient(off, level(1, -uptake, True))
-        on = quotient(on, level(1, reach - uptake, True))
+        off = quotient(off, level(1, -mean_exposure, True))
+        on = quotient(on, level(1, reach - mean_exposure, True))
     if relative:
         ratio, gradient = quotient(on, off)
         return ratio - 1, gradient, off[0]

@@ -8,14 +8,14 @@ from typing import Any
 
 import pandas as pd
 
+from ..data.table import is_vector
 from ..errors import fraction, show
 from ..formula.arguments import Options
 from ..inference.batches import root_seed
+from ..models.ols import caller_scope
 from ..plots import draw_plans
-from ..reading.table import is_vector
-from ..regression.model import caller_scope
 from .power import Plan
-from .trials import Setting
+from .trials import PlanInputs
 
 FIGURES = ("power", "mc_error", "coverage", "bias", "rmse")
 
@@ -103,9 +103,9 @@ def compare_plans(
         raise ValueError("formulas, windows and n_periods must each hold one choice or more.")
     rows = []
     for formula, window, length in itertools.product(*choices):
-        setting = Setting.of(formula, history, scope, Options.of({**options, "window": window}))
+        inputs = PlanInputs.of(formula, history, scope, Options.of({**options, "window": window}))
         try:
-            plan = Plan(setting, effects, term, relative, length)
+            plan = Plan(inputs, effects, term, relative, length)
             found = plan.summarize(plan.simulate(1.0, n_sims, seed, n_jobs), 1.0, alpha)
         except ValueError as error:
             raise ValueError(

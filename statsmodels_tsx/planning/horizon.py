@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import BoolArray, IntArray, as_positions, first_rows, reciprocal
+from ..data.calendars import DAY, Clock
+from ..data.table import Table, is_vector
+from ..data.windows import names_windows, window_length
 from ..designs import RegularSwitchback
-from ..formula.problem import Problem
-from ..formula.windows import names_windows, window_length
-from ..reading.calendars import DAY, Clock
-from ..reading.table import Table, is_vector
-from .trials import Setting
+from ..effects.model_data import ModelData
+from .trials import PlanInputs
 
 
-def season_length(problem: Problem) -> int:
+def season_length(problem: ModelData) -> int:
     """Return a week or a day in periods if the history holds two, else its strongest cycle."""
     line = problem.timeline
     span = line.span
@@ -37,7 +37,7 @@ def season_length(problem: Problem) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class Stretch:
+class Resample:
     """For each new period: the period that it copies, its block, and whether it is fitted."""
 
     source: IntArray
@@ -56,19 +56,19 @@ class Horizon:
     depth: int  # how far back the outcome and the controls look
 
     @classmethod
-    def of(cls, problem: Problem, setting: Setting, wanted: int) -> Horizon:
+    def of(cls, problem: ModelData, inputs: PlanInputs, wanted: int) -> Horizon:
         """Return the horizon of this length."""
-        line, window = problem.timeline, setting.options.window
+        line, window = problem.timeline, inputs.options.window
         span, depth = line.span, problem.blueprint.depth
         free = np.ones(span + 1, dtype=bool)
         if names_windows(window, problem.grid.table):
-            if problem.held is not None:
-                inside = np.delete(np.arange(len(line)), first_rows(problem.held))
+            if problem.window_id is not None:
+                inside = np.delete(np.arange(len(line)), first_rows(problem.window_id))
                 free[line.period[inside]] = False
         elif window is not None:
             free = np.arange(span + 1) % window_length(window, line.clock) == 0
         cuts = np.flatnonzero(free)[:: max(x.block for x in problem.flips.values())]
-        if wanted > span and depth and isinstance(setting.options.design, RegularSwitchback):
+        if wanted > span and depth and isinstance(inputs.options.design, RegularSwitchback):
             raise ValueError(
                 "A RegularSwitchback with lagged controls cannot be planned beyond its history. "
                 "Give a longer history, or plan with window=."
@@ -91,7 +91,7 @@ class Horizon:
                 edges.append(cut)
         return [*edges, int(seasonal[-1])]
 
-    def draw(self, rng: np.random.Generator) -> Stretch:
+    def draw(self, rng: np.random.Generator) -> Resample:
         """Return the periods of one experiment.
 
         A lag across a join would see a jump that no real series makes, so each block comes with
@@ -99,7 +99,7 @@ class Horizon:
         """
         if self.wanted <= self.span:
             source = self._cut_before(self.span - self.wanted) + np.arange(self.wanted)
-            return Stretch(source, 0 * source, source >= 0)
+            return Resample(source, 0 * source, source >= 0)
         edges, needed = self.edges, self.wanted - self.depth
         sources, fitted = [], []
         while needed > 0:
@@ -110,15 +110,15 @@ class Horizon:
             fitted.append(sources[-1] >= start)
             needed -= end - start
         block = np.repeat(np.arange(len(sources)), [len(x) for x in sources])
-        return Stretch(np.concatenate(sources), block, np.concatenate(fitted))
+        return Resample(np.concatenate(sources), block, np.concatenate(fitted))
 
 
-def restage(problem: Problem, setting: Setting, stretch: Stretch) -> Setting:
+def resample_history(problem: ModelData, inputs: PlanInputs, resample: Resample) -> PlanInputs:
     """Return the setting on the history's rows in these periods, one after another."""
-    line, table, options = problem.timeline, Table(problem.frame, {}, ()), setting.options
+    line, table, options = problem.timeline, Table(problem.frame, {}, ()), inputs.options
     by_period = np.argsort(line.period, kind="stable")
     low, high = (
-        np.searchsorted(line.period[by_period], stretch.source, x) for x in ("left", "right")
+        np.searchsorted(line.period[by_period], resample.source, x) for x in ("left", "right")
     )
     period = np.repeat(np.arange(len(low)), high - low)
     rows = by_period[(high - np.cumsum(high - low))[period] + np.arange(len(period))]
@@ -136,10 +136,10 @@ def restage(problem: Problem, setting: Setting, stretch: Stretch) -> Setting:
     window = options.window
     if names_windows(window, table):
         labels = pd.factorize(table.read(window, "window")[0])[0]
-        window = stretch.block[period] * len(table) + labels[at]
+        window = resample.block[period] * len(table) + labels[at]
     elif window is not None:
         window = window_length(window, line.clock)
-    subset = stretch.fitted[period]
+    subset = resample.fitted[period]
     if options.subset is not None:
         subset &= table.mask(options.subset)[at]
     design = options.shared_design()
@@ -156,6 +156,6 @@ def restage(problem: Problem, setting: Setting, stretch: Stretch) -> Setting:
     )
     levels = {x: table.column(x, "") for x in table.index.names if x and x not in table.frame}
     history = moved(table.frame.assign(**levels))
-    return Setting(
-        setting.formula, history, {k: moved(x) for k, x in setting.scope.items()}, staged
+    return PlanInputs(
+        inputs.formula, history, {k: moved(x) for k, x in inputs.scope.items()}, staged
     )

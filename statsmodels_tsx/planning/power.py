@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from ..data.windows import window_length
 from ..errors import fraction, warn, whole_number
 from ..formula.arguments import Options
-from ..formula.windows import window_length
 from ..inference.batches import cut, root_seed, run_tasks
-from ..inference.controls import controls_of
-from ..regression.model import caller_scope
-from .horizon import Horizon, restage
-from .trials import Setting, Simulator, Trials, Truth, uses_outcome
+from ..linalg.controls import controls_of
+from ..models.ols import caller_scope
+from .horizon import Horizon, resample_history
+from .trials import AssumedEffects, PlanInputs, Simulator, Trials, uses_outcome
 
 TASKS = 20  # each on a bootstrap of its own, when the history is too short
 
@@ -59,23 +59,23 @@ class Plan:
     """One formula, design and length, ready to be simulated at any scale of the effects."""
 
     def __init__(
-        self, setting: Setting, effects: Any, term: Any, relative: bool, n_periods: Any
+        self, inputs: PlanInputs, effects: Any, term: Any, relative: bool, n_periods: Any
     ) -> None:
-        self.setting, self.problem = setting, setting.problem()
+        self.inputs, self.problem = inputs, inputs.problem()
         problem = self.problem
         if problem.outcome.min() == problem.outcome.max():
             raise ValueError(
-                f"The history of {problem.catalog.outcome} never varies. Check its column."
+                f"The history of {problem.parameters.outcome} never varies. Check its column."
             )
-        self.truth = Truth.of(problem, effects, term, relative)
-        self.total = self.truth.total(problem.catalog.curve(term))
+        self.assumed = AssumedEffects.of(problem, effects, term, relative)
+        self.total = self.assumed.total(problem.parameters.curve(term))
         self.n_periods = problem.timeline.span
         if n_periods is not None:
             self.n_periods = window_length(n_periods, problem.timeline.clock, "n_periods")
         if relative and not problem.outcome.mean() > 0:
             raise ValueError(
                 f"relative=True needs an outcome whose mean is positive; that of "
-                f"{problem.catalog.outcome} is {problem.outcome.mean():.3g}. "
+                f"{problem.parameters.outcome} is {problem.outcome.mean():.3g}. "
                 "Give effects in its units."
             )
 
@@ -86,9 +86,9 @@ class Plan:
         if self.n_periods > problem.timeline.span:
             # Copies of a residual would let the controls fit it better than they will fit new ones.
             noise = float(np.sqrt(problem.n / (problem.n - controls_of(problem).rank)))
-        simulator = Simulator(self.setting, self.truth, noise, scale)
+        simulator = Simulator(self.inputs, self.assumed, noise, scale)
         work = functools.partial(
-            _run, simulator, Horizon.of(problem, self.setting, self.n_periods), seed
+            _run, simulator, Horizon.of(problem, self.inputs, self.n_periods), seed
         )
         terms = np.hstack(run_tasks(work, cut(range(count), max(-(-count // TASKS), 50)), n_jobs))
         refused = 1 - terms.shape[1] / count
@@ -122,12 +122,12 @@ class Plan:
 def _run(simulator: Simulator, horizon: Horizon, seed: int, task: range) -> Any:
     rng = np.random.default_rng([seed, task.start])
     if horizon.wanted != horizon.span:
-        setting = restage(simulator.problem, simulator.setting, horizon.draw(rng))
-        simulator = replace(simulator, setting=setting)
+        inputs = resample_history(simulator.problem, simulator.inputs, horizon.draw(rng))
+        simulator = replace(simulator, inputs=inputs)
     terms = simulator.run(task, rng)
-    if simulator.truth.relative:
+    if simulator.assumed.relative:
         terms /= (
-            simulator.truth.baseline(simulator.problem) ** np.array([1, 1, 2, 2, 2, 0])[:, None]
+            simulator.assumed.baseline(simulator.problem) ** np.array([1, 1, 2, 2, 2, 0])[:, None]
         )
     return terms
 
@@ -193,8 +193,8 @@ def power(
     >>> found.power > 0.95
     True
     """
-    setting = Setting.of(formula, history, caller_scope(eval_env), Options.of(options))
-    plan, alpha = Plan(setting, effects, term, relative, n_periods), fraction(alpha, "alpha")
+    inputs = PlanInputs.of(formula, history, caller_scope(eval_env), Options.of(options))
+    plan, alpha = Plan(inputs, effects, term, relative, n_periods), fraction(alpha, "alpha")
     return plan.summarize(plan.simulate(1.0, n_sims, root_seed(rng), n_jobs), 1.0, alpha)
 
 
@@ -236,8 +236,8 @@ def mde(
     >>> round(tsx.mde("Y ~ lags(Z, 0)", history, p=0.5, rng=0).mde, 1)
     0.3
     """
-    setting = Setting.of(formula, history, caller_scope(eval_env), Options.of(options))
-    plan, alpha = Plan(setting, effects, term, relative, n_periods), fraction(alpha, "alpha")
+    inputs = PlanInputs.of(formula, history, caller_scope(eval_env), Options.of(options))
+    plan, alpha = Plan(inputs, effects, term, relative, n_periods), fraction(alpha, "alpha")
     if not alpha < fraction(power, "power") or not plan.total:
         raise ValueError(
             f"mde needs power={power} above alpha={alpha}, and effects whose sum is not 0; "

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import first_rows
+from ..data.calendars import read_duration, step_times
 from ..designs.base import as_design, draw_labels
 from ..errors import generator, is_number, show
-from ..reading.calendars import read_duration, step_times
 
 
 def _moment(value: Any, what: str) -> pd.Timestamp:
@@ -82,7 +82,7 @@ def schedule(
     grid, flips = as_design(design)._plan(len(starts), units)
     treatment = draw_labels(flips, generator(rng))
 
-    opens = np.arange(len(grid)) if grid.held is None else first_rows(grid.held)
+    opens = np.arange(len(grid)) if grid.window_id is None else first_rows(grid.window_id)
     closes = np.append(opens[1:], len(grid)) - 1
     frame = pd.DataFrame({"start": starts[grid.period[opens]], "end": ends[grid.period[closes]]})
     if units is not None:

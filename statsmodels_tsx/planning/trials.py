@@ -12,25 +12,25 @@ import pandas as pd
 from scipy import special
 
 from ..arrays import Array, FloatArray
+from ..data.table import as_frame
+from ..effects.columns import Paths
+from ..effects.model_data import ModelData
+from ..effects.parameters import ImpulseResponse
 from ..errors import flag, show, show_all
+from ..estimation.cov_options import design_sandwich
+from ..estimation.covariance import solve_jointly
 from ..formula.arguments import Options
 from ..formula.build import build_problem
-from ..formula.catalog import Curve
-from ..formula.effects import Paths
-from ..formula.problem import Problem
-from ..formula.syntax import parse
+from ..formula.parse import parse
 from ..formula.treatments import UNDRAWN
 from ..inference.batches import batch_size, cut
-from ..inference.controls import controls_of
-from ..inference.options import design_sandwich
 from ..inference.redraws import all_vary, draw_paths, samplers_of
-from ..inference.sandwich import solve_jointly
-from ..inference.solve import kurtosis, project
-from ..reading.table import as_frame
+from ..linalg.controls import controls_of
+from ..linalg.solve import kurtosis, project
 
 
 @dataclass(frozen=True, eq=False)
-class Setting:
+class PlanInputs:
     """A formula and a design on a history that holds no treatment."""
 
     formula: str
@@ -39,7 +39,7 @@ class Setting:
     options: Options
 
     @classmethod
-    def of(cls, formula: str, history: Any, scope: Any, options: Options) -> Setting:
+    def of(cls, formula: str, history: Any, scope: Any, options: Options) -> PlanInputs:
         """Return the setting, with any treatment column of the history set aside."""
         parsed, frame = parse(formula), as_frame(history, "history")
         for name in parsed.treatments:
@@ -56,7 +56,7 @@ class Setting:
             formula, frame.drop(columns=list(parsed.treatments), errors="ignore"), names, options
         )
 
-    def problem(self, history: pd.DataFrame | None = None) -> Problem:
+    def problem(self, history: pd.DataFrame | None = None) -> ModelData:
         """Return the problem on the history, or on a changed copy of it."""
         return build_problem(
             self.formula, self.history if history is None else history, self.scope, self.options
@@ -64,7 +64,7 @@ class Setting:
 
 
 @dataclass(frozen=True, eq=False)
-class Truth:
+class AssumedEffects:
     """The effects that are added to the history, and the total that is tested."""
 
     effects: dict[str, FloatArray]  # by treatment, arm or spillover
@@ -72,10 +72,10 @@ class Truth:
     relative: bool
 
     @classmethod
-    def of(cls, problem: Problem, effects: Any, term: Any, relative: bool) -> Truth:
+    def of(cls, problem: ModelData, effects: Any, term: Any, relative: bool) -> AssumedEffects:
         """Read `effects`: a list by lag, or a dict of such lists."""
-        catalog = problem.catalog
-        curve = catalog.curve(term)
+        parameters = problem.parameters
+        curve = parameters.curve(term)
         given = effects if isinstance(effects, Mapping) else {curve.members[0]: effects}
         read = {}
         for name, values in given.items():
@@ -87,35 +87,35 @@ class Truth:
                 raise ValueError(
                     f"effects must list the effect at lags 0, 1, ...; got {show(values)}."
                 )
-            read[catalog.resolve(name)] = array
+            read[parameters.resolve(name)] = array
         unknown = [x for x in read if x in problem.flips and len(problem.flips[x].arms) > 2]
         if unknown:
             raise ValueError(
                 f"effects must name an arm of {unknown[0]}: "
-                f"{show_all(c.term for c in catalog.curves)}."
+                f"{show_all(c.term for c in parameters.curves)}."
             )
         if curve.weighted:
             raise ValueError("An effect weighted by h has no planned total. Plan without h.")
         return cls(read, term, flag(relative, "relative"))
 
-    def total(self, curve: Curve) -> float:
+    def total(self, curve: ImpulseResponse) -> float:
         """Return the sum of the effects that the tested total should find."""
         return float(sum(x.sum() for name, x in self.effects.items() if name in curve.members))
 
-    def baseline(self, problem: Problem) -> float:
+    def baseline(self, problem: ModelData) -> float:
         """Return the mean outcome of the rows that the tested effects reach."""
-        curve, line, levels, shares = problem.catalog.curve(self.term), problem.timeline, [], []
+        curve, line, levels, shares = problem.parameters.curve(self.term), problem.timeline, [], []
         contrasts = {c.curve: c for part in problem.parts for c, _ in part.product}
         for name in self.effects.keys() & curve.members:
-            live = np.broadcast_to(contrasts[name].live, len(line))
-            for k, effect in enumerate(self.effects[name][: problem.catalog.last_lag + 1]):
+            live = np.broadcast_to(contrasts[name].is_randomized, len(line))
+            for k, effect in enumerate(self.effects[name][: problem.parameters.last_lag + 1]):
                 reached = line.shift(live, k)[problem.rows]
                 if effect and reached.any():
                     levels.append(reached @ problem.outcome / reached.sum())
                     shares.append(effect)
         return float(np.average(levels, weights=shares) if sum(shares) else problem.outcome.mean())
 
-    def lift(self, problem: Problem, paths: Paths) -> FloatArray:
+    def lift(self, problem: ModelData, paths: Paths) -> FloatArray:
         """Return what the treatment adds to each row of the timeline. Absent periods are off."""
         line, contrasts = (
             problem.timeline,
@@ -153,23 +153,23 @@ class Trials:
 class _Fitter:
     """The fit of one problem, for batches of paths."""
 
-    def __init__(self, problem: Problem, truth: Truth, noise: float) -> None:
+    def __init__(self, problem: ModelData, assumed: AssumedEffects, noise: float) -> None:
         self.problem, self.controls = problem, controls_of(problem)
         self.sandwich = design_sandwich(problem, {})
-        self.weights = np.kron(np.eye(2), problem.catalog.curve(truth.term).total())
+        self.weights = np.kron(np.eye(2), problem.parameters.curve(assumed.term).total())
         self.noise = noise
 
     def __call__(self, paths: Paths, untreated: Array, lift: FloatArray) -> FloatArray:
         problem, controls = self.problem, self.controls
         columns = problem.columns(paths)
-        peakedness, q = kurtosis(columns), columns.shape[1]
+        kurtoses, q = kurtosis(columns), columns.shape[1]
         outcomes = [
             controls.net(untreated[problem.rows]) * self.noise,
             controls.net(lift[:, problem.rows]),
         ]
         found = solve_jointly(self.sandwich, problem, paths, project(controls, columns), outcomes)
         cov = self.weights @ found.cov @ self.weights.T
-        df = self.sandwich.degrees_of_freedom(problem.n, q, controls.rank + q, peakedness)
+        df = self.sandwich.degrees_of_freedom(problem.n, q, controls.rank + q, kurtoses)
         terms = np.array(
             [*(self.weights @ found.params.T), cov[:, 0, 0], cov[:, 0, 1], cov[:, 1, 1], df]
         )
@@ -180,37 +180,37 @@ class _Fitter:
 class Simulator:
     """Runs simulated experiments on one history."""
 
-    setting: Setting
-    truth: Truth
+    inputs: PlanInputs
+    assumed: AssumedEffects
     noise: float  # the factor on the history's residuals
     scale: float  # of the effects, in controls that are made from the outcome
 
     @cached_property
-    def problem(self) -> Problem:
+    def problem(self) -> ModelData:
         """The problem on the history as it is."""
-        return self.setting.problem()
+        return self.inputs.problem()
 
     def run(self, draws: range, rng: np.random.Generator) -> FloatArray:
         """Return the terms of `Trials` for the draws that a fit accepts."""
         problem = self.problem
         samplers, fitter = (
             samplers_of(problem, list(problem.flips)),
-            _Fitter(problem, self.truth, self.noise),
+            _Fitter(problem, self.assumed, self.noise),
         )
         feedback, found = uses_outcome(problem), []
         for batch in cut(
-            draws, 1 if feedback else batch_size(problem.n * len(problem.catalog.effects))
+            draws, 1 if feedback else batch_size(problem.n * len(problem.parameters.effects))
         ):
             paths = draw_paths(problem, samplers, rng, len(batch))
-            lift = self.truth.lift(problem, paths)
+            lift = self.assumed.lift(problem, paths)
             if feedback:
-                fitter = _Fitter(self._treated(lift[0]), self.truth, self.noise)
+                fitter = _Fitter(self._treated(lift[0]), self.assumed, self.noise)
             found.append(fitter(paths, problem.series, lift))
         return np.hstack(found)
 
-    def _treated(self, lift: FloatArray) -> Problem:
+    def _treated(self, lift: FloatArray) -> ModelData:
         """Return the problem whose lags of the outcome hold the effects too."""
-        history, name = self.setting.history, self.problem.catalog.outcome
+        history, name = self.inputs.history, self.problem.parameters.outcome
         if name not in history:
             raise ValueError(
                 f"The effects are added to {name}, but a control is made from its raw values. Make "
@@ -218,10 +218,10 @@ class Simulator:
             )
         outcome = np.full(len(history), np.nan)
         outcome[self.problem.timeline.order] = self.problem.series + self.scale * lift
-        return self.setting.problem(history.assign(**{name: outcome}))
+        return self.inputs.problem(history.assign(**{name: outcome}))
 
 
-def uses_outcome(problem: Problem) -> bool:
+def uses_outcome(problem: ModelData) -> bool:
     """Return whether a control or moderator is made from the outcome."""
     formula = parse(problem.formula)
     outcome = {x.name for x in formula.factors[formula.outcome].uses if x.name in problem.frame}

@@ -28,7 +28,7 @@ def test_joint_test_and_band_hold_their_level(rng):
 
 @pytest.mark.parametrize("rho", [0.0, 0.6, 0.95])
 def test_band_has_its_level_under_the_multivariate_t(rho, rng):
-    from statsmodels_tsx.inference.reference import Reference, sup_t_critical
+    from statsmodels_tsx.estimation.distributions import Reference, sup_t_critical
 
     cov = rho + (1 - rho) * np.eye(6)
     critical = sup_t_critical(cov, Reference(9.5, True, True), 0.05)

@@ -1,0 +1,1 @@
+"""Analyses that fit one formula many times."""

@@ -1,0 +1,83 @@
+"""Choosing the number of lags."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..formula.arguments import Options
+from ..formula.build import build_problem
+from ..linalg.solve import project
+from ..models.ols import DesignOLS, caller_scope
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LagSelection:
+    """The result of `select_lags`: the K that each criterion chooses, and the table behind them."""
+
+    aic: int
+    bic: int
+    table: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return (
+            f"AIC chooses K = {self.aic}, and BIC K = {self.bic}.\n{self.table.round(3)}\n"
+            "pvalue tests that the lags after K have no effect. Choosing K on the data that you\n"
+            "then analyse makes the intervals optimistic."
+        )
+
+
+def select_lags(
+    formula: str, data: Any = None, *, eval_env: Any = 0, **options: Any
+) -> LagSelection:
+    """Compare each number of lags up to the formula's, on one common set of rows.
+
+    Choosing K on the data that is then analysed makes the intervals optimistic. Choose it on
+    an earlier experiment if you can.
+
+    Parameters
+    ----------
+    formula : str
+        With the largest K to consider.
+    data, eval_env, **options
+        As for `ols`.
+
+    Returns
+    -------
+    LagSelection
+        ``aic`` and ``bic`` are the chosen K. ``table`` has a row for each K, with both criteria
+        and the p-value of the test that all later lags are zero (NaN for the last K, or where
+        the flips are too few).
+
+    Examples
+    --------
+    >>> noise = np.random.default_rng(0).normal(size=1000)
+    >>> df = tsx.simulate.linear([1.0, 0.8, 0.6], noise).draw(tsx.Bernoulli(0.5), rng=1)
+    >>> tsx.select_lags("Y ~ lags(Z, 6)", df, p=0.5).bic
+    2
+    """
+    problem = build_problem(formula, data, caller_scope(eval_env), Options.of(options))
+    model = DesignOLS._of(problem)
+    full, controls, parameters, n = model.fit(), model._controls, problem.parameters, problem.n
+    oldest = np.array([max(span.last for span in spans) for spans in parameters.spans])
+    columns, outcome = problem.columns(problem.observed), controls.net(problem.outcome)
+    rows = {}
+    for k in np.unique(oldest).tolist():
+        resid = project(controls, np.ascontiguousarray(columns[:, oldest <= k])).regress(outcome)[
+            1
+        ][0]
+        # The floor keeps rounding error from choosing among exact fits.
+        ssr = max(resid @ resid, 1e-24 * (outcome @ outcome))
+        deviance, size = n * (np.log(2 * np.pi * ssr / n) + 1), controls.rank + (oldest <= k).sum()
+        try:
+            pvalue = float(
+                full.wald_test(np.eye(len(parameters.names))[parameters.effects[oldest > k]]).pvalue
+            )
+        except ValueError:
+            pvalue = np.nan
+        rows[k] = {"aic": deviance + 2 * size, "bic": deviance + np.log(n) * size, "pvalue": pvalue}
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("K")
+    return LagSelection(int(table["aic"].idxmin()), int(table["bic"].idxmin()), table)

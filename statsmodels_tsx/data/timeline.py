@@ -1,0 +1,254 @@
+"""Rows sorted to (unit, period), and the row that lies k periods back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import BoolArray, FloatArray, IntArray, Rows, as_positions, as_rows, lay_out
+from ..errors import show
+from .calendars import Clock, infer_periods, read_duration, snap_periods
+from .table import Table
+from .times import Times, is_dated, read_times
+from .values import as_labels, missing_cells
+
+LONGEST_LAG = 2**31
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """The rows that have a place in time, sorted by unit and then by period."""
+
+    order: Rows  # where each row stands in the caller's data
+    unit: IntArray
+    period: IntArray  # counted from the earliest time of any unit
+    units: tuple[Any, ...]  # the labels; empty for a single series
+    clock: Clock
+    aligned: bool  # whether one period is one moment for all units
+
+    @classmethod
+    def of_rows(cls, n_rows: int) -> Timeline:
+        """Return a single series in which each row is the next period."""
+        unit = np.zeros(n_rows, dtype=np.intp)
+        return cls(slice(0, n_rows), unit, np.arange(n_rows), (), Clock("rows", 1), True)
+
+    def __len__(self) -> int:
+        return len(self.period)
+
+    @cached_property
+    def _key(self) -> IntArray:
+        return lay_out(self.unit, self.period, LONGEST_LAG)
+
+    @cached_property
+    def depth(self) -> IntArray:
+        """How many periods just before each row are all present."""
+        rows = np.arange(len(self))
+        if self.unit[-1] == 0 and self.period[-1] - self.period[0] == rows[-1]:
+            return rows
+        breaks = (np.diff(self.period) != 1) | (self.unit[1:] != self.unit[:-1])
+        starts = np.flatnonzero(np.append(True, breaks))
+        rows -= np.repeat(starts, np.diff(starts, append=len(self)))
+        return rows
+
+    @cached_property
+    def longest(self) -> int:
+        """The number of rows of the longest unit."""
+        return len(self) if self.unit[-1] == 0 else int(np.bincount(self.unit).max())
+
+    @property
+    def span(self) -> int:
+        """The number of periods from the first to the last, gaps included."""
+        return int(self.period.max()) + 1
+
+    @property
+    def unbroken(self) -> bool:
+        """Whether this is one series with no gap."""
+        return bool(self.depth[-1] == len(self) - 1)
+
+    @property
+    def rows_are_periods(self) -> bool:
+        """Whether each of the caller's rows is the period after the row before it."""
+        return isinstance(self.order, slice) and self.unbroken
+
+    def back(self, k: int) -> IntArray:
+        """Return for each row the row k periods earlier in its unit, or -1."""
+        found = np.arange(len(self)) - k
+        unsure = np.flatnonzero(self.depth < k)
+        wanted = self._key[unsure] - k
+        nearest = np.searchsorted(self._key, wanted)
+        found[unsure] = np.where(self._key[nearest] == wanted, nearest, -1)
+        return found
+
+    def shift(self, values: FloatArray, k: int) -> FloatArray:
+        """Return the values k periods earlier, along the last axis, with 0 where absent."""
+        if self.unbroken:
+            return np.concatenate([np.zeros((*values.shape[:-1], k)), values], axis=-1)[
+                ..., : len(self)
+            ]
+        source = self.back(k)
+        return values.take(source, axis=-1) * (source >= 0)
+
+    def earlier(self, rows: Rows, lags: list[int]) -> dict[int, Rows]:
+        """Return for each lag the rows that lie so far behind these, all of which exist."""
+        depth = self.depth[rows].min()
+        if isinstance(rows, slice) and depth >= max(lags):
+            return {k: slice(rows.start - k, rows.stop - k) for k in lags}
+        rows = as_positions(rows)
+        return {k: (rows - k if k <= depth else self.back(k)[rows]) if k else rows for k in lags}
+
+    def reaches(self, lags: list[int], usable: BoolArray | None) -> BoolArray:
+        """Return the rows for which every one of these lags is present and usable."""
+        if usable is None and len(set(lags) | {0}) == max(lags) + 1:
+            return self.depth >= max(lags)
+        usable = np.append(np.ones(len(self), bool) if usable is None else usable, False)
+        reached = np.ones(len(self), dtype=bool)
+        for k in lags:
+            reached &= usable[self.back(k)]
+        return reached
+
+
+def build_timeline(table: Table, time: Any, unit: Any, freq: Any) -> Timeline:
+    """Place the table's rows in time. Blank rows are left out; any other gap is an error."""
+    stamps, what = _time_column(table, time, unit)
+    by_row = isinstance(freq, str) and freq == "rows"
+    if stamps is None and freq is not None and not by_row:
+        raise ValueError(
+            "The length of a period is given, but no times. Pass time=, or a date index."
+        )
+    if stamps is None and unit is None:
+        return Timeline.of_rows(len(table))
+    kept = np.ones(len(table), dtype=bool)
+    codes, labels = np.zeros(len(table), dtype=np.intp), list[Any]()
+    if unit is not None:
+        values, unit_what = table.read(unit, "unit")
+        codes, labels = as_labels(values, unit_what)
+        kept &= _present(table, codes < 0, unit_what)
+    if stamps is not None:
+        kept &= _present(table, missing_cells(stamps, what), what)
+    rows = np.flatnonzero(kept)
+    if len(rows) < len(table):
+        codes, stamps = codes[rows], None if stamps is None else stamps.iloc[rows]
+    if stamps is None:
+        order = np.argsort(codes, kind="stable")
+        aligned = not np.ptp(np.bincount(codes))
+        period = _rank_within(codes[order])
+        return Timeline(
+            as_rows(rows[order]), codes[order], period, tuple(labels), Clock("rows", 1), aligned
+        )
+    placer = _Placer(rows, codes, tuple(labels), stamps, what)
+    clock = Clock("rows", 1) if by_row else None if freq is None else read_duration(freq, "freq")
+    return placer.choose(read_times(stamps, what), clock)
+
+
+def _time_column(table: Table, time: Any, unit: Any) -> tuple[pd.Series | None, str]:
+    if time is not None:
+        return table.read(time, "time")
+    for level in range(table.index.nlevels):
+        values = table.index.get_level_values(level)
+        if is_dated(values) and not (isinstance(unit, str) and values.name == unit):
+            return pd.Series(values), "the index"
+    return None, ""
+
+
+def _present(table: Table, missing: BoolArray, what: str) -> BoolArray:
+    if missing.all():
+        raise ValueError(f"{what} is empty. Name the column that holds these values.")
+    if missing.any():
+        filled = ~table.blank(missing)
+        if filled.any():
+            raise ValueError(
+                f"{what} is missing in {filled.sum()} row(s), first at index "
+                f"{show(table.index[missing][filled][0])}. Fill it in, or remove those rows."
+            )
+    return ~missing
+
+
+def _rank_within(unit: IntArray) -> IntArray:
+    return np.arange(len(unit)) - np.searchsorted(unit, unit)
+
+
+@dataclass(frozen=True, eq=False)
+class _Placer:
+    """Turns a reading of the time column into a Timeline."""
+
+    rows: IntArray
+    unit: IntArray
+    units: tuple[Any, ...]
+    stamps: pd.Series
+    what: str
+
+    def choose(self, readings: list[Times], clock: Clock | None) -> Timeline:
+        """Return the only reading, or the only one that leaves no period absent."""
+        if len(readings) == 1:
+            return self.place(readings[0], clock)
+        regular, errors = [], []
+        for times in readings:
+            try:
+                timeline = self.place(times, clock)
+            except ValueError as error:
+                errors.append(error)
+                continue
+            if (timeline.depth == 0).sum() == timeline.unit[-1] + 1:
+                regular.append(timeline)
+        if len(errors) == len(readings):
+            raise errors[0]
+        if len(regular) == 1:
+            return regular[0]
+        unclear = np.argmax(readings[0].wall != readings[1].wall)
+        raise ValueError(
+            f"{self.what} holds dates such as {show(self.stamps.iloc[unclear])}, which read both "
+            "day first and month (or year) first. Convert it with pd.to_datetime(..., "
+            "format='%d/%m/%Y'), or whichever format is yours."
+        )
+
+    def place(self, times: Times, clock: Clock | None) -> Timeline:
+        rise, step = np.diff(self.unit), np.diff(times.instant)
+        order: Rows = slice(0, len(self.rows))
+        if not ((rise > 0) | ((rise == 0) & (step > 0))).all():
+            order = np.lexsort((times.instant, self.unit))
+            times, rise = times.take(order), np.diff(self.unit[order])
+            self._refuse_repeats(times.instant, rise == 0, order, "")
+        unit, same_unit, aligned = self.unit[order], rise == 0, True
+        if clock is None:
+            found = infer_periods(times, same_unit)
+            if found is None:
+                raise self._irregular(times, same_unit, order)
+            period, clock, aligned = found
+        elif clock.calendar == "rows":
+            moment = np.unique(times.instant, return_inverse=True)[1]
+            period = _rank_within(unit) + moment[np.searchsorted(unit, unit)]
+            aligned = bool((period == moment).all())
+        else:
+            ways = list(snap_periods(times, clock, self.what))
+            period = next((x for x in ways if np.diff(x)[same_unit].all()), ways[0])
+            self._refuse_repeats(period, same_unit, order, "the period of ")
+        return Timeline(as_rows(self.rows[order]), unit, period, self.units, clock, aligned)
+
+    def _refuse_repeats(self, ticks: IntArray, same: BoolArray, order: Rows, prefix: str) -> None:
+        repeats = np.flatnonzero(same & (np.diff(ticks) == 0))
+        if not len(repeats):
+            return
+        at, unit = repeats[0], self.unit[order]
+        count = ((ticks == ticks[at]) & (unit == unit[at])).sum()
+        within = f" for unit {show(self.units[unit[at]])}" if self.units else ""
+        raise ValueError(
+            f"{prefix}time {show(self.stamps.iloc[order].iloc[at])} occurs {count} times in "
+            f"{self.what}{within}. If these rows are different units, pass unit=...; if they are "
+            "events, reduce them to one row per period with tsx.aggregate; if the clocks went "
+            "back, give the times their zone."
+        )
+
+    def _irregular(self, times: Times, same_unit: BoolArray, order: Rows) -> ValueError:
+        gaps = np.where(same_unit, np.diff(times.instant), np.inf)
+        at, stamps = gaps.argmin(), self.stamps.iloc[order]
+        example = "1" if times.kind == "number" else "'1h' or freq='1D'"
+        return ValueError(
+            f"The times in {self.what} lie on no regular grid: the smallest gap, from "
+            f"{show(stamps.iloc[at])} to {show(stamps.iloc[at + 1])}, does not divide the others. "
+            f"Pass freq= to snap them to a grid (such as freq={example}), or freq='rows' to take "
+            "each row as the next period."
+        )

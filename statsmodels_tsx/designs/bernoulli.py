@@ -1,0 +1,216 @@
+"""Designs whose flips among arms are drawn independently of one another."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array, BoolArray, IntArray, Rows, pair_codes, take
+from ..data.table import is_vector
+from ..data.values import as_labels
+from ..errors import show, whole_number
+from .arms import arm_labels, check_p, describe_probabilities, read_arms, read_probabilities
+from .assignment import Assignment, Grid, Pooling
+from .base import (
+    Design,
+    Observed,
+    leading_rows,
+    needs_panel,
+    refuse_change,
+    with_window,
+)
+from .samplers import Coins
+
+
+class Bernoulli(Design):
+    """Independent flips among two arms or more.
+
+    Parameters
+    ----------
+    p : float, str, array_like or dict
+        The probability of treatment: a number, a column's name, or one value a row. For
+        labelled arms, ``{label: probability}`` with the control first; one probability may
+        be None, for the remainder.
+    cluster : str, array_like or dict, optional
+        Units with the same value share each flip. A column's name, one value a row, or
+        ``{unit: cluster}``.
+
+    Examples
+    --------
+    >>> tsx.Bernoulli([0, 0.5, 0.5, 1]).draw(4, rng=1)[[0, 3]]
+    array([0, 1])
+    """
+
+    def __init__(self, p: Any, *, cluster: Any = None) -> None:
+        check_p(p)
+        self._p = copy.deepcopy(p)
+        self._cluster = copy.deepcopy(cluster)
+
+    def _with_arrays(self, change: Callable[[Any], Any]) -> Design:
+        def changed(value: Any) -> Any:
+            return change(value) if is_vector(value) else value
+
+        design = copy.copy(self)
+        design._p, design._cluster = changed(self._p), changed(self._cluster)
+        if isinstance(self._p, Mapping):
+            design._p = {arm: changed(value) for arm, value in self._p.items()}
+        return design
+
+    def _with_units(self, grid: Grid) -> Design:
+        design = copy.copy(self)
+        if is_vector(self._cluster) and len(self._cluster) == len(grid.units):
+            design._cluster = dict(zip(grid.units, self._cluster, strict=True))
+        return design
+
+    def _portable_p(self) -> Any:
+        values = self._p.values() if isinstance(self._p, Mapping) else [self._p]
+        return None if any(map(is_vector, values)) else self._p
+
+    def _read(self, values: pd.Series, name: str) -> Observed:
+        return read_arms(values, name, self._p)
+
+    def _clusters(self, grid: Grid) -> IntArray:
+        needs_panel(grid, "cluster=")
+        if isinstance(self._cluster, Mapping):
+            by_unit = pd.Series([self._cluster.get(unit) for unit in grid.units])
+            values, what = by_unit.iloc[grid.unit], "cluster="
+        else:
+            values, what = grid.table.read(self._cluster, "cluster")
+            values = grid.sort(values)
+        codes = as_labels(values, what)[0]
+        if (codes < 0).any():
+            raise ValueError(
+                f"{what} is missing {grid.where(codes < 0)}. Give each unit a cluster."
+            )
+        refuse_change(grid, grid.unit, codes, None, what, "unit", "Give each unit one cluster.")
+        return codes
+
+    def _flips(self, grid: Grid, name: str, observed: Array, known: BoolArray | None) -> Assignment:
+        arms, chance = arm_labels(self._p), read_probabilities(self._p, grid, name, known)
+        flip, kind, words = grid.window_id, "independent", "independent flips"
+        if self._cluster is not None:
+            clusters = self._clusters(grid)
+            flip, kind = pair_codes(clusters, grid.flip_index), "shared"
+            words = f"flips shared within {clusters.max() + 1} cluster(s)"
+        remedy = "Give all the rows of a flip the same probability."
+        refuse_change(grid, flip, chance, known, f"p for {show(name)}", "flip", remedy)
+        if flip is None:
+            coins = Coins(chance, len(grid))
+        else:
+            coins = Coins(take(chance, leading_rows(flip, known)), int(flip.max()) + 1)
+        words += ", " + describe_probabilities(arms, chance)
+        return Assignment(name, observed, known, arms, chance, flip, coins, kind, words)
+
+    def _verify(self, grid: Grid, flips: Assignment) -> None:
+        what = f"Treatment {show(flips.name)}"
+        if flips.kind == "shared":
+            remedy = "Units of one cluster share each flip: check cluster=."
+            refuse_change(
+                grid, flips.flip_id, flips.observed, flips.is_observed, what, "cluster", remedy
+            )
+        if flips.moments.min() > 0:
+            return
+        chance = np.broadcast_to(flips.moments, (len(flips.arms), len(grid)))
+        impossible = chance[flips.observed, np.arange(len(grid))] == 0
+        if flips.is_observed is not None:
+            impossible &= flips.is_observed
+        if impossible.any():
+            arm = flips.arms[flips.observed[impossible.argmax()]]
+            raise ValueError(
+                f"{what} is {show(arm)} where p gives that no chance, {grid.where(impossible)}. "
+                "Where p is 0 or 1 the treatment must equal it: mend p or the treatment."
+            )
+
+    def _pooling(self, grid: Grid, fitted: Rows) -> Pooling:
+        pooling = super()._pooling(grid, fitted)
+        if self._cluster is None:
+            return pooling
+        rule = "flips" if grid.window is None else "windows"
+        return replace(pooling, series=self._clusters(grid), rule=rule)
+
+
+class Adaptive(Bernoulli):
+    """Flips whose recorded probabilities depended on the past.
+
+    The effects at later lags then include the policy's own reaction to earlier outcomes.
+    The path cannot be redrawn, so there is no randomization test.
+
+    Parameters
+    ----------
+    p : str, array_like or dict
+        The probability that was used in each row, in any form that `Bernoulli` takes.
+
+    Examples
+    --------
+    >>> tsx.Adaptive("p")
+    Adaptive(p='p')
+    """
+
+    def __init__(self, p: Any) -> None:
+        super().__init__(p)
+
+    def _flips(self, grid: Grid, name: str, observed: Array, known: BoolArray | None) -> Assignment:
+        flips = super()._flips(grid, name, observed, known)
+        words = flips.description.replace("independent", "adaptive", 1)
+        return replace(flips, sampler=None, kind="adaptive", description=words)
+
+
+class RegularSwitchback(Bernoulli):
+    """Independent flips at set periods, each held until the next.
+
+    Parameters
+    ----------
+    points : sequence of int
+        The periods at which a coin is flipped, counted from 0 and starting there.
+    p : float, str, array_like or dict
+        As for `Bernoulli`.
+
+    Examples
+    --------
+    >>> tsx.RegularSwitchback.optimal(12, carryover=2)
+    RegularSwitchback(p=0.5, points=[0, 4, 6, 8])
+    """
+
+    def __init__(self, points: Sequence[int], p: Any = 0.5) -> None:
+        super().__init__(p)
+        if not is_vector(points):
+            raise ValueError(f"points must be a list of periods; got {show(points)}.")
+        self._points = [whole_number(point, "Each of points") for point in points]
+        if self._points[:1] != [0] or (np.diff(self._points) <= 0).any():
+            raise ValueError(
+                f"points must start at 0 and rise; got {show(self._points)}. "
+                "Periods are counted from 0."
+            )
+
+    @classmethod
+    def optimal(cls, n_periods: int, carryover: int) -> RegularSwitchback:
+        """Return the minimax design of Bojinov, Simchi-Levi and Zhao (2023).
+
+        For carryover m and n m periods, fair coins fall at 0, 2m, 3m, ..., (n - 2) m.
+
+        Parameters
+        ----------
+        n_periods : int
+            A multiple of `carryover`, at least four times as large.
+        carryover : int
+            The number of later periods that a treatment can affect.
+        """
+        total, m = whole_number(n_periods, "n_periods", 1), whole_number(carryover, "carryover")
+        if m == 0:
+            return cls(range(total))
+        if total % m or total < 4 * m:
+            raise ValueError(
+                f"n_periods must be a multiple of carryover={m} and at least {4 * m}; got {total}. "
+                f"Use {max(total - total % m, 4 * m)}."
+            )
+        return cls([0, *range(2 * m, total - m, m)])
+
+    def _with_windows(self, grid: Grid) -> Grid:
+        if grid.window is not None:
+            raise ValueError("RegularSwitchback brings its own windows. Leave window= out.")
+        return with_window(grid, np.searchsorted(self._points, grid.period, side="right") - 1)

@@ -1,0 +1,1 @@
+"""Checks, warnings and notes: the reasons to doubt a fit."""

@@ -1,0 +1,172 @@
+"""Groups of effect columns, and the one rule that puts them on the scale of effects.
+
+The raw columns x are contrasts times moderators. With M = sum E[x x'] and
+N = sum E[x u'], where u holds the levels in place of the contrasts, regressing on
+x' M^-1 N gives the effects directly.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, FloatArray, IntArray, Rows, row_sum, take
+from ..errors import show_all
+from ..formula.coding import Product
+from .normalized import NormalizedTreatment
+
+Paths = Mapping[str, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class LaggedRows:
+    """The fitted rows, and the rows that lie each lag behind them."""
+
+    n: int
+    source: dict[int, Rows]
+    window_id: IntArray | None  # each timeline row's window
+
+    def multiply(self, product: Product, of: Callable[[NormalizedTreatment], Array]) -> Array:
+        """Return the product over the factors of something that each contrast has by row."""
+        (first, lag), *rest = product
+        result = take(of(first), self.source[lag])
+        for contrast, lag in rest:
+            result = result * take(of(contrast), self.source[lag])
+        return result
+
+    def moments(self, one: Product, other: Product) -> tuple[FloatArray, FloatArray]:
+        """Return E[c c'] and whether c responds to the other's level, by row."""
+        second, responds = np.ones(1), np.ones(1)
+        for (a, k), (b, j) in zip(one, other, strict=True):
+            second = second * take(a.moment(b), self.source[k])
+            responds = responds * (take(a.is_randomized, self.source[k]) if a is b else 0.0)
+            if k != j and self.window_id is not None:
+                shared = self.window_id[self.source[k]] == self.window_id[self.source[j]]
+                second, responds = second * shared, responds * shared
+        return second, responds
+
+    def gram(self, left: FloatArray, weight: FloatArray, right: FloatArray) -> FloatArray:
+        """Return the sum over the rows of left right' times the weight."""
+        if left.size == right.size == 1:
+            return np.array([[left.item() * right.item() * row_sum(weight, self.n)]])
+        wide = [np.broadcast_to(x, (len(x), self.n)) for x in (left * weight, right)]
+        return np.asarray(wide[0] @ wide[1].T)
+
+
+@dataclass(frozen=True, eq=False)
+class LagProduct:
+    """One product of contrasts, the newest first, times each of its moderators."""
+
+    product: Product
+    moderators: FloatArray  # by fitted row; a single 1 for a plain effect
+    columns: tuple[int, ...]  # their places among the effect columns
+
+    @property
+    def newest(self) -> int:
+        """The most recent lag in it."""
+        return self.product[0][1]
+
+    @property
+    def oldest(self) -> int:
+        """The earliest lag in it."""
+        return max(lag + contrast.width - 1 for contrast, lag in self.product)
+
+    @property
+    def moderated(self) -> bool:
+        """Whether its columns are more than the product itself."""
+        return self.moderators.size > 1
+
+
+@dataclass(frozen=True, eq=False)
+class RescaledBlock:
+    """The effect columns that are built from the same flips."""
+
+    parts: tuple[LagProduct, ...]
+    rescaling: FloatArray  # M^-1 N
+
+    @property
+    def columns(self) -> list[int]:
+        """Their places among the effect columns."""
+        return [column for part in self.parts for column in part.columns]
+
+    def write(self, products: list[FloatArray], out: FloatArray) -> None:
+        """Write the rescaled columns, given each part's product, into their places."""
+        if len(self.rescaling) == 1 and not self.parts[0].moderated:
+            np.multiply(
+                products[0], self.rescaling[0, 0], out=out[..., self.parts[0].columns[0], :]
+            )
+            return
+        pairs = zip(products, self.parts, strict=True)
+        raw = np.concatenate([x[..., None, :] * part.moderators for x, part in pairs], axis=-2)
+        out[..., self.columns, :] = self.rescaling.T @ raw
+
+
+def sum_moments(parts: tuple[LagProduct, ...], lagged: LaggedRows) -> tuple[FloatArray, FloatArray]:
+    """Return M and N."""
+    edges = [0, *itertools.accumulate(len(part.columns) for part in parts)]
+    sums = np.zeros((2, edges[-1], edges[-1]))
+    for i, one in enumerate(parts):
+        for j, other in enumerate(parts[: i + 1]):
+            rows, columns = slice(*edges[i : i + 2]), slice(*edges[j : j + 2])
+            for total, weight in zip(sums, lagged.moments(one.product, other.product), strict=True):
+                total[rows, columns] = block = lagged.gram(one.moderators, weight, other.moderators)
+                total[columns, rows] = block.T
+    return sums[0], sums[1]
+
+
+def _flips_of(product: Product, held: bool) -> Any:
+    """Return what the products of one group have in common."""
+    return tuple((c.flips.name, c.one_flip or c.label, None if held else k) for c, k in product)
+
+
+def group_parts(
+    parts: list[LagProduct], lagged: LaggedRows, names: list[str]
+) -> tuple[RescaledBlock, ...]:
+    """Gather the parts that share their flips, and find each group's rescaling."""
+    groups: dict[Any, list[LagProduct]] = {}
+    for part in parts:
+        groups.setdefault(_flips_of(part.product, lagged.window_id is not None), []).append(part)
+    effects = []
+    for members in groups.values():
+        second, count = sum_moments(tuple(members), lagged)
+        mine = [names[column] for part in members for column in part.columns]
+        scale = np.sqrt(second.diagonal())
+        if not scale.all():
+            raise ValueError(
+                f"The effect {mine[scale.argmin()]} is constant: in no fitted row could it have "
+                "been otherwise. Check p, and any exposure, weight or moderator in that term."
+            )
+        if len(scale) == 1:
+            effects.append(RescaledBlock(tuple(members), count / second))
+            continue
+        unit = second / np.outer(scale, scale)
+        if np.linalg.eigvalsh(unit)[0] < 1e-10:
+            raise ValueError(
+                f"The effects {show_all(mine)} are collinear. Remove a moderator that is constant "
+                "or repeats another, and centre one that lies far from 0."
+            )
+        mix = np.linalg.solve(unit, count / scale[:, None]) / scale[:, None]
+        effects.append(RescaledBlock(tuple(members), mix))
+    return tuple(effects)
+
+
+def write_columns(
+    effects: tuple[RescaledBlock, ...], lagged: LaggedRows, paths: Paths, out: FloatArray
+) -> FloatArray:
+    """Fill `out`, batch by columns by rows, with the effect columns of these paths."""
+    value = contrast_values(effects, paths).__getitem__
+    for effect in effects:
+        effect.write([lagged.multiply(part.product, value) for part in effect.parts], out)
+    return out
+
+
+def contrast_values(
+    effects: tuple[RescaledBlock, ...], paths: Paths
+) -> dict[NormalizedTreatment, FloatArray]:
+    """Return the value of every contrast that the effects use, batch by timeline rows."""
+    used = dict.fromkeys(c for effect in effects for part in effect.parts for c, _ in part.product)
+    return {contrast: contrast.value(paths[contrast.flips.name]) for contrast in used}

@@ -1,0 +1,231 @@
+"""What each parameter is, and which of them add up to a total. No row of data is kept here."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import FloatArray, IntArray, row_sum
+from ..data.calendars import Clock
+from ..errors import is_number, show, show_all, whole_number
+from .columns import LaggedRows, LagProduct
+from .normalized import Exposure
+
+
+@dataclass(frozen=True)
+class Span:
+    """The flips of one treatment that an effect column is made of."""
+
+    treatment: str
+    curve: str
+    first: int
+    last: int
+
+
+@dataclass(frozen=True, eq=False)
+class LagWeights:
+    """The main effect of one lag or block, as weights on the effect columns."""
+
+    name: str
+    first: int
+    last: int
+    weights: FloatArray
+    reach: FloatArray  # the weights of its part in the mean outcome, on against off where possible
+
+
+@dataclass(frozen=True, eq=False)
+class ImpulseResponse:
+    """The main effects of one treatment or arm, newest first."""
+
+    term: str
+    treatment: str
+    steps: tuple[LagWeights, ...]
+    refusal: str | None  # why they cannot be summed
+    weighted: bool  # by h, so that no baseline follows from them
+    moderated: bool
+    kind: str  # "arms", "dose" or "sustained"
+
+    @property
+    def members(self) -> tuple[str, ...]:
+        """The treatment, arm or spillover that it is of; own and spillover for a rollout."""
+        both = (self.treatment, f"{self.treatment}.spill")
+        return both if self.term == " + ".join(both) else (self.term,)
+
+    @property
+    def matrix(self) -> FloatArray:
+        """The weights, steps by effect columns."""
+        return np.array([step.weights for step in self.steps])
+
+    def total(self) -> FloatArray:
+        """Return the weights of the total effect."""
+        if self.refusal:
+            raise ValueError(self.refusal)
+        return np.asarray(self.matrix.sum(axis=0))
+
+
+@dataclass(frozen=True, eq=False)
+class ParameterInfo:
+    """The parameters of a fit."""
+
+    outcome: str
+    names: tuple[str, ...]
+    effects: IntArray  # the places of the effects among the parameters
+    terms: dict[str, list[int]]  # the places of each term of the formula
+    spans: tuple[tuple[Span, ...], ...]  # by effect column
+    curves: tuple[ImpulseResponse, ...]
+    rescaling: FloatArray  # params_tilde = mix @ effects
+    clock: Clock
+
+    @property
+    def effect_names(self) -> list[str]:
+        """The names of the effect columns."""
+        return [self.names[i] for i in self.effects]
+
+    @property
+    def controls(self) -> IntArray:
+        """The places of the controls among the parameters."""
+        return np.delete(np.arange(len(self.names)), self.effects)
+
+    @property
+    def last_lag(self) -> int:
+        """K, the oldest lag in any effect."""
+        return max(span.last for spans in self.spans for span in spans)
+
+    def resolve(self, term: Any) -> str:
+        """Return the treatment or arm that `term` names; an arm's label alone will do."""
+        known = list(
+            dict.fromkeys(x for s in self.spans for y in s for x in (y.treatment, y.curve))
+        )
+        found = [x for x in known if x == term] or [x for x in known if x.endswith(f"[T.{term}]")]
+        if len(found) != 1:
+            raise ValueError(
+                f"term={show(term)} is not one of {show_all(known)}. Name one of them."
+            )
+        return found[0]
+
+    def curve(self, term: Any) -> ImpulseResponse:
+        """Return the main effects that `term` picks."""
+        name = None if term is None else self.resolve(term)
+        found = [c for c in self.curves if c.term == name] or [
+            c for c in self.curves if name in (None, c.treatment)
+        ]
+        if not found:
+            raise ValueError(
+                "The formula has only interactions here, whose sum has no meaning. Add the main "
+                "effects, as in lags(Z, 2, order=2)."
+            )
+        if len(found) == 1:
+            return found[0]
+        if _own_and_spillover(found):
+            return _rollout(*found)
+        raise ValueError(
+            f"A sum over {show_all(c.term for c in found)} has no meaning. Pick one with term=, "
+            f"such as term={found[0].term!r}."
+        )
+
+    def totals(self) -> list[ImpulseResponse]:
+        """Return every curve that has a total; with spillover, own and spillover together too."""
+        curves = list(self.curves)
+        if _own_and_spillover(curves):
+            curves.append(_rollout(*curves))
+        return [curve for curve in curves if not curve.refusal]
+
+    def select(self, lags: Any, term: Any) -> IntArray:
+        """Return the effect columns that involve these lags of this treatment or arm."""
+        name = None if term is None else self.resolve(term)
+        spans = [[s for s in x if name in (None, s.treatment, s.curve)] for x in self.spans]
+        if any(s.curve == name for x in spans for s in x):
+            spans = [[s for s in x if s.curve == name] for x in spans]
+        if lags is None:
+            return np.flatnonzero([bool(x) for x in spans])
+        if is_number(lags) and lags == 0:
+            lags = [0]
+        if not isinstance(lags, Iterable) or isinstance(lags, str):
+            raise ValueError(
+                f"lags must be a list; got {show(lags)}. Write [2] for lag 2 alone, or range(3) "
+                "for lags 0 to 2."
+            )
+        wanted = {whole_number(k, "Each of lags") for k in lags}
+        blocks = {s: set(range(s.first, s.last + 1)) for x in spans for s in x}
+        present = set().union(*blocks.values())
+        if not wanted or wanted - present:
+            raise ValueError(
+                f"lags={sorted(wanted)} must be among the lags of the fit: "
+                f"{show_all(sorted(present), 30)}."
+            )
+        for block in blocks.values():
+            if block & wanted and block - wanted:
+                raise ValueError(
+                    f"lags={sorted(wanted)} splits the exposure of lags {sorted(block)}. "
+                    "List all of its lags, or none."
+                )
+        return np.flatnonzero([any(blocks[s] & wanted for s in x) for x in spans])
+
+
+def _own_and_spillover(curves: list[ImpulseResponse]) -> bool:
+    return bool(curves) and {c.term for c in curves} == {
+        curves[0].treatment + x for x in ("", ".spill")
+    }
+
+
+def _rollout(one: ImpulseResponse, other: ImpulseResponse) -> ImpulseResponse:
+    """Return the effect of treating a unit and all of its neighbours."""
+    return ImpulseResponse(
+        " + ".join(sorted((one.term, other.term))),
+        one.treatment,
+        tuple(sorted(one.steps + other.steps, key=lambda step: step.last)),
+        one.refusal or other.refusal,
+        one.weighted or other.weighted,
+        one.moderated or other.moderated,
+        one.kind,
+    )
+
+
+def list_spans(parts: list[LagProduct], n_columns: int) -> tuple[tuple[Span, ...], ...]:
+    """Return the flips of each effect column."""
+    spans: list[tuple[Span, ...]] = [()] * n_columns
+    for part in parts:
+        found = tuple(Span(c.flips.name, c.curve, k, k + c.width - 1) for c, k in part.product)
+        for column in part.columns:
+            spans[column] = found
+    return tuple(spans)
+
+
+def trace_curves(
+    parts: list[LagProduct], lagged: LaggedRows, n_columns: int
+) -> tuple[ImpulseResponse, ...]:
+    """Return each treatment's main effects, evaluated at the mean of their moderators."""
+    by_curve: dict[str, list[LagProduct]] = {}
+    for part in parts:
+        if len(part.product) == 1:
+            by_curve.setdefault(part.product[0][0].curve, []).append(part)
+    curves = []
+    for term, members in by_curve.items():
+        steps, contrasts = [], [part.product[0][0] for part in members]
+        for part in sorted(members, key=lambda part: part.newest):
+            live = lagged.multiply(part.product, lambda contrast: contrast.is_randomized)
+            swing = lagged.multiply(part.product, lambda c: c.extremes[1] - c.extremes[0]) * live
+            weights, reach = np.zeros((2, n_columns))
+            for out, by in ((weights, live / row_sum(live, lagged.n)), (reach, swing / lagged.n)):
+                out[list(part.columns)] = lagged.gram(part.moderators, by, np.ones((1, 1)))[:, 0]
+            name = part.product[0][0].name(part.newest)
+            steps.append(LagWeights(name, part.newest, part.oldest, weights, reach))
+        weightings = {None if c.h is None else c.h.tobytes() for c in set(contrasts)}
+        refusal = None
+        if len(weightings) > 1:
+            refusal = f"The lags of {term} have different weights h, so their sum has no meaning."
+        for contrast in contrasts:
+            if isinstance(contrast, Exposure) and not contrast.rises:
+                refusal = (
+                    f"The exposure {contrast.label} does not go from 0 when always off to 1 when "
+                    "always on, so no sum with it is a total effect."
+                )
+        refusal = refusal and f"{refusal} Read the effects one by one, or use t_test."
+        flags = weightings != {None}, any(part.moderated for part in members)
+        flips = contrasts[0].flips
+        kind = "arms" if flips.arms else "dose"
+        curves.append(ImpulseResponse(term, flips.name, tuple(steps), refusal, *flags, kind))
+    return tuple(curves)

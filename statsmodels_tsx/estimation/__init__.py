@@ -1,0 +1,1 @@
+"""The estimators, and the one covariance that they share."""

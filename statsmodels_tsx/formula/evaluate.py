@@ -1,0 +1,243 @@
+"""Running each factor of a formula once, on the caller's rows."""
+
+from __future__ import annotations
+
+import builtins
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy.builtins
+
+from ..arrays import IntArray, as_positions
+from ..data.table import Table, is_vector
+from ..data.timeline import Timeline
+from ..errors import as_code, show
+from .covariates import Covariate, Numbers, as_covariate, is_boxed, tidy
+from .operations import compare, guard_method
+from .parse import COMPARE, FUNCTION, SITE, Factor, Use
+from .terms import EFFECTS, EffectTerm, read_lag
+from .transforms import shift
+
+_ABSENT = object()
+_PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluated:
+    """A factor's value, and the variables that it read: (name, how many periods back)."""
+
+    value: EffectTerm | Covariate
+    reads: frozenset[tuple[str, int]]
+    aside: frozenset[tuple[str, int]] = frozenset()  # by an effect's p, h and the like
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluator:
+    """Evaluates factors with the transforms bound to one table and one timeline."""
+
+    table: Table
+    timeline: Timeline
+    scope: Any  # the caller's variables
+    states: dict[tuple[str, int], Any] = field(default_factory=dict)  # of center(), bs() ...
+    borrowed: dict[str, Any] = field(default_factory=dict)  # from the scope, row data aside
+
+    def evaluate(self, factor: Factor, outcome: bool = False) -> Evaluated:
+        """Return the value of one factor."""
+        run = _Run(self, factor)
+        names: dict[str, Any] = {SITE: run.bind, COMPARE: compare}
+        for name in factor.functions:
+            names[FUNCTION + name] = self._function(name, factor)
+        rows = {}
+        for name in dict.fromkeys(use.name for use in factor.uses):
+            value = self._variable(name)
+            if isinstance(value, pd.Series) and len(value) == len(self.table):
+                if not any(use.literal for use in factor.uses if use.name == name):
+                    value = tidy(value, f"Column {show(name)}")
+                rows[name] = value
+            if value is not _ABSENT:
+                names[name] = value
+        value = run.run(names)
+        found = [
+            (key, sum(run.depths.get(site, 0) for site in use.sites), use)
+            for use in factor.uses
+            if (key := _key(use, names.get(use.name), len(self.table))) is not None
+        ]
+        reads = frozenset((key, lag) for key, lag, _ in found)
+        if isinstance(value, EffectTerm):
+            own = frozenset((key, lag) for key, lag, use in found if run.effect in use.sites)
+            shifted = sum(k for site, k in run.depths.items() if site < (run.effect or 0))
+            aside = {(key, lag - shifted) for key, lag, use in found if run.effect not in use.sites}
+            named = [x for x in (value.request.h, value.request.p) if isinstance(x, str)]
+            return Evaluated(value, own, frozenset(aside | {(name, 0) for name in named}))
+        name = factor.spelling if outcome else factor.code
+        if factor.outer_site in run.depths and not outcome:
+            name = f"{factor.subjects[0]}.L{run.depths[0]}"
+        covariate = as_covariate(value, name, self.table, self.timeline.order, outcome)
+        # pandas' own operators never report an invalid value, so a power is checked regardless.
+        if (run.invalid or "**" in factor.code) and isinstance(covariate, Numbers):
+            self._refuse_undefined(covariate, [(rows[k], lag) for k, lag in reads if k in rows])
+        return Evaluated(covariate, reads)
+
+    def _refuse_undefined(self, made: Numbers, inputs: list[tuple[pd.Series, int]]) -> None:
+        """Refuse the logarithm of a negative number and the like: dropping them would select."""
+        undefined = made.missing
+        for values, lag in inputs:
+            present = values.notna().to_numpy()[self.timeline.order]
+            undefined &= self.timeline.reaches([lag], present)
+        if undefined.any() and inputs:
+            at = as_positions(self.timeline.order)[undefined.argmax()]
+            raise ValueError(
+                f"The term {show(made.name)} is undefined in {undefined.sum()} row(s), first at "
+                f"index {show(self.table.index[at])}, as the logarithm of a negative number is. "
+                "Mend those values, or choose another transformation."
+            )
+
+    def _borrow(self, name: str) -> Any:
+        value = (
+            self.table.loose[name] if name in self.table.loose else self.scope.get(name, _ABSENT)
+        )
+        if value is _ABSENT:
+            return _PATSY.get(name, vars(builtins).get(name, _ABSENT))
+        if _rows(value) != len(self.table):
+            self.borrowed[name] = value
+        return value
+
+    def _function(self, name: str, factor: Factor) -> Any:
+        if name == "lag" or name in EFFECTS:
+            return name
+        function = self._borrow(name)
+        if not callable(function):
+            function = _PATSY.get(name, vars(builtins).get(name))
+        if not callable(function):
+            raise ValueError(
+                f"The term {show(factor.code)} calls {show(name)}, but there is no such function. "
+                "Define or import it; NumPy's are written like np.log."
+            )
+        return function
+
+    def _variable(self, name: str) -> Any:
+        if name in self.table.frame.columns or name in self.table.index.names:
+            return self.table.column(name, "The formula")
+        value = self._borrow(name)
+        if is_vector(value) and len(value) == len(self.table):
+            return self.table.align(value, f"Variable {show(name)}")
+        return value
+
+    def source(self, k: int) -> IntArray:
+        """Return for each of the caller's rows the row k periods earlier, or -1."""
+        order, source = as_positions(self.timeline.order), np.full(len(self.table), -1)
+        source[order] = np.append(order, -1)[self.timeline.back(k)]
+        return source
+
+
+def _rows(value: Any) -> int | None:
+    has_rows = is_vector(value) or (isinstance(value, (np.ndarray, pd.DataFrame)) and value.ndim)
+    return len(value) if has_rows else None
+
+
+def _key(use: Use, value: Any, n_rows: int) -> str | None:
+    """Return the variable that a name stands for, if it has a value in each row."""
+    if isinstance(value, (pd.DataFrame, Mapping)):
+        return use.member if use.member in value else None
+    return use.name if _rows(value) == n_rows else None
+
+
+class _Run:
+    """One evaluation of one factor."""
+
+    def __init__(self, evaluator: Evaluator, factor: Factor) -> None:
+        self.evaluator, self.factor = evaluator, factor
+        self.depths: dict[int, int] = {}  # the k of each call of lag()
+        self.effect: int | None = None  # the call that made an effect
+        self.invalid = False
+        self._inside = False
+
+    def run(self, names: dict[str, Any]) -> Any:
+        code = self.factor.code
+        try:
+            with np.errstate(divide="ignore", over="ignore", invalid="call", call=self._flag):
+                value = eval(self.factor.program, names)
+        except Exception as error:
+            if self.effect is not None and not self._inside:
+                raise self._misused() from None
+            if isinstance(error, NameError) and error.name:
+                lacks = self.evaluator.table.lacks(error.name)
+                raise ValueError(
+                    f"The term {show(code)} uses {show(error.name)}, but {lacks}"
+                ) from None
+            hint = " A comparison with a missing value is missing." * (" NA " in str(error))
+            raise ValueError(f"The term {show(code)} cannot be evaluated. {error}{hint}") from error
+        if self.effect is not None and (
+            not isinstance(value, EffectTerm) or self.factor.outer_site is None
+        ):
+            raise self._misused()
+        return value
+
+    def _flag(self, kind: str, flag: int) -> None:
+        self.invalid = True
+
+    def _misused(self) -> ValueError:
+        name = as_code(self.factor.subjects[self.effect or 0])
+        return ValueError(
+            f"The term {show(self.factor.code)} computes with an effect, which would lose its "
+            f"scale. Write a moderator as ztilde({name}):x, an interaction as "
+            f"ztilde({name}):lag(ztilde({name}), 1), and weights as ztilde({name}, h=h)."
+        )
+
+    def bind(self, site: int, function: Any) -> Any:
+        """Return what a call in the formula should really call."""
+        own = function if isinstance(function, str) else getattr(function, "_tsx_transform", None)
+        if own == "lag":
+            return functools.partial(self._lag, site)
+        if own in EFFECTS:
+            return functools.partial(self._effect, site, EFFECTS[own])
+        if hasattr(function, "__patsy_stateful_transform__"):
+            return functools.partial(self._stateful, site, function.__patsy_stateful_transform__)
+        return guard_method(function, self.evaluator.timeline.rows_are_periods)
+
+    def _effect(self, site: int, make: Callable[..., EffectTerm], /, *args: Any, **kw: Any) -> Any:
+        if self.effect is not None:
+            raise self._misused()
+        if args and isinstance(args[0], str):
+            raise ValueError(f"Write the treatment without quotes, or as Q({args[0]!r}).")
+        term = make(self.factor.subjects[site], *args, **kw)
+        self.effect = site
+        return term
+
+    def _lag(self, site: int, /, x: Any, k: int = 1) -> Any:
+        self._inside = True
+        self.depths[site] = k = read_lag(k)
+        moved = x.shifted(k) if isinstance(x, EffectTerm) else self._shift(x, k)
+        self._inside = False
+        return moved
+
+    def _shift(self, x: Any, k: int) -> Any:
+        if is_boxed(x):
+            return patsy.builtins.C(self._shift(x.data, k), x.contrast, x.levels)
+        if np.ndim(x) != 2:
+            x = self.evaluator.table.align(x, "The first argument of lag")
+        return shift(x, self.evaluator.source(k))
+
+    def _stateful(self, site: int, kind: type, /, *args: Any, **kwargs: Any) -> Any:
+        # One NaN would make all of center(x) NaN, so patsy sees the complete rows only.
+        present = None
+        if len(args) and is_vector(args[0]) and pd.isna(args[0]).any():
+            present = ~np.asarray(pd.isna(args[0]))
+            args = (np.asarray(args[0])[present], *args[1:])
+        transform, states = kind(), self.evaluator.states
+        if (self.factor.code, site) in states:
+            if states[self.factor.code, site] is None:
+                raise ValueError("What it learnt from the data was not saved. Fit the model again.")
+            vars(transform).update(states[self.factor.code, site])
+        else:
+            transform.memorize_chunk(*args, **kwargs)
+            transform.memorize_finish()
+            states[self.factor.code, site] = vars(transform)
+        value = transform.transform(*args, **kwargs)
+        if present is None:
+            return value
+        return shift(np.asarray(value), np.where(present, np.cumsum(present) - 1, -1))

@@ -1,0 +1,148 @@
+"""The columns of a fitted formula on other data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import FloatArray, IntArray, as_positions
+from ..data.table import Table
+from ..data.timeline import build_timeline
+from ..designs import Bernoulli, Design
+from ..designs.assignment import Assignment
+from ..designs.continuous import KnownMoments
+from ..effects.columns import write_columns
+from ..effects.model_data import Cells, ModelData, lag_rows, make_grid
+from ..errors import show
+from .coding import ColumnSpec, fill
+from .covariates import Covariate, Labels
+from .evaluate import Evaluator
+from .parse import parse
+from .right_side import evaluate_terms
+from .sample import read_absorb, treated_rows
+
+
+@dataclass(frozen=True, eq=False)
+class NewRows:
+    """The design matrix in the caller's order, with NaN in the rows that lack something."""
+
+    exog: FloatArray
+    index: pd.Index
+    cells: IntArray | None  # -1 where missing
+
+
+class _Unrecorded(Design):
+    """Stands for probabilities that were an array, and so belong to the fitted data alone."""
+
+    def _bind(self, grid: Any, name: str, values: Any) -> Assignment:
+        raise ValueError(
+            f"The probabilities of {show(name)} were given as an array, so they are unknown for "
+            "new rows. Fit with p= the name of a column, and give the new data that column."
+        )
+
+
+def _law(flips: Assignment, p: Any) -> Design:
+    if p is not None:
+        return Bernoulli(p)
+    if flips.moments.shape[1] > 1:
+        return _Unrecorded()
+    if not flips.arms:
+        return KnownMoments(*flips.moments[:, 0])
+    chance = flips.moments[:, 0]
+    return Bernoulli(
+        chance[1] if flips.arms == (0, 1) else dict(zip(flips.arms, chance, strict=True))
+    )
+
+
+def build_new_rows(problem: ModelData, data: Any) -> NewRows:
+    """Return the fitted formula's columns on a new schedule, which must bring its own lags."""
+    plan, formula = problem.blueprint, parse(problem.formula)
+    if plan.unportable:
+        raise ValueError(
+            f"{plan.unportable[0]}= was given as an array, so it is unknown for new rows. Fit with "
+            "the name of a column, and give the new data that column."
+        )
+    table = Table(data, {}, formula.variables)
+    for name, zone in plan.arguments["zones"].items():
+        if name in table.frame and isinstance(table.frame[name].dtype, pd.DatetimeTZDtype):
+            table.frame[name] = table.frame[name].dt.tz_convert(zone)
+    clock, time = problem.timeline.clock, plan.arguments["time"]
+    freq = "rows" if clock.calendar == "rows" else clock
+    line = build_timeline(table, time, plan.arguments["unit"], freq)
+    grid = make_grid(table, line)
+    evaluator = Evaluator(table, line, plan.borrowed, plan.states)
+    served = plan.arguments.get("served")
+    design = None if served is None else _law(problem.flips[served], plan.arguments["p"])
+    terms = evaluate_terms(formula, evaluator, grid, design)
+    _refuse_new_levels(plan.column_specs, terms.covariates)
+    for name, flips in terms.flips.items():
+        always_random = problem.flips[name].moments.max() < 1
+        if (
+            flips.arms
+            and flips.moments.max() == 1
+            and (always_random or not len(flips.randomized_rows))
+        ):
+            raise ValueError(
+                f"The new rows give {show(name)} a probability of 0 or 1, where its effects do not "
+                "enter. To predict a fixed schedule, set the treatment and keep the fit's p."
+            )
+
+    present = treated_rows(terms.flips.values())
+    rows = np.flatnonzero(terms.reachable(line) & (True if present is None else present))
+    exog = np.full((len(table), len(plan.column_specs)), np.nan)
+    if len(rows):
+        parts = terms.parts(
+            [column_spec for column_spec in plan.column_specs if column_spec.contrasts], rows
+        )
+        new = {part.columns: part for part in parts}
+        effects = tuple(
+            replace(effect, parts=tuple(new[part.columns] for part in effect.parts))
+            for effect in problem.effects
+        )
+        paths = {name: flips.observed[None] for name, flips in terms.flips.items()}
+        out = np.empty((1, len(problem.parameters.effects), len(rows)))
+        write_columns(effects, lag_rows(line, rows, parts, None), paths, out)
+        at = as_positions(line.order)[rows]
+        exog[at[:, None], problem.parameters.effects] = out[0].T
+        for place in problem.parameters.controls:
+            exog[at, place] = fill(plan.column_specs[place].factors, terms.covariates, rows)
+    if problem.cells is None:
+        return NewRows(exog, table.index, None)
+    cells = np.full(len(table), -1)
+    cells[line.order] = _find_cells(problem.cells, read_absorb(plan.arguments["absorb"], grid))
+    return NewRows(exog, table.index, cells)
+
+
+def _refuse_new_levels(column_specs: tuple[ColumnSpec, ...], values: dict[str, Covariate]) -> None:
+    coded = {
+        x.code: x.by_level
+        for column_spec in column_specs
+        for x in column_spec.factors
+        if x.by_level
+    }
+    for code, by_level in coded.items():
+        value = values[code]
+        if isinstance(value, Labels):
+            for i in np.unique(value.codes[~value.missing]):
+                if value.levels[i] not in by_level:
+                    raise ValueError(
+                        f"The term {show(code)} holds {show(value.levels[i])}, which no fitted row "
+                        "had, so nothing can be predicted for it. Remove those rows."
+                    )
+
+
+def _find_cells(cells: Cells, columns: list[Labels]) -> list[int]:
+    known = {label: i for i, label in enumerate(cells.labels)}
+    found = []
+    for codes in zip(*(column.codes for column in columns), strict=True):
+        label = min(codes) >= 0 and tuple(x.levels[i] for x, i in zip(columns, codes, strict=True))
+        if label and label not in known:
+            raise ValueError(
+                f"No fitted row had the cell {show(label)} of {cells.name}, so nothing can be "
+                "predicted for it. Remove those rows."
+            )
+        found.append(known[label] if label else -1)
+    return found

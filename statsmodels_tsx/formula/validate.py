@@ -1,0 +1,124 @@
+"""Formulas that would give a number with no meaning."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..designs.assignment import Assignment
+from ..effects.normalized import NormalizedTreatment, Spillover
+from ..errors import as_code, show
+from .coding import Product, lags_by_contrast, product_name
+from .evaluate import Evaluated
+from .parse import Formula
+from .terms import EffectTerm
+
+
+def _overlap(one: tuple[NormalizedTreatment, int], other: tuple[NormalizedTreatment, int]) -> bool:
+    (a, k), (b, j) = one, other
+    same_flips = a.flips is b.flips and isinstance(a, Spillover) == isinstance(b, Spillover)
+    return same_flips and k < j + b.width and j < k + a.width
+
+
+def _times_itself(term: str) -> ValueError:
+    return ValueError(
+        f"The term {show(term)} multiplies a flip by itself, which is no interaction. Multiply "
+        "distinct lags, as in lags(Z, 2, order=2)."
+    )
+
+
+def check_products(formula: Formula, products: Mapping[str, list[Product]], held: bool) -> None:
+    """Refuse interactions and exposures that the design gives no meaning."""
+    for code in formula.squared:
+        if code in products:
+            raise _times_itself(f"{code}:{code}")
+    for term in formula.terms:
+        codes = [code for code in term if code in products]
+        atoms = [list(dict.fromkeys(itertools.chain(*products[code]))) for code in codes]
+        for left, right in itertools.combinations(atoms, 2):
+            if any(_overlap(a, b) for a in left for b in right):
+                raise _times_itself(":".join(term))
+        if len(codes) > 1 or any(len(x) > 1 for code in codes for x in products[code]):
+            _check_interaction(":".join(term), [[c for c, _ in x] for x in atoms], held)
+
+    placed: dict[tuple[str, bool, int], tuple[NormalizedTreatment, int, str]] = {}
+    for code, listed in products.items():
+        for contrast, lag in dict.fromkeys(itertools.chain(*listed)):
+            for k in range(lag, lag + contrast.width):
+                key = (contrast.flips.name, isinstance(contrast, Spillover), k)
+                other, at, where = placed.setdefault(key, (contrast, lag, code))
+                arms = contrast.one_flip and other.one_flip and contrast.h is other.h
+                if not arms and (other is not contrast or at != lag):
+                    raise ValueError(
+                        f"The terms {show(where)} and {show(code)} overlap: "
+                        f"{product_name(((other, at),))} and {product_name(((contrast, lag),))} "
+                        f"both use lag {k}. Give each flip to one lag or block, with one weight."
+                    )
+
+
+def _check_interaction(term: str, factors: list[list[NormalizedTreatment]], held: bool) -> None:
+    contrasts = list(itertools.chain(*factors))
+    if held:
+        why = "flips are held for a window, so that several lags are one flip"
+    elif any(c.flips.kind == "blocked" for c in contrasts):
+        why = "the flips of a block depend on each other"
+    elif any(isinstance(c, Spillover) for c in contrasts):
+        why = "neighbours share the flips of a spillover"
+    else:
+        return
+    raise ValueError(f"The interaction in {show(term)} is refused: {why}. Use plain lags.")
+
+
+def check_no_skipped_lags(products: Mapping[str, list[Product]], held: bool) -> None:
+    """Refuse to leave out a lag that goes with those that are fitted."""
+    for contrast, used in lags_by_contrast(itertools.chain(*products.values())).items():
+        if (held or contrast.flips.kind == "blocked") and len(used) <= max(used):
+            raise ValueError(
+                f"The formula has lags {sorted(used)} of {contrast.label}, but with windows or "
+                "blocks the lags that it skips would leak into them. Use "
+                f"lags({as_code(contrast.flips.name)}, {max(used)})."
+            )
+
+
+def check_distinct(treatments: Mapping[str, Assignment]) -> None:
+    """Refuse one treatment under two names, whose lags would pass for independent."""
+    for one, other in itertools.combinations(treatments.values(), 2):
+        if one.observed.any() and np.array_equal(one.observed, other.observed):
+            raise ValueError(
+                f"Treatments {show(one.name)} and {show(other.name)} are the same in every row. "
+                "Use one name for one treatment."
+            )
+
+
+def check_covariates(
+    formula: Formula, values: Mapping[str, Evaluated], absorbed: list[str], safe_outcome_lag: int
+) -> None:
+    """Refuse controls and moderators that the flips in the fit can move.
+
+    `youngest` is the most recent lag of the outcome that is safe.
+    """
+    effects = [x for x in values.values() if isinstance(x.value, EffectTerm)]
+    treatments = {name for effect in effects for name, _ in effect.reads}
+    outcome = {name for name, lag in values[formula.outcome].reads if lag == 0}
+    asked = [(f"absorb={name!r}", frozenset({(name, 0)}), safe_outcome_lag) for name in absorbed]
+    for code in dict.fromkeys(itertools.chain(*formula.terms)):
+        found = values[code]
+        if isinstance(found.value, EffectTerm):  # Its p and h need only precede their own flip.
+            asked.append((code, frozenset(x for x in found.aside if not x[1]), 1))
+        else:
+            asked.append((code, found.reads, safe_outcome_lag))
+    for code, reads, safe in asked:
+        for name in sorted(treatments & {name for name, _ in reads}):
+            raise ValueError(
+                f"The term {show(code)} uses the treatment {show(name)} as a control or moderator. "
+                f"Write its effects as lags({as_code(name)}, K), and a moderated one as "
+                f"lags({as_code(name)}, K):x."
+            )
+        if outcome and outcome <= {name for name, lag in reads if lag < safe}:
+            raise ValueError(
+                f"The term {show(code)} uses the outcome from a time that the flips in the fit can "
+                f"reach, which would absorb their effect. Use lag({formula.outcome}, {safe}) "
+                "or older."
+            )

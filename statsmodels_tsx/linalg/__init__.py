@@ -1,0 +1,1 @@
+"""Projections and kernel sums for a batch of paths."""

@@ -1,0 +1,183 @@
+"""The controls, as an orthonormal basis that is found once and serves every path."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import FloatArray, IntArray, first_rows, pair_codes, sum_by
+from ..effects.model_data import ModelData
+from ..errors import show
+
+CACHE_SIZE = 2**16  # numbers that a step may touch and still run from the cache
+
+
+def chunks(length: int, breadth: int) -> Iterator[slice]:
+    """Cut an axis so that each piece, times the other axes, fits the cache."""
+    step = max(CACHE_SIZE // breadth, 1)
+    return (slice(start, start + step) for start in range(0, length, step))
+
+
+@dataclass(frozen=True, eq=False)
+class Controls:
+    """The control columns, net of any absorbed cells, are triangle' basis."""
+
+    basis: FloatArray
+    triangle: FloatArray
+    intercept: bool  # whether the first row of the basis is constant
+    cells: IntArray | None
+    windows: IntArray | None  # each fitted row's window, numbered from 0
+
+    @cached_property
+    def cell_sizes(self) -> IntArray:
+        """The rows in each absorbed cell."""
+        return np.zeros(0, dtype=np.intp) if self.cells is None else np.bincount(self.cells)
+
+    @property
+    def rank(self) -> int:
+        """The number of levels and slopes that the controls take."""
+        return len(self.basis) + len(self.cell_sizes)
+
+    @cached_property
+    def has_constant(self) -> bool:
+        """Whether the controls can make a constant, as a full set of dummies does."""
+        if self.intercept or self.cells is not None:
+            return True
+        return bool(np.square(self.basis.sum(axis=1)).sum() > self.basis.shape[1] * (1 - 1e-13))
+
+    def cell_means(self, values: FloatArray) -> FloatArray:
+        """Return the mean of the values in each absorbed cell."""
+        assert self.cells is not None
+        return sum_by(values, self.cells, len(self.cell_sizes)) / self.cell_sizes
+
+    def remove(self, values: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Project the controls out of the values, in place.
+
+        Returns their coefficients on the basis, and the sum of squares that went.
+        """
+        n = values.shape[-1]
+        flat = values.reshape(-1, n)
+        loadings, removed = np.zeros((len(flat), len(self.basis))), np.zeros(len(flat))
+        if self.has_constant:
+            # Centring first keeps an outcome near 1e9 as exact as one near 0.
+            level = flat.sum(axis=1, keepdims=True) / n
+            flat -= level
+            if self.cells is None:
+                loadings += level * self._of_ones
+            else:
+                means = self.cell_means(flat)
+                for rows in chunks(len(flat), n):
+                    flat[rows] -= means[rows].take(self.cells, axis=1)
+                removed += np.square(means + level) @ self.cell_sizes
+        slopes = self.basis[int(self.intercept) :]
+        if len(slopes):
+            found = flat @ slopes.T
+            for rows in chunks(n, min(len(flat), 64)):
+                flat[:, rows] -= found @ slopes[:, rows]
+            loadings[:, int(self.intercept) :] += found
+        removed += np.square(loadings).sum(axis=1)
+        return loadings.reshape(*values.shape[:-1], -1 if loadings.size else 0), removed.reshape(
+            values.shape[:-1]
+        )
+
+    @cached_property
+    def _of_ones(self) -> FloatArray:
+        if not self.intercept:
+            return np.asarray(self.basis.sum(axis=1))
+        return np.eye(len(self.basis))[0] * np.sqrt(self.basis.shape[1])
+
+    def net(self, values: FloatArray) -> FloatArray:
+        """Return a copy of the values with the controls projected out."""
+        values = np.array(values, dtype=float, order="C")
+        self.remove(values)
+        return values
+
+    @cached_property
+    def row_leverage(self) -> FloatArray:
+        """The leverage that the controls alone give each row."""
+        if self.intercept and len(self.basis) == 1:
+            return np.array([1 / self.basis.shape[1]])
+        leverage = np.einsum("ij,ij->j", self.basis, self.basis)
+        return np.asarray(
+            leverage if self.cells is None else leverage + 1 / self.cell_sizes[self.cells]
+        )
+
+    @cached_property
+    def window_sizes(self) -> IntArray:
+        """The fitted rows in each window."""
+        assert self.windows is not None
+        return np.bincount(self.windows)
+
+    def window_sums(self, values: FloatArray) -> FloatArray:
+        """Return the sums over each window, scaled so that their squares are leverages."""
+        assert self.windows is not None
+        return sum_by(values, self.windows, len(self.window_sizes)) / np.sqrt(self.window_sizes)
+
+    @cached_property
+    def window_leverage(self) -> FloatArray:
+        """Each window's row count times the leverage that the controls give its mean row."""
+        assert self.windows is not None
+        leverage = np.zeros(len(self.window_sizes))
+        if len(self.basis):
+            leverage += np.square(self.window_sums(self.basis)).sum(axis=0)
+        if self.cells is not None:
+            pairs = pair_codes(self.windows, self.cells)
+            first = first_rows(pairs)
+            shares = np.square(np.bincount(pairs)) / self.cell_sizes[self.cells[first]]
+            leverage += np.bincount(self.windows[first], shares) / self.window_sizes
+        return leverage
+
+
+def orthonormalize(
+    columns: FloatArray, names: Sequence[str], cells: IntArray | None, windows: IntArray | None
+) -> Controls:
+    """Return the basis of these columns, or refuse the first that adds nothing."""
+    r, n = columns.shape
+    intercept = bool(r) and names[0] == "Intercept"
+    lead = int(intercept)
+    triangle = np.zeros((r, r))
+    basis = np.full((lead, n), 1 / np.sqrt(n))
+    triangle[:lead, :lead] = np.sqrt(n)
+    base = Controls(basis, triangle[:lead, :lead], intercept, cells, windows)
+    if r == lead:
+        return base
+    rest = columns[lead:].copy()
+    floor = 1e-14 * np.linalg.norm(rest, axis=1) * np.log2(n)
+    if base.has_constant:
+        floor += 1e-9 * rest.std(axis=1) * np.sqrt(n)
+    else:
+        floor *= 1e3
+    triangle[:lead, lead:] = base.remove(rest)[0].T
+    q, triangle[lead:, lead:] = np.linalg.qr(rest.T)
+    idle = np.abs(triangle.diagonal()[lead:]) <= floor
+    if idle.any():
+        others = "the other controls" + ("" if cells is None else " and the absorbed cells")
+        raise ValueError(
+            f"The control {show(names[lead + idle.argmax()])} is constant, or collinear with "
+            f"{others}, in the fitted rows. Remove it; for cells that may be empty, use absorb=."
+        )
+    return Controls(np.concatenate([basis, q.T]), triangle, intercept, cells, windows)
+
+
+def controls_of(problem: ModelData, extra: FloatArray | None = None, name: str = "") -> Controls:
+    """Return the basis of the problem's controls, and of any extra ones."""
+    names = [problem.parameters.names[i] for i in problem.parameters.controls]
+    columns = problem.controls
+    if extra is not None:
+        columns, names = np.concatenate([columns, extra]), names + [name] * len(extra)
+    cells = None if problem.cells is None else problem.cells.codes
+    rank = len(columns) + len(problem.parameters.effects) * (extra is None)
+    rank += 0 if cells is None else cells.max() + 1
+    if problem.n <= rank:
+        raise ValueError(
+            f"Too few rows: {problem.n} can be fitted, for {rank} parameters and cells. Use fewer "
+            f"lags, controls or cells, or set freq= if a period is not "
+            f"{problem.timeline.clock.span(1)}."
+        )
+    windows = None
+    if problem.window_id is not None:
+        windows = np.cumsum(np.diff(problem.window_id[problem.rows], prepend=-1) != 0) - 1
+    return orthonormalize(columns, names, cells, windows)

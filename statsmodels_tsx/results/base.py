@@ -1,0 +1,311 @@
+"""What the results of every estimator can tell."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.contrast import ContrastResults
+
+from ..arrays import FloatArray
+from ..effects.model_data import ModelData
+from ..effects.parameters import ImpulseResponse, ParameterInfo
+from ..errors import flag, show
+from ..estimation.covariance import Sandwich
+from ..estimation.distributions import sup_t_critical
+from ..estimation.fit import Fit
+from ..inference.totals import Estimate, Levels, estimate, measure_levels, scaled_total
+from ..plots import Points, draw_effects
+from .render import Summary
+from .report import Report, explain_total, write_report
+from .summary import controls_block, effects_block, estimate_frame, format_pvalue
+
+
+@dataclass(frozen=True, eq=False)
+class ResultsState:
+    """Everything that a result holds. Without data, the report and the levels are kept."""
+
+    parameters: ParameterInfo
+    fit: Fit
+    warnings: tuple[str, ...]
+    problem: ModelData | None
+    sandwich: Sandwich | None
+    estimator: str = ""  # in words; empty for the main fit
+    report: Report | None = None
+    levels: Levels | None = None
+
+
+class EffectResults:
+    """The effects of a fit: tables, totals, tests and plots."""
+
+    _state: ResultsState
+
+    @property
+    def _problem(self) -> ModelData:
+        if self._state.problem is None:
+            raise ValueError("This needs the data, which remove_data() took. Fit the model again.")
+        return self._state.problem
+
+    @cached_property
+    def _report(self) -> Report:
+        found = self._state
+        return found.report or write_report(
+            self._problem, found.parameters, found.fit, found.sandwich, found.estimator
+        )
+
+    @cached_property
+    def _levels(self) -> Levels:
+        return self._state.levels or measure_levels(self._problem)
+
+    def _complete_state(self) -> ResultsState:
+        return replace(self._state, report=self._report, levels=self._levels)
+
+    @cached_property
+    def _select(self) -> FloatArray:
+        parameters = self._state.parameters
+        return np.eye(len(parameters.names))[parameters.effects]
+
+    @property
+    def _effects(self) -> tuple[FloatArray, FloatArray]:
+        fit, places = self._state.fit, self._state.parameters.effects
+        return fit.params[places], fit.cov[places[:, None], places]
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the effects as a table.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level 1 - `alpha`.
+
+        Returns
+        -------
+        DataFrame
+            Columns effect, std_err, statistic, pvalue, ci_lower and ci_upper. No controls.
+        """
+        found = self._state
+        return estimate_frame(self._select, found.fit, found.parameters.effect_names, alpha)
+
+    def total_effect(
+        self, *, term: Any = None, relative: bool = False, per: Any = None
+    ) -> Estimate:
+        """Return the sum of the main effects over all lags.
+
+        It equals always on minus always off if carryover ends by the last lag and effects add
+        up. Otherwise it can err either way, and depends on p. Interactions are not summed, and
+        moderators are held at their mean.
+
+        Parameters
+        ----------
+        term : str, optional
+            The treatment or arm, if there are several. With spillover, the default is the
+            effect of treating everyone: ``"Z"`` and ``"Z.spill"`` give its two parts.
+        relative : bool
+            Give m1 / m0 - 1, where m0 and m1 are the mean outcome always off and always on.
+        per : str or array_like, optional
+            Give the effect on sum(outcome) / sum(per), where treatment may move both.
+
+        Returns
+        -------
+        Estimate
+        """
+        found = self._state
+        curve, (params, cov) = found.parameters.curve(term), self._effects
+        weights, meaning = curve.total(), explain_total(curve)
+        mean_exposure, means = self._levels.mean_exposure[curve.treatment], [self._levels.mean]
+        if not flag(relative, "relative") and per is None:
+            baseline = np.nan if curve.weighted else means[0] - mean_exposure @ params
+            return estimate(
+                weights @ params, weights, cov, baseline, curve, found.fit.reference, meaning
+            )
+        names = [found.parameters.outcome]
+        if per is not None:
+            divisor = self._problem.other_outcome(per, "per")
+            params, cov = self._with_outcome(divisor)
+            means.append(float(divisor.mean()))
+            names.append(per if isinstance(per, str) else "per")
+        effect, gradient, baseline = scaled_total(
+            curve, mean_exposure, means, params, cov, names, relative
+        )
+        scale = f"The effect on {' per '.join(names)}{', as a share of the baseline' * relative}."
+        if relative and baseline < 0:
+            scale += " The baseline is negative, so a rise is a negative share."
+        return estimate(
+            effect, gradient, cov, baseline, curve, found.fit.reference, f"{scale} {meaning}"
+        )
+
+    def _with_outcome(self, outcome: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the effects on the fit's outcome and on this one, and their joint covariance."""
+        raise NotImplementedError("per= is given by the main fit alone. Use tsx.ols.")
+
+    def cumulative_effects(self, alpha: float = 0.05, *, term: Any = None) -> pd.DataFrame:
+        """Return the running sums of the main effects; the last is the total effect.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level 1 - `alpha`, each on its own.
+        term : str, optional
+            As for `total_effect`.
+
+        Returns
+        -------
+        DataFrame
+            With the columns of `summary_frame`, and a row for each lag.
+        """
+        return self._running(self._state.parameters.curve(term), alpha)[0]
+
+    def _running(self, curve: ImpulseResponse, alpha: float) -> tuple[pd.DataFrame, list[int]]:
+        curve.total()
+        ends = {step.last: i for i, step in enumerate(curve.steps)}
+        names = [" + ".join(x.name for x in curve.steps if x.last == last) for last in ends]
+        weights = np.cumsum(curve.matrix, axis=0)[list(ends.values())] @ self._select
+        return estimate_frame(weights, self._state.fit, names, alpha), list(ends)
+
+    def conf_band(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return intervals that cover all the effects at once (sup-t).
+
+        Parameters
+        ----------
+        alpha : float
+            The chance that any of them misses.
+
+        Returns
+        -------
+        DataFrame
+            Columns ci_lower and ci_upper. Every call gives the same values.
+        """
+        params, cov = self._effects
+        half = sup_t_critical(cov, self._state.fit.reference, alpha) * np.sqrt(cov.diagonal())
+        ends = {"ci_lower": params - half, "ci_upper": params + half}
+        return pd.DataFrame(ends, index=self._state.parameters.effect_names)
+
+    def joint_test(self, lags: Any = None, *, term: Any = None) -> ContrastResults:
+        """Test that all the effects are zero, or all those that involve some lags.
+
+        Parameters
+        ----------
+        lags : list of int, optional
+            The lags to test. Their interactions and moderated columns are tested with them.
+        term : str, optional
+            The treatment or arm to test.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        rows = self._select[self._state.parameters.select(lags, term)]
+        return self._wald(rows, np.zeros(len(rows)), self._state.fit.reference.use_t)
+
+    def _wald(
+        self, rows: FloatArray, values: FloatArray, use_f: bool, q: Any = None
+    ) -> ContrastResults:
+        fit = self._state.fit
+        return fit.reference.wald_test(
+            rows @ fit.params - values, rows @ fit.cov @ rows.T, use_f, q
+        )
+
+    def _joint_sentence(self) -> str:
+        try:
+            test = self.joint_test()
+        except ValueError:
+            return (
+                "Joint test of no effect: too few flips for so many effects. Use "
+                "randomization_test() on the main fit."
+            )
+        q, pvalue = len(self._select), format_pvalue(float(test.pvalue)).replace("<", "< ")
+        name = f"F({q}, {test.df_denom:.1f})" if test.distribution == "F" else f"chi2({q})"
+        equals = "" if pvalue.startswith("<") else "= "
+        return f"Joint test of no effect: {name} = {test.statistic:.4g}, p {equals}{pvalue}."
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        slim: bool = False,
+    ) -> Summary:
+        """Summarize what the treatment did, and how sure that is.
+
+        Parameters
+        ----------
+        yname : str, optional
+            A name for the outcome.
+        xname : list of str, optional
+            A name for each parameter.
+        title : str, optional
+        alpha : float
+            The intervals have level 1 - `alpha`.
+        slim : bool
+            Leave the controls out.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        found = self._state
+        parameters = replace(found.parameters, outcome=yname or found.parameters.outcome)
+        names = parameters.names if xname is None else [str(name) for name in xname]
+        if len(names) != len(parameters.names):
+            raise ValueError(f"xname must hold {len(parameters.names)} names; got {show(xname)}.")
+        blocks = [effects_block(parameters, found.fit, names, alpha, self._joint_sentence())]
+        if len(parameters.controls) and not slim:
+            blocks.append(controls_block(parameters, found.fit, names, alpha))
+        treatments = dict.fromkeys(span.treatment for spans in parameters.spans for span in spans)
+        title = title or f"Effect of {' and '.join(treatments)} on {parameters.outcome}"
+        notes = [f"Warning: {text}" for text in found.warnings]
+        notes += [f"Note: {text}" for text in self._report.notes]
+        return Summary(title, self._report.facts, blocks, notes)
+
+    def plot_effects(self, cumulative: bool = False, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Plot the effects against the time since treatment.
+
+        Moderators are held at their mean. Interactions stand to the right of the lags.
+
+        Parameters
+        ----------
+        cumulative : bool
+            Plot the running sums, which end in the total effect.
+        alpha : float
+            The intervals have level 1 - `alpha`, each on its own.
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        parameters, fit = self._state.parameters, self._state.fit
+
+        def points(label: str, first: Any, last: Any, frame: pd.DataFrame) -> Points:
+            ends = frame[["effect", "ci_lower", "ci_upper"]].to_numpy().T
+            return Points(label, np.array(first), np.array(last), *ends)
+
+        curves, others = [], []
+        for curve in parameters.curves or ([parameters.curve(None)] if cumulative else []):
+            if cumulative:
+                frame, last = self._running(curve, alpha)
+                curves.append(points(curve.term, last, last, frame))
+            else:
+                first, last = [x.first for x in curve.steps], [x.last for x in curve.steps]
+                frame = estimate_frame(
+                    curve.matrix @ self._select, fit, list(map(str, last)), alpha
+                )
+                curves.append(points(curve.term, first, last, frame))
+        if not cumulative:
+            frame = self.summary_frame(alpha)
+            joint = [j for j, spans in enumerate(parameters.spans) if len(spans) > 1]
+            others = [points(frame.index[j], [0], [0], frame.iloc[[j]]) for j in joint]
+        amount, unit = parameters.clock.unit
+        what = "Cumulative effect" if cumulative else "Effect"
+        of = f" of {curves[0].label}" if len(curves) == 1 else "s"
+        labels = {
+            "xlabel": f"{unit.capitalize()}s after treatment" if curves else "Interaction",
+            "ylabel": f"{what} on {parameters.outcome}",
+            "title": f"{what}{of}, with {100 * (1 - alpha):.4g}% intervals",
+        }
+        return draw_effects(curves, others, amount, labels, ax)

@@ -1,0 +1,60 @@
+"""statsmodels' view of the data, built only when something asks for it."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.data import PandasData
+
+from ..effects.model_data import ModelData
+from ..effects.parameters import ParameterInfo
+
+
+class LazyData(PandasData):
+    """The fitted rows in the caller's order; None once the data is removed.
+
+    The fit itself never reads `exog`, which would be a whole design matrix more in memory.
+    """
+
+    def __init__(self, parameters: ParameterInfo, problem: ModelData | None) -> None:
+        self._parameters, self._problem = parameters, problem
+        self._cache: dict[str, Any] = {}
+        self.xnames, self.ynames = list(parameters.names), parameters.outcome
+        self.const_idx = 0 if parameters.names[0] == "Intercept" else None
+
+    @cached_property
+    def endog(self) -> Any:
+        problem = self._problem
+        return None if problem is None else problem.outcome[problem.shuffle].copy()
+
+    @cached_property
+    def exog(self) -> Any:
+        problem = self._problem
+        if problem is None:
+            return None
+        exog = np.empty((len(self._parameters.names), problem.n))
+        exog[self._parameters.effects] = problem.columns(problem.observed)[0]
+        exog[self._parameters.controls] = problem.controls
+        return exog.T[problem.shuffle]
+
+    @property
+    def row_labels(self) -> Any:
+        return None if self._problem is None else self._problem.labels
+
+    @property
+    def frame(self) -> Any:
+        return None if self._problem is None else self._problem.frame
+
+    @property
+    def orig_endog(self) -> Any:
+        return self._problem and pd.Series(self.endog, self.row_labels, name=self.ynames)
+
+    @property
+    def orig_exog(self) -> Any:
+        return self._problem and pd.DataFrame(self.exog, self.row_labels, self.xnames)
+
+    def attach_rows(self, result: Any) -> Any:
+        return None if result is None else pd.Series(result, self.row_labels)

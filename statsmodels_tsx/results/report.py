@@ -1,0 +1,93 @@
+"""What a summary says about the data, gathered so that it outlives the data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..diagnostics.notes import find_notes
+from ..effects.model_data import ModelData
+from ..effects.parameters import ImpulseResponse, ParameterInfo
+from ..estimation.covariance import Sandwich
+from ..estimation.fit import Fit
+from ..formula.sample import count_dropped
+from ..inference.bias import bias_term
+
+
+@dataclass(frozen=True)
+class Report:
+    """The head and the notes of a summary."""
+
+    facts: tuple[tuple[str, str], ...]
+    notes: tuple[str, ...]
+
+
+def write_report(
+    problem: ModelData,
+    parameters: ParameterInfo,
+    fit: Fit,
+    sandwich: Sandwich | None,
+    estimator: str,
+) -> Report:
+    """Return the report of a fit. `estimator` is empty for the main one."""
+    line, sample = problem.timeline, problem.sample
+    facts = [("Formula", " ".join(problem.formula.split()))]
+    facts += [("Estimator", estimator)] * bool(estimator)
+    facts += [("Design", f"{x.name}: {x.description}") for x in problem.flips.values()]
+    flips = ", ".join(f"{len(x.randomized_rows):,}" for x in problem.flips.values())
+    if line.units:
+        flips += f" in {len(line.units):,} unit{'s' * (len(line.units) > 1)}"
+    if problem.window_id is not None:
+        flips += f", each held for up to {np.bincount(problem.window_id).max():,} rows"
+    period = {"rows": "one row", "number": f"a step of {line.clock.step:g} in time"}
+    facts.append(
+        ("Flips", f"{flips}; a period is {period.get(line.clock.calendar, line.clock.span(1))}")
+    )
+    dropped = f" ({count_dropped(sample.dropped)})" if sample.dropped else ""
+    facts.append(("Rows", f"{problem.n:,} of {sample.supplied:,} used{dropped}"))
+    if problem.cells is not None:
+        facts.append(("Absorbed", f"{problem.cells.name}, {len(problem.cells.labels):,} cells"))
+    reference = "normal intervals"
+    if fit.reference.use_t:
+        reference = f"t with {fit.reference.df:,.1f} degrees of freedom".replace(".0 ", " ")
+    facts.append(("Covariance", f"{fit.description}; {reference}"))
+    if not estimator:
+        facts += _bias_share(problem, fit, sandwich)
+    return Report(tuple(facts), tuple(find_notes(problem, parameters, fit)))
+
+
+def _bias_share(problem: ModelData, fit: Fit, sandwich: Sandwich | None) -> list[tuple[str, str]]:
+    contrasts = [c for part in problem.parts for c, _ in part.product]
+    if all(c.variance.size == c.weight.size == 1 for c in contrasts):
+        return []
+    places = problem.parameters.effects
+    bias = bias_term(problem, sandwich, fit.params[places], None).diagonal()
+    share = (bias / np.maximum(fit.cov.diagonal()[places], 1e-300)).max()
+    if share < 1e-9:
+        return []
+    amount = "under 0.1%" if share < 0.001 else f"up to {min(share, 1):.1%}"
+    return [("Bias term", f"{amount} of an effect's variance; it only widens intervals")]
+
+
+def explain_total(curve: ImpulseResponse) -> str:
+    """Return what a total sums, and when that is what people take it for."""
+    names = [step.name for step in curve.steps]
+    covered = {k for step in curve.steps for k in range(step.first, step.last + 1)}
+    last = max(covered)
+    if curve.kind == "sustained":
+        return f"It is always on minus always off, if carryover ends by lag {last}."
+    dose, whole = curve.kind == "dose", len(covered) == last + 1
+    regular = whole and len(names) == last + 1 > 2
+    summed = f"{names[0]} to {names[-1]}" if regular else " + ".join(names)
+    text = f"It sums {summed}" if len(names) > 1 else f"It is {summed} alone"
+    text += ", at the mean of the moderators" * curve.moderated
+    text += ", weighted by h" * curve.weighted
+    goal = (
+        "the effect of one more unit of dose throughout" if dose else "always on minus always off"
+    )
+    ends = f"carryover ends by lag {last}" if whole else "no other lag matters"
+    return (
+        f"{text}. That equals {goal} if {ends} and effects add up; otherwise it can err either "
+        f"way, and depends on {'the doses drawn' if dose else 'p'}."
+    )

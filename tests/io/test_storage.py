@@ -1,0 +1,195 @@
+import copy
+import json
+import pickle
+import pickletools
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from studies import DESIGNS, ESTIMATORS, TERMS
+from support import ROOT, assert_same_fit, experiment
+
+import statsmodels_tsx as tsx
+from statsmodels_tsx.io import storage
+
+SAVED = Path(__file__).parent / "saved"
+
+
+def reloaded(thing):
+    return pickle.loads(pickle.dumps(thing))
+
+
+def fit_with_a_local_function():
+    def half(x):
+        return x / 2
+
+    df = experiment().assign(N=lambda d: 30 + d.x)
+    return tsx.ols("Y ~ lags(Z, 2) + half(x) + g", df, p=0.5).fit(), df
+
+
+def facts(res):
+    """Return numbers that between them need every part of a saved result."""
+    numbers = [
+        res.params,
+        res.bse,
+        res.pvalues,
+        res.resid,
+        res.bias_term(),
+        res.check_design().pvalue,
+    ]
+    numbers += [res.model.fit("HAC").bse, res.model.fit().bse]
+    numbers += [res.randomization_test(n_resamples=1, rng=0).statistic]
+    return np.concatenate([np.ravel(x) for x in numbers]).tolist()
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels_tsx.DesignWarning")
+@pytest.mark.parametrize("make", TERMS + DESIGNS + ESTIMATORS)
+def test_every_kind_of_fit_comes_back_whole(make, rng):
+    res = make().fit(rng)
+    again = reloaded(res)
+    assert str(again.summary()) == str(res.summary())
+    if hasattr(res, "model"):
+        assert_same_fit(reloaded(again.model).fit(res.cov_type), res)
+        pd.testing.assert_series_equal(again.resid, res.resid)
+        if make.__name__ not in ("doses", "adaptive"):
+            tests = [
+                x.randomization_test(n_resamples=19, rng=0).null_distribution for x in (res, again)
+            ]
+            assert_allclose(*tests)
+
+
+def test_a_file_names_one_constructor_and_nothing_else():
+    res, _ = fit_with_a_local_function()
+    names = [arg for op, arg, _ in pickletools.genops(pickle.dumps(res, 3)) if op.name == "GLOBAL"]
+    assert names == ["statsmodels_tsx _restore"]
+
+
+def test_a_saved_result_summarises_and_tests_in_a_fresh_process(tmp_path):
+    res, _ = fit_with_a_local_function()
+    res.save(tmp_path / "fit.pickle")
+    asked = (
+        "res.summary(), res.randomization_test(n_resamples=99, rng=0), res.total_effect(per='N')"
+    )
+    code = f"import sys, statsmodels.api as sm; res = sm.load(sys.argv[1]); print({asked}, sep='|')"
+    command = [sys.executable, "-c", code, tmp_path / "fit.pickle"]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.stdout.rstrip() == "|".join(map(str, eval(asked))), done.stderr
+
+
+def test_after_load_predict_lacks_only_the_users_own_functions():
+    res, df = fit_with_a_local_function()
+    assert_allclose(copy.deepcopy(res).predict(df), res.predict(df))
+    with pytest.raises(ValueError, match="'half'"):
+        reloaded(res).predict(df)
+    K = 2  # noqa: F841
+    res = tsx.ols("Y ~ lags(Z, K) + bs(x, df=4) + np.sqrt(t) + C(g, Sum)", df, p="p").fit()
+    assert_allclose(reloaded(res).predict(df[:50]), res.predict(df[:50]))
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2026-03-28", periods=120, freq="60min", tz="Europe/Berlin", name="when"),
+        pd.date_range("2026-03-28", periods=120, tz="UTC"),
+        pd.period_range("2026-01", periods=120, freq="M"),
+        pd.MultiIndex.from_product([["a", "b"], range(60)], names=["k", None]),
+        pd.Index([f"row {i}" for i in range(120)]),
+    ],
+    ids=lambda index: str(index.dtype),
+)
+def test_row_labels_come_back(index):
+    res = tsx.ols("Y ~ lags(Z, 1) + pd.cut(x, 3)", experiment().set_axis(index), p=0.5).fit()
+    assert list(reloaded(res).resid.index) == list(res.resid.index)
+    assert reloaded(res).resid.index.names == index.names
+
+
+def test_doses_from_the_users_own_distribution_cannot_be_redrawn_after_load():
+    df = experiment().assign(D=lambda d: stats.norm.cdf(d.x))
+    design = tsx.Continuous(stats.rv_histogram(([1, 1], [0, 0.5, 1]), density=False))
+    again = reloaded(tsx.ols("Y ~ lags(D, 0)", df, design=design).fit())
+    with pytest.raises(ValueError, match="Fit the model again"):
+        again.randomization_test()
+
+
+def test_remove_data_keeps_the_findings_drops_every_row_and_spares_other_fits(pyplot):
+    model = tsx.ols("Y ~ lags(Z, 2) + x", experiment(5000), p=0.5)
+    res, other = model.fit(), model.fit()
+    res.remove_data()
+    assert len(pickle.dumps(res)) < 6000
+    for slim in (res, reloaded(res), copy.deepcopy(res)):
+        assert str(slim.summary()) == str(other.summary())
+        assert slim.total_effect(relative=True) == other.total_effect(relative=True)
+        assert (slim.nobs, slim.rsquared, slim.fvalue, slim.aic) == (
+            other.nobs,
+            other.rsquared,
+            other.fvalue,
+            other.aic,
+        )
+        assert slim.resid is None and slim.model.exog is None and slim.plot_effects().axes
+        with pytest.raises(ValueError, match="remove_data"):
+            slim.randomization_test()
+    assert len(other.resid) == 4998
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels_tsx.DesignWarning")
+@pytest.mark.parametrize("version", range(1, storage.VERSION + 1))
+def test_files_of_every_released_format_open_whole(version):
+    expected = json.loads((SAVED / f"format-{version}.json").read_text())
+    results = tsx.DesignOLSResults.load(SAVED / f"format-{version}.pickle")
+    assert results.keys() == expected.keys()
+    for name, res in results.items():
+        assert "Total effect" in str(res.summary())
+        assert_allclose(facts(res), expected[name], rtol=1e-6, atol=1e-10, err_msg=name)
+
+
+def test_a_later_format_is_refused_and_an_earlier_one_migrated(monkeypatch):
+    res, _ = fit_with_a_local_function()
+    restore, (state,) = res.__reduce__()
+    with pytest.raises(ValueError, match="Upgrade"):
+        restore({**state, "version": storage.VERSION + 1})
+    monkeypatch.setitem(storage.MIGRATIONS, storage.VERSION - 1, lambda old: old["inner"])
+    assert_same_fit(restore({"version": storage.VERSION - 1, "inner": state}), res)
+
+
+def write_fixture():
+    """Save fits that between them hold every record, under the current format."""
+    df = experiment(24, np.linspace(0.3, 0.7, 24), units=2)
+    df = df.set_axis(pd.date_range("2026-03-28", periods=48, tz="Europe/Berlin"))
+    panel = {"time": "t", "unit": "u"}
+    paired = df.assign(Z=np.repeat(tsx.Blocked(2, 1).draw(12, units=2, rng=0), 2))
+    models = {
+        "terms": tsx.ols(
+            "Y ~ ztilde(Z) * center(x) + expo(Z, 1, 2, 'any') + spillover(Z, {0: [1], 1: [0]}, 0)",
+            df[::-1],
+            p="p",
+            **panel,
+        ),
+        "arms": tsx.ols("Y ~ lags(g, 1) + C(u)", df, p={"a": 0.3, "b": 0.3, "c": None}, **panel),
+        "doses": tsx.ols(
+            "Y ~ lags(x, 1)", df, design=tsx.Continuous(stats.norm(0, 1)), absorb="g", **panel
+        ),
+        "pairs": tsx.ols("Y ~ lags(Z, 1)", paired, design=tsx.Blocked(2, 1), window=2, **panel),
+    }
+    results, path = (
+        {k: model.fit() for k, model in models.items()},
+        SAVED / f"format-{storage.VERSION}",
+    )
+    with path.with_suffix(".pickle").open("xb") as file:
+        pickle.dump(results, file, protocol=4)
+    path.with_suffix(".json").write_text(json.dumps({k: facts(x) for k, x in results.items()}))
+
+
+def test_the_fixture_of_the_current_format_holds_every_record():
+    raw = (SAVED / f"format-{storage.VERSION}.pickle").read_bytes()
+    assert set(storage.RECORDS) <= {
+        arg for _, arg, _ in pickletools.genops(raw) if isinstance(arg, str)
+    }
+
+
+if __name__ == "__main__":
+    write_fixture()
