@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from patsy.builtins import C
 
+from .._compat import unbox
 from ..arrays import BoolArray, FloatArray, IntArray, Rows
 from ..data.table import Table
 from ..data.values import (
@@ -52,18 +52,13 @@ class Labels:
 
 
 Covariate = Numbers | Labels
-_BOX = type(C([]))
-
-
-def is_boxed(value: Any) -> bool:
-    """Return whether patsy's C() made this value."""
-    return isinstance(value, _BOX)
+_WIDE = (np.dtype(np.float64), np.dtype(np.int64))
 
 
 def tidy(values: pd.Series, what: str) -> pd.Series:
-    """Return a column on which NumPy's arithmetic is exact, with numeric text converted."""
+    """Return numbers, and numeric text, in 64 bits, so that small integer types cannot overflow."""
     dtype = values.dtype
-    if dtype == np.float64 or dtype == np.int64 or dtype.kind in "bmM" or is_categorical(values):
+    if dtype in _WIDE or dtype.kind in "bmM" or is_categorical(values):
         return values
     if dtype.kind in "iu" and not values.hasnans and values.max() < 2**63:
         return values.astype(np.int64)
@@ -76,9 +71,9 @@ def tidy(values: pd.Series, what: str) -> pd.Series:
 def as_covariate(value: Any, name: str, table: Table, order: Rows, numeric: bool) -> Covariate:
     """Return a factor's value in timeline order. With `numeric`, labels are refused."""
     what = f"The term {show(name)}"
-    box: Any = value if is_boxed(value) else None
-    value = value if box is None else box.data
-    if box is None and len(getattr(value, "shape", ())) == 2:
+    box = unbox(value)
+    value, contrast, listed = box or (value, None, None)
+    if box is None and not isinstance(value, pd.Series) and len(getattr(value, "shape", ())) == 2:
         frame = pd.DataFrame(value)
         indexed = isinstance(value, pd.DataFrame)
         parts = [table.align(x if indexed else x.to_numpy(), what) for _, x in frame.items()]
@@ -96,12 +91,12 @@ def as_covariate(value: Any, name: str, table: Table, order: Rows, numeric: bool
     if numeric or (box is None and series.dtype.kind in "iufc" and not is_categorical(series)):
         return Numbers(name, as_numbers(series, what)[None, order])
     codes, levels = as_labels(series, what)
-    if box is not None and box.levels is not None:
-        if not isinstance(box.levels, Iterable):
-            raise ValueError(f"{what} needs a list for levels=; got {show(box.levels)}.")
-        listed = list(box.levels)
+    if listed is not None:
+        if not isinstance(listed, Iterable):
+            raise ValueError(f"{what} needs a list for levels=; got {show(listed)}.")
+        listed = list(listed)
         for level in levels:
             if level not in listed:
                 raise ValueError(f"{what} holds {show(level)}, which its levels= lack. Add it.")
         codes, levels = np.array([*map(listed.index, levels), -1])[codes], listed
-    return Labels(name, codes[order], levels, None if box is None else box.contrast)
+    return Labels(name, codes[order], levels, contrast)

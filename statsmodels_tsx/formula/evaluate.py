@@ -5,25 +5,51 @@ from __future__ import annotations
 import builtins
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy.builtins
 
+from .._compat import learnt_state, stateful_class, unbox
 from ..arrays import IntArray, as_positions
 from ..data.table import Table, is_vector
 from ..data.timeline import Timeline
 from ..errors import as_code, show
-from .covariates import Covariate, Numbers, as_covariate, is_boxed, tidy
+from .covariates import Covariate, Numbers, as_covariate, tidy
 from .operations import compare, guard_method
-from .parse import COMPARE, FUNCTION, SITE, Factor, Use
-from .terms import EFFECTS, EffectTerm, read_lag
-from .transforms import shift
+from .parse import COMPARE, FUNCTION, SITE, Call, Factor, Formula, Use
+from .terms import EffectTerm, read_lag
+from .transforms import TRANSFORMS, declaration_of, shift
 
 _ABSENT = object()
 _PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+_LAG = declaration_of(TRANSFORMS["lag"])
+
+
+def _callee(call: Call, scope: Any) -> Any:
+    """Return the function of a call such as f(x) or module.f(x), without running anything."""
+    name, *attributes = call.path
+    if not attributes and name in TRANSFORMS:
+        return TRANSFORMS[name]
+    found = scope.get(name)
+    if not attributes and not callable(found):
+        return _PATSY.get(name, vars(builtins).get(name))
+    for attribute in attributes:
+        found = getattr(found, attribute, None) if isinstance(found, ModuleType) else None
+    return found
+
+
+def _is_effect(function: Any) -> bool:
+    return declaration_of(function) not in (None, _LAG)
+
+
+def find_treatments(formula: Formula, scope: Any) -> list[str]:
+    """Return the first arguments of the formula's effect transforms, as they are spelt."""
+    calls = [call for factor in formula.factors.values() for call in factor.calls]
+    return list(dict.fromkeys(x.subject for x in calls if _is_effect(_callee(x, scope))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +58,7 @@ class Evaluated:
 
     value: EffectTerm | Covariate
     reads: frozenset[tuple[str, int]]
-    aside: frozenset[tuple[str, int]] = frozenset()  # by an effect's p, h and the like
+    aside: frozenset[tuple[str, int]] = frozenset()  # read by an effect's p=, h= and the like
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +69,7 @@ class Evaluator:
     timeline: Timeline
     scope: Any  # the caller's variables
     states: dict[tuple[str, int], Any] = field(default_factory=dict)  # of center(), bs() ...
-    borrowed: dict[str, Any] = field(default_factory=dict)  # from the scope, row data aside
+    borrowed: dict[str, Any] = field(default_factory=dict)  # the caller's constants and functions
 
     def evaluate(self, factor: Factor, outcome: bool = False) -> Evaluated:
         """Return the value of one factor."""
@@ -55,13 +81,13 @@ class Evaluator:
         for name in dict.fromkeys(use.name for use in factor.uses):
             value = self._variable(name)
             if isinstance(value, pd.Series) and len(value) == len(self.table):
-                if not any(use.literal for use in factor.uses if use.name == name):
+                if not any(self._keeps_text(x, factor) for x in factor.uses if x.name == name):
                     value = tidy(value, f"Column {show(name)}")
                 rows[name] = value
             if value is not _ABSENT:
                 names[name] = value
         value = run.run(names)
-        found = [
+        found = [  # each variable, with the sum of the lag() calls around it
             (key, sum(run.depths.get(site, 0) for site in use.sites), use)
             for use in factor.uses
             if (key := _key(use, names.get(use.name), len(self.table))) is not None
@@ -74,13 +100,21 @@ class Evaluator:
             named = [x for x in (value.request.h, value.request.p) if isinstance(x, str)]
             return Evaluated(value, own, frozenset(aside | {(name, 0) for name in named}))
         name = factor.spelling if outcome else factor.code
-        if factor.outer_site in run.depths and not outcome:
-            name = f"{factor.subjects[0]}.L{run.depths[0]}"
+        if factor.is_call and 0 in run.depths and not outcome:
+            name = f"{factor.calls[0].subject}.L{run.depths[0]}"
         covariate = as_covariate(value, name, self.table, self.timeline.order, outcome)
-        # pandas' own operators never report an invalid value, so a power is checked regardless.
+        # pandas silences NumPy's flag for invalid values, so (-1) ** 0.5 would go unnoticed.
         if (run.invalid or "**" in factor.code) and isinstance(covariate, Numbers):
             self._refuse_undefined(covariate, [(rows[k], lag) for k, lag in reads if k in rows])
         return Evaluated(covariate, reads)
+
+    def _keeps_text(self, use: Use, factor: Factor) -> bool:
+        """Return whether digits are labels here: in C(), as a treatment, or beside text."""
+        for site in use.inner:
+            function = _callee(factor.calls[site], self.scope)
+            if declaration_of(function) is not _LAG:
+                return function is patsy.builtins.C or _is_effect(function)
+        return use.as_text
 
     def _refuse_undefined(self, made: Numbers, inputs: list[tuple[pd.Series, int]]) -> None:
         """Refuse the logarithm of a negative number and the like: dropping them would select."""
@@ -107,8 +141,8 @@ class Evaluator:
         return value
 
     def _function(self, name: str, factor: Factor) -> Any:
-        if name == "lag" or name in EFFECTS:
-            return name
+        if name in TRANSFORMS:
+            return TRANSFORMS[name]
         function = self._borrow(name)
         if not callable(function):
             function = _PATSY.get(name, vars(builtins).get(name))
@@ -154,7 +188,7 @@ class _Run:
         self.depths: dict[int, int] = {}  # the k of each call of lag()
         self.effect: int | None = None  # the call that made an effect
         self.invalid = False
-        self._inside = False
+        self._in_lag = False  # an error there is about lag() itself
 
     def run(self, names: dict[str, Any]) -> Any:
         code = self.factor.code
@@ -162,7 +196,7 @@ class _Run:
             with np.errstate(divide="ignore", over="ignore", invalid="call", call=self._flag):
                 value = eval(self.factor.program, names)
         except Exception as error:
-            if self.effect is not None and not self._inside:
+            if self.effect is not None and not self._in_lag:
                 raise self._misused() from None
             if isinstance(error, NameError) and error.name:
                 lacks = self.evaluator.table.lacks(error.name)
@@ -171,9 +205,7 @@ class _Run:
                 ) from None
             hint = " A comparison with a missing value is missing." * (" NA " in str(error))
             raise ValueError(f"The term {show(code)} cannot be evaluated. {error}{hint}") from error
-        if self.effect is not None and (
-            not isinstance(value, EffectTerm) or self.factor.outer_site is None
-        ):
+        if self.effect is not None and not (isinstance(value, EffectTerm) and self.factor.is_call):
             raise self._misused()
         return value
 
@@ -181,7 +213,7 @@ class _Run:
         self.invalid = True
 
     def _misused(self) -> ValueError:
-        name = as_code(self.factor.subjects[self.effect or 0])
+        name = as_code(self.factor.calls[self.effect or 0].subject)
         return ValueError(
             f"The term {show(self.factor.code)} computes with an effect, which would lose its "
             f"scale. Write a moderator as ztilde({name}):x, an interaction as "
@@ -190,13 +222,12 @@ class _Run:
 
     def bind(self, site: int, function: Any) -> Any:
         """Return what a call in the formula should really call."""
-        own = function if isinstance(function, str) else getattr(function, "_tsx_transform", None)
-        if own == "lag":
+        if (declaration := declaration_of(function)) is _LAG:
             return functools.partial(self._lag, site)
-        if own in EFFECTS:
-            return functools.partial(self._effect, site, EFFECTS[own])
-        if hasattr(function, "__patsy_stateful_transform__"):
-            return functools.partial(self._stateful, site, function.__patsy_stateful_transform__)
+        if declaration is not None:
+            return functools.partial(self._effect, site, declaration)
+        if (kind := stateful_class(function)) is not None:
+            return functools.partial(self._stateful, site, kind)
         return guard_method(function, self.evaluator.timeline.rows_are_periods)
 
     def _effect(self, site: int, make: Callable[..., EffectTerm], /, *args: Any, **kw: Any) -> Any:
@@ -204,20 +235,21 @@ class _Run:
             raise self._misused()
         if args and isinstance(args[0], str):
             raise ValueError(f"Write the treatment without quotes, or as Q({args[0]!r}).")
-        term = make(self.factor.subjects[site], *args, **kw)
+        term = make(*args, **kw)
         self.effect = site
-        return term
+        request = replace(term.request, treatment=self.factor.calls[site].subject)
+        return EffectTerm(request, term.products)
 
     def _lag(self, site: int, /, x: Any, k: int = 1) -> Any:
-        self._inside = True
+        self._in_lag = True
         self.depths[site] = k = read_lag(k)
         moved = x.shifted(k) if isinstance(x, EffectTerm) else self._shift(x, k)
-        self._inside = False
+        self._in_lag = False
         return moved
 
     def _shift(self, x: Any, k: int) -> Any:
-        if is_boxed(x):
-            return patsy.builtins.C(self._shift(x.data, k), x.contrast, x.levels)
+        if box := unbox(x):
+            return patsy.builtins.C(self._shift(box[0], k), *box[1:])
         if np.ndim(x) != 2:
             x = self.evaluator.table.align(x, "The first argument of lag")
         return shift(x, self.evaluator.source(k))
@@ -232,11 +264,11 @@ class _Run:
         if (self.factor.code, site) in states:
             if states[self.factor.code, site] is None:
                 raise ValueError("What it learnt from the data was not saved. Fit the model again.")
-            vars(transform).update(states[self.factor.code, site])
+            learnt_state(transform).update(states[self.factor.code, site])
         else:
             transform.memorize_chunk(*args, **kwargs)
             transform.memorize_finish()
-            states[self.factor.code, site] = vars(transform)
+            states[self.factor.code, site] = learnt_state(transform)
         value = transform.transform(*args, **kwargs)
         if present is None:
             return value

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import ast
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from types import CodeType
 from typing import Any
 
-from patsy import ModelDesc, PatsyError
-from patsy.parse_formula import parse_formula
+from patsy import ModelDesc
 
+from .._compat import PARSE_ERRORS, self_products, tilde_position
 from ..errors import show
-from .terms import EFFECTS
 
-# No column can hide a function, since functions are looked up under names of their own.
+# Names in the rewritten code. None is an identifier, so no column can hide them.
 FUNCTION, SITE, COMPARE = "<function>", "<site>", "<compare>"
+_TEXT_METHODS = ("str", "isin", "map", "eq", "ne", "replace", "apply")
 _OPERATORS = {"Eq": "eq", "NotEq": "ne", "Lt": "lt", "LtE": "le", "Gt": "gt", "GtE": "ge"}
 
 
@@ -26,7 +26,16 @@ class Use:
     name: str
     member: str | None  # the Z of df.Z and df["Z"]
     sites: tuple[int, ...]  # the calls that have it within their first argument
-    literal: bool  # whether text must stay text here, as in C(x) and x == "1"
+    as_text: bool  # whether it is inside an operation on text, such as x == "1" or x.str
+    inner: tuple[int, ...]  # those of `sites` that come before any such operation, innermost first
+
+
+@dataclass(frozen=True)
+class Call:
+    """One call in a factor. Its site is its number, counted from the outside in."""
+
+    path: tuple[str, ...]  # ("np", "log") for np.log(x)
+    subject: str  # the first argument, spelt for a parameter's name
 
 
 @dataclass(frozen=True)
@@ -36,11 +45,14 @@ class Factor:
     code: str
     program: CodeType
     uses: tuple[Use, ...]
-    functions: tuple[str, ...]
-    subjects: tuple[str, ...]  # each call's first argument, spelt for a parameter's name
-    spelling: str  # the whole expression, spelt likewise
-    outer_site: int | None
-    treatments: tuple[str, ...]  # the first arguments of its effect transforms
+    calls: tuple[Call, ...]
+    spelling: str  # the whole expression, spelt for a parameter's name
+    is_call: bool  # whether the whole expression is the call at site 0
+
+    @property
+    def functions(self) -> list[str]:
+        """The names that are called directly, as f in f(x)."""
+        return [x.path[0] for x in self.calls if len(x.path) == 1 and x.path[0].isidentifier()]
 
 
 @dataclass(frozen=True)
@@ -51,11 +63,6 @@ class Formula:
     terms: tuple[tuple[str, ...], ...]
     factors: dict[str, Factor]
     squared: tuple[str, ...]  # factors written as a:a, which patsy reduces to a
-
-    @property
-    def treatments(self) -> list[str]:
-        """The treatments, as they are spelt."""
-        return list(dict.fromkeys(name for x in self.factors.values() for name in x.treatments))
 
     @property
     def variables(self) -> list[str]:
@@ -85,46 +92,40 @@ def _has_text(node: ast.AST) -> bool:
 
 
 class _Rewriter(ast.NodeTransformer):
-    """Turns f(x) into <site>(number, f)(x), and notes where each name is used."""
+    """Turns f(x) into <site>(number, f)(x), so that each call can be intercepted.
+
+    Comparisons become calls of <compare>, and every use of a name is recorded.
+    """
 
     def __init__(self) -> None:
         self.uses: list[Use] = []
-        self.functions: list[str] = []
-        self.subjects: list[str] = []
-        self.treatments: list[str] = []
-        self.sites: tuple[int, ...] = ()
-        self.literal = False
+        self.calls: list[Call] = []
+        self.context = Use("", None, (), False, ())
 
-    def _within(self, node: Any, literal: bool, site: int | None = None) -> Any:
-        before = self.sites, self.literal
-        self.sites, self.literal = self.sites + (() if site is None else (site,)), literal
+    def _within(self, node: Any, as_text: bool = False, site: int | None = None) -> Any:
+        """Visit an operand, or the first argument of the call at `site`."""
+        outer = self.context
+        if site is None:
+            self.context = replace(outer, as_text=as_text, inner=())
+        else:
+            self.context = replace(outer, sites=(*outer.sites, site), inner=(site, *outer.inner))
         node = self.visit(node)
-        self.sites, self.literal = before
+        self.context = outer
         return node
 
     def _use(self, name: str, member: str | None = None) -> ast.Name:
-        self.uses.append(Use(name, member, self.sites, self.literal))
+        self.uses.append(replace(self.context, name=name, member=member))
         return ast.Name(name, ast.Load())
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
         return self._use(node.id) if isinstance(node.ctx, ast.Load) else node
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        literal = self.literal or node.attr in (
-            "str",
-            "isin",
-            "map",
-            "eq",
-            "ne",
-            "replace",
-            "apply",
-        )
-        before, self.literal = self.literal, literal
-        if isinstance(node.value, ast.Name):
-            self._use(node.value.id, node.attr)
-        else:
-            node.value = self.visit(node.value)
-        self.literal = before
+        text_method = node.attr in _TEXT_METHODS
+        owner = node.value
+        node.value = self._within(owner, True) if text_method else self.visit(owner)
+        if isinstance(owner, ast.Name):
+            self.uses[-1] = replace(self.uses[-1], member=node.attr)
         return node
 
     def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
@@ -135,9 +136,9 @@ class _Rewriter(ast.NodeTransformer):
         return self.generic_visit(node)
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
-        literal = _has_text(node)
-        node.left = self._within(node.left, literal)
-        node.comparators = [self._within(x, literal) for x in node.comparators]
+        as_text = _has_text(node)
+        node.left = self._within(node.left, as_text)
+        node.comparators = [self._within(x, as_text) for x in node.comparators]
         name = _OPERATORS.get(type(node.ops[0]).__name__)
         if name is None or len(node.ops) > 1:
             return node
@@ -147,28 +148,18 @@ class _Rewriter(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.AST:
         if (name := _quoted(node)) is not None:
             return self._use(name)
-        site = len(self.subjects)
+        site = len(self.calls)
         first = next((k.value for k in node.keywords if k.arg in ("Z", "x")), None)
         first = node.args[0] if node.args else first
-        self.subjects.append("" if first is None else _spell(first))
-        called = getattr(node.func, "id", getattr(node.func, "attr", ""))
-        self.treatments += self.subjects[-1:] if called in EFFECTS else []
-        literal = called == "C" or called in EFFECTS
-        literal |= called == "lag" and self.literal
+        path = tuple(ast.unparse(node.func).split("."))
+        self.calls.append(Call(path, "" if first is None else _spell(first)))
         if isinstance(node.func, ast.Name):
-            self.functions.append(node.func.id)
             function = ast.Name(FUNCTION + node.func.id, ast.Load())
         else:
-            function = self._within(node.func, False)
-
-        def argument(value: ast.expr) -> Any:
-            return (
-                self._within(value, literal, site) if value is first else self._within(value, False)
-            )
-
-        node.args = [argument(x) for x in node.args]
-        for keyword in node.keywords:
-            keyword.value = argument(keyword.value)
+            function = self._within(node.func)
+        node.args = [self._within(x, site=site if x is first else None) for x in node.args]
+        for x in node.keywords:
+            x.value = self._within(x.value, site=site if x.value is first else None)
         node.func = ast.Call(ast.Name(SITE, ast.Load()), [ast.Constant(site), function], [])
         return node
 
@@ -182,29 +173,16 @@ def _factor(code: str) -> Factor:
             "name with spaces or symbols as Q('the name')."
         ) from None
     spelling = _quoted(tree.body) or code
-    outer = 0 if isinstance(tree.body, ast.Call) and _quoted(tree.body) is None else None
+    is_call = isinstance(tree.body, ast.Call) and _quoted(tree.body) is None
     rewriter = _Rewriter()
     program = compile(ast.fix_missing_locations(rewriter.visit(tree)), "<formula>", "eval")
-    found = tuple(rewriter.uses), tuple(rewriter.functions), tuple(rewriter.subjects)
-    return Factor(code, program, *found, spelling, outer, tuple(rewriter.treatments))
-
-
-def _squared(node: Any) -> list[str]:
-    found = [code for child in node.args for code in _squared(child)]
-    if node.type == ":" and all(child.type == "PYTHON_EXPR" for child in node.args):
-        left, right = (child.token.extra for child in node.args)
-        found += [left] if left == right else []
-    return found
+    return Factor(code, program, tuple(rewriter.uses), tuple(rewriter.calls), spelling, is_call)
 
 
 def split_sides(formula: Any) -> tuple[str, str]:
     """Return the text left and right of a formula's own '~'; the left may be empty."""
     text = str(formula)
-    try:
-        token = parse_formula(text).token
-    except (PatsyError, SyntaxError, AssertionError):
-        token = None
-    at = -1 if token is None else token.origin.start
+    at = tilde_position(text)
     return text[: max(at, 0)], text[at + 1 :]
 
 
@@ -218,9 +196,8 @@ def parse(formula: Any) -> Formula:
 @lru_cache(maxsize=128)
 def _parse(formula: str) -> Formula:
     try:
-        tree = parse_formula(formula)
-        described = ModelDesc.from_formula(tree)
-    except (PatsyError, SyntaxError, AssertionError) as error:
+        described = ModelDesc.from_formula(formula)
+    except PARSE_ERRORS as error:
         raise ValueError(
             f"The formula {show(formula)} cannot be parsed. Write it like 'Y ~ lags(Z, 4) + x'.\n"
             f"{error}"
@@ -233,4 +210,5 @@ def _parse(formula: str) -> Formula:
         )
     terms = tuple(tuple(factor.code for factor in term.factors) for term in described.rhs_termlist)
     codes = dict.fromkeys([left[0][0], *(code for term in terms for code in term)])
-    return Formula(left[0][0], terms, {code: _factor(code) for code in codes}, (*_squared(tree),))
+    factors = {code: _factor(code) for code in codes}
+    return Formula(left[0][0], terms, factors, self_products(formula))

@@ -1,9 +1,8 @@
-"""What the effect transforms ask for, as records that no data has touched yet."""
+"""The records that the effect transforms return, and the lags that they may ask for."""
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,14 +11,12 @@ from ..data.timeline import LONGEST_LAG
 from ..errors import is_number, show, whole_number
 
 MOST_COLUMNS = 2000
-LONGEST_FUNCTION_BLOCK = 16
 
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """A contrast of one treatment, and whatever the term said about its law."""
+    """The arguments of an effect transform: a treatment, and how to normalize it."""
 
-    treatment: str
     values: Any
     kind: str = "plain"  # or "exposure", "spillover"
     p: Any = None
@@ -29,11 +26,12 @@ class Request:
     g: Any = None
     width: int = 1
     neighbors: Any = None
+    treatment: str = "Z"  # its name, as the formula spells it
 
 
 @dataclass(frozen=True, eq=False)
 class EffectTerm:
-    """Products of one contrast at several lags: (0,) is lag 0, and (0, 1) an interaction."""
+    """Products of lags of one normalized treatment: (0,) is lag 0, and (0, 1) an interaction."""
 
     request: Request
     products: tuple[tuple[int, ...], ...]
@@ -73,8 +71,9 @@ def _read_lags(K: Any) -> list[int]:
     return sorted(listed)
 
 
-def _products(listed: list[int], order: int) -> tuple[tuple[int, ...], ...]:
+def lag_products(K: Any, order: int) -> tuple[tuple[int, ...], ...]:
     """Return each lag, then every product whose lags lie within `order` consecutive periods."""
+    listed = _read_lags(K)
     near = {k: [j for j in listed if k < j < k + order] if order > 1 else [] for k in listed}
     refuse_many_columns(sum(2 ** len(later) for later in near.values()))
     return tuple(
@@ -83,57 +82,3 @@ def _products(listed: list[int], order: int) -> tuple[tuple[int, ...], ...]:
         for k in listed
         for rest in itertools.combinations(near[k], size)
     )
-
-
-def lags(
-    name: str,
-    /,
-    Z: Any,
-    K: Any,
-    p: Any = None,
-    *,
-    order: int = 1,
-    mean: Any = None,
-    var: Any = None,
-    h: Any = None,
-) -> EffectTerm:
-    """Return the record of ``lags(Z, K)``."""
-    if (mean is None) != (var is None) or (p is not None and mean is not None):
-        raise ValueError("Give p= for arms, or both mean= and var= for a dose.")
-    products = _products(_read_lags(K), whole_number(order, "order", 1))
-    return EffectTerm(Request(name, Z, p=p, mean=mean, var=var, h=h), products)
-
-
-def ztilde(
-    name: str, /, Z: Any, p: Any = None, *, mean: Any = None, var: Any = None, h: Any = None
-) -> EffectTerm:
-    """Return the record of ``ztilde(Z)``."""
-    return lags(name, Z, 0, p, mean=mean, var=var, h=h)
-
-
-def expo(name: str, /, Z: Any, first: int, last: int, g: Any = "all", p: Any = None) -> EffectTerm:
-    """Return the record of ``expo(Z, first, last)``."""
-    first = read_lag(first, "first")
-    width = read_lag(whole_number(last, "last", first), "last") - first + 1
-    if not callable(g) and not (isinstance(g, str) and g in ("all", "any", "majority")):
-        raise ValueError(f"g must be 'all', 'any', 'majority' or a function; got {show(g)}.")
-    most = LONGEST_FUNCTION_BLOCK if callable(g) else MOST_COLUMNS
-    if width > most:
-        raise ValueError(
-            f"This exposure can span at most {most:,} lags; got {width:,}. Use a shorter block."
-        )
-    return EffectTerm(Request(name, Z, "exposure", p=p, g=g, width=width), ((first,),))
-
-
-def spillover(name: str, /, Z: Any, neighbors: Any, K: Any, p: Any = None) -> EffectTerm:
-    """Return the record of ``spillover(Z, neighbors, K)``."""
-    request = Request(name, Z, "spillover", p=p, neighbors=neighbors)
-    return EffectTerm(request, _products(_read_lags(K), 1))
-
-
-EFFECTS: dict[str, Callable[..., EffectTerm]] = {
-    "ztilde": ztilde,
-    "lags": lags,
-    "expo": expo,
-    "spillover": spillover,
-}

@@ -1,46 +1,53 @@
-"""The public transforms, as they work outside ``tsx.ols``: by row, on one series."""
+"""The transforms of a formula, each declared once.
+
+The body of an effect transform only checks its arguments and returns an `EffectTerm`.
+``tsx.ols`` binds that record to its timeline and design. Called anywhere else, the transform
+evaluates the record itself, by row, on one series.
+"""
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
+from .._compat import for_formulaic
 from ..arrays import IntArray
 from ..data.table import Table
 from ..data.timeline import Timeline
 from ..data.values import as_numbers
 from ..designs.assignment import Grid
-from . import terms
+from ..errors import show, whole_number
 from .coding import expand, product_name
+from .terms import MOST_COLUMNS, EffectTerm, Request, lag_products, read_lag
 from .treatments import Normalizer, bind_treatments
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+TRANSFORMS: dict[str, Callable[..., Any]] = {}
+LONGEST_FUNCTION_BLOCK = 16
 
 
-def _transform(function: _Function) -> _Function:
-    """Mark a transform for ``tsx.ols``, and make it work under statsmodels' other engine too."""
+def _transform(declaration: _Function) -> _Function:
+    """Register a transform, and return its public form."""
 
-    @functools.wraps(function)
-    def wrapper(*args: Any, **kwargs: Any) -> Any:
-        # formulaic announces itself with these, and takes several columns only as a dict.
-        formulaic = "_context" in kwargs
-        for key in ("_context", "_metadata", "_state", "_spec"):
-            kwargs.pop(key, None)
-        value = function(*args, **kwargs)
-        if formulaic and np.ndim(value) == 2:
-            return dict(enumerate(np.asarray(value).T))
-        return value
+    @for_formulaic
+    @functools.wraps(declaration)
+    def public(*args: Any, **kwargs: Any) -> Any:
+        value = declaration(*args, **kwargs)
+        return _by_row(value, public is not lags) if isinstance(value, EffectTerm) else value
 
-    vars(wrapper).update(
-        __is_stateful_transform__=True,
-        get_required_variables=lambda *args, **kwargs: (),
-        _tsx_transform=function.__name__,
-    )
-    return cast(_Function, wrapper)
+    vars(public)["_tsx_declaration"] = declaration
+    TRANSFORMS[declaration.__name__] = public
+    return cast(_Function, public)
+
+
+def declaration_of(function: Any) -> Any:
+    """Return the undecorated body of a transform, under any name; None for other functions."""
+    return getattr(function, "_tsx_declaration", None)
 
 
 def shift(values: Any, source: IntArray) -> Any:
@@ -60,15 +67,17 @@ def _take(values: pd.Series, source: IntArray) -> Any:
     )
 
 
-def _by_row(make: Callable[..., terms.EffectTerm], Z: Any, *args: Any, **kwargs: Any) -> Any:
+def _by_row(term: EffectTerm, squeeze: bool) -> Any:
+    """Return a term's columns, taking each row as the next period of one series."""
+    Z = term.request.values
     name = getattr(Z, "name", None)
-    term = make("Z" if name is None else str(name), Z, *args, **kwargs)
+    request = replace(term.request, treatment="Z" if name is None else str(name))
     table = Table({"Z": Z}, {}, ["Z"])
     line = Timeline.of_rows(len(table))
     grid = Grid(table, line.order, line.unit, line.period, (), True)
-    contrasts = Normalizer(grid, line, bind_treatments([term.request], grid, None))
+    normalizer = Normalizer(grid, line, bind_treatments([request], grid, None))
     columns = {}
-    for product in expand(term, contrasts.of(term.request)):
+    for product in expand(term, normalizer.of(request)):
         column = np.ones(len(table))
         for contrast, k in product:
             value = contrast.value(contrast.flips.observed)
@@ -77,7 +86,7 @@ def _by_row(make: Callable[..., terms.EffectTerm], Z: Any, *args: Any, **kwargs:
             column *= shift(value, line.back(k))
         columns[product_name(product)] = column
     frame = pd.DataFrame(columns, table.index)
-    result = frame.iloc[:, 0] if len(columns) == 1 and make is not terms.lags else frame
+    result = frame.iloc[:, 0] if len(columns) == 1 and squeeze else frame
     return result if isinstance(Z, pd.Series) else result.to_numpy()
 
 
@@ -109,7 +118,7 @@ def ztilde(Z: Any, p: Any = None, *, mean: Any = None, var: Any = None, h: Any =
     >>> tsx.ztilde([1, 0, 1], 0.5)
     array([ 2., -2.,  2.])
     """
-    return _by_row(terms.ztilde, Z, p, mean=mean, var=var, h=h)
+    return declaration_of(lags)(Z, 0, p, mean=mean, var=var, h=h)
 
 
 @_transform
@@ -151,7 +160,10 @@ def lags(
            [-2.,  2.],
            [ 2., -2.]])
     """
-    return _by_row(terms.lags, Z, K, p, order=order, mean=mean, var=var, h=h)
+    if (mean is None) != (var is None) or (p is not None and mean is not None):
+        raise ValueError("Give p= for arms, or both mean= and var= for a dose.")
+    products = lag_products(K, whole_number(order, "order", 1))
+    return EffectTerm(Request(Z, p=p, mean=mean, var=var, h=h), products)
 
 
 @_transform
@@ -182,7 +194,22 @@ def expo(Z: Any, first: int, last: int, g: Any = "all", p: Any = None) -> Any:
     >>> tsx.expo([1, 1, 0], 0, 1, p=0.5).round(2)
     array([  nan,  4.  , -1.33])
     """
-    return _by_row(terms.expo, Z, first, last, g, p)
+    first = read_lag(first, "first")
+    width = read_lag(whole_number(last, "last", first), "last") - first + 1
+    if not callable(g) and not (isinstance(g, str) and g in ("all", "any", "majority")):
+        raise ValueError(f"g must be 'all', 'any', 'majority' or a function; got {show(g)}.")
+    most = LONGEST_FUNCTION_BLOCK if callable(g) else MOST_COLUMNS
+    if width > most:
+        raise ValueError(
+            f"This exposure can span at most {most:,} lags; got {width:,}. Use a shorter block."
+        )
+    return EffectTerm(Request(Z, "exposure", p=p, g=g, width=width), ((first,),))
+
+
+@_transform
+def spillover(Z: Any, neighbors: Any, K: Any, p: Any = None) -> Any:
+    """Return the treated share of a unit's neighbours, at lags 0 to K. It needs a panel."""
+    return EffectTerm(Request(Z, "spillover", p=p, neighbors=neighbors), lag_products(K, 1))
 
 
 @_transform
@@ -208,4 +235,4 @@ def lag(x: Any, k: int = 1) -> Any:
     >>> tsx.lag([1.0, 2.0, 3.0], 1)
     array([nan,  1.,  2.])
     """
-    return shift(x, np.maximum(np.arange(len(x)) - terms.read_lag(k), -1))
+    return shift(x, np.maximum(np.arange(len(x)) - read_lag(k), -1))

@@ -21,6 +21,7 @@ from ..estimation.cov_options import design_sandwich
 from ..estimation.covariance import solve_jointly
 from ..formula.arguments import Options
 from ..formula.build import build_problem
+from ..formula.evaluate import find_treatments
 from ..formula.parse import parse
 from ..formula.treatments import UNDRAWN
 from ..inference.batches import batch_size, cut
@@ -42,7 +43,8 @@ class PlanInputs:
     def of(cls, formula: str, history: Any, scope: Any, options: Options) -> PlanInputs:
         """Return the setting, with any treatment column of the history set aside."""
         parsed, frame = parse(formula), as_frame(history, "history")
-        for name in parsed.treatments:
+        treatments = find_treatments(parsed, scope)
+        for name in treatments:
             if name not in parsed.variables:
                 raise ValueError(
                     f"The treatment {show(name)} is an expression, but planning draws it. Give it "
@@ -51,10 +53,8 @@ class PlanInputs:
         functions = [name for factor in parsed.factors.values() for name in factor.functions]
         names = {name: scope[name] for name in [*parsed.variables, *functions] if name in scope}
         names = {name: x for name, x in names.items() if name not in frame or name in functions}
-        names.update(dict.fromkeys(parsed.treatments, UNDRAWN))
-        return cls(
-            formula, frame.drop(columns=list(parsed.treatments), errors="ignore"), names, options
-        )
+        names.update(dict.fromkeys(treatments, UNDRAWN))
+        return cls(formula, frame.drop(columns=treatments, errors="ignore"), names, options)
 
     def problem(self, history: pd.DataFrame | None = None) -> ModelData:
         """Return the problem on the history, or on a changed copy of it."""

@@ -357,3 +357,18 @@ def test_center_ignores_missing_cells_and_a_level_seen_only_in_dropped_rows_vani
     res = fit("Y ~ lags(Z, 1) + center(x) + g", df)
     assert res.nobs == 118
     assert_same_fit(res, fit("Y ~ lags(Z, 1) + x + g", df.assign(g=df.g.where(df.t > 0, "a"))))
+
+
+def test_a_transform_under_another_name_is_the_same_transform():
+    from statsmodels_tsx import lag as back  # noqa: F401
+    from statsmodels_tsx import lags as L  # noqa: F401
+
+    df, p = experiment(120), {"0": 0.5, "1": 0.5}
+    df["A"] = df.Z.astype(str)
+    options = {"p": 0.5, "effects": [0.3], "n_sims": 20, "rng": 0}
+    expected = tsx.ols("Y ~ lags(A, 1) + lag(x, 1)", df, p=p).fit()
+    planned = tsx.power("Y ~ lags(Z, 1)", df, **options)
+    for name in ("L", "tsx.lags"):
+        res = tsx.ols(f"Y ~ {name}(A, 1) + back(x, 1)", df, p=p).fit()
+        pd.testing.assert_series_equal(res.params, expected.params)
+        assert str(tsx.power(f"Y ~ {name}(Z, 1)", df, **options)) == str(planned)
