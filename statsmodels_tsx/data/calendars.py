@@ -116,15 +116,25 @@ def _business_days(wall: IntArray) -> IntArray:
     return (wall // DAY + 3) // 7 * 5 + _weekday(wall)
 
 
+def _same_time_of_day(wall: IntArray) -> bool:
+    return not ((wall - wall[0]) % DAY).any()
+
+
+def _same_day_of_month(wall: IntArray) -> bool:
+    """Return whether all fall on one day of the month, or on the last of a shorter month."""
+    months, days = _months(wall).view("M8[M]"), wall // DAY
+    first, after = (x.astype("M8[D]").view(np.int64) for x in (months, months + 1))
+    return bool((days == np.minimum(first + (days - first).max(), after - 1)).all())
+
+
 def _calendars(times: Times) -> Iterator[tuple[str, Array]]:
     """Yield the calendars that hold all the times, each with the times in its ticks."""
     if times.kind == "number":
         yield "number", times.instant
         return
     wall = times.wall
-    if times.kind == "date" and not any(((x - wall[0]) % DAY).any() for x in (wall[:3], wall)):
-        dates = pd.DatetimeIndex(wall.view("M8[us]"))
-        if (dates.day == np.minimum(dates.day.max(), dates.days_in_month)).all():
+    if times.kind == "date" and _same_time_of_day(wall[:3]) and _same_time_of_day(wall):
+        if _same_day_of_month(wall[:3]) and _same_day_of_month(wall):
             yield "month", _months(wall)
         weekday = _weekday(wall)
         weekends = np.ptp((wall // DAY + 3) // 7)
@@ -183,6 +193,7 @@ def snap_periods(times: Times, clock: Clock, what: str) -> Iterator[IntArray]:
     first = ticks.argmin()
     since, step = ticks - ticks[first], clock.step
     half = step // 2 if isinstance(step, int) and since.dtype.kind == "i" else step / 2
+    # How far the first time lies into its period, with periods counted from midnight (or 0).
     into = times.wall[first] % (step if times.kind == "number" else DAY) % step
     # Times that jitter round a grid go to the nearest point; others to the period they lie in.
     jitter = np.abs((since + half) % step - half).max() < step / 10

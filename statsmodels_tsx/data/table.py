@@ -42,9 +42,11 @@ def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
 
 def is_vector(value: Any) -> bool:
     """Return whether this is a one-dimensional run of values."""
+    if isinstance(value, (pd.Series, np.ndarray)):
+        return bool(value.ndim == 1)
     if isinstance(value, (list, tuple, range)):
         return not (len(value) and isinstance(value[0], (list, tuple, np.ndarray)))
-    if isinstance(value, (type, Mapping, str)):
+    if isinstance(value, (str, int, float, type, Mapping)):
         return False
     if isinstance(getattr(value, "shape", None), tuple):
         return len(value.shape) == 1
@@ -70,7 +72,8 @@ class Table:
         self.loose: Mapping[Any, Any] = {}
         if data is None or isinstance(data, Mapping):
             self.loose = {} if data is None else data
-            self.frame = pd.DataFrame(index=self._find_index(scope, variables))
+            self.index = self._find_index(scope, variables)
+            self.frame = pd.DataFrame()
             columns = {
                 name: self.align(value, f"column {show(name)}")
                 for name, value in self.loose.items()
@@ -79,6 +82,7 @@ class Table:
             self.frame = pd.DataFrame({k: v.array for k, v in columns.items()}, self.index)
         else:
             self.frame = as_frame(data)
+            self.index = self.frame.index
         if not len(self):
             raise ValueError("The data has no rows. Check the filter or the file that made it.")
 
@@ -96,12 +100,7 @@ class Table:
         return pd.RangeIndex(len(found[0]))
 
     def __len__(self) -> int:
-        return len(self.frame.index)
-
-    @property
-    def index(self) -> pd.Index:
-        """The caller's row labels."""
-        return self.frame.index
+        return len(self.index)
 
     def __contains__(self, name: Any) -> bool:
         return (

@@ -41,6 +41,7 @@ class Timeline:
 
     @cached_property
     def _key(self) -> IntArray:
+        """One rising number for (unit, period), with the units further apart than any lag."""
         return lay_out(self.unit, self.period, LONGEST_LAG)
 
     @cached_property
@@ -49,9 +50,9 @@ class Timeline:
         rows = np.arange(len(self))
         if self.unit[-1] == 0 and self.period[-1] - self.period[0] == rows[-1]:
             return rows
-        breaks = (np.diff(self.period) != 1) | (self.unit[1:] != self.unit[:-1])
-        starts = np.flatnonzero(np.append(True, breaks))
-        rows -= np.repeat(starts, np.diff(starts, append=len(self)))
+        run_start = rows.copy()
+        run_start[1:] *= (np.diff(self.period) != 1) | (self.unit[1:] != self.unit[:-1])
+        rows -= np.maximum.accumulate(run_start, out=run_start)
         return rows
 
     @cached_property
@@ -104,6 +105,7 @@ class Timeline:
         """Return the rows for which every one of these lags is present and usable."""
         if usable is None and len(set(lags) | {0}) == max(lags) + 1:
             return self.depth >= max(lags)
+        # back() gives -1 for an absent period, which picks the False at the end.
         usable = np.append(np.ones(len(self), bool) if usable is None else usable, False)
         reached = np.ones(len(self), dtype=bool)
         for k in lags:
@@ -139,9 +141,9 @@ def build_timeline(table: Table, time: Any, unit: Any, freq: Any) -> Timeline:
         return Timeline(
             as_rows(rows[order]), codes[order], period, tuple(labels), Clock("rows", 1), aligned
         )
-    placer = _Placer(rows, codes, tuple(labels), stamps, what)
+    column = _TimeColumn(rows, codes, tuple(labels), stamps, what)
     clock = Clock("rows", 1) if by_row else None if freq is None else read_duration(freq, "freq")
-    return placer.choose(read_times(stamps, what), clock)
+    return column.choose(read_times(stamps, what), clock)
 
 
 def _time_column(table: Table, time: Any, unit: Any) -> tuple[pd.Series | None, str]:
@@ -155,9 +157,9 @@ def _time_column(table: Table, time: Any, unit: Any) -> tuple[pd.Series | None, 
 
 
 def _present(table: Table, missing: BoolArray, what: str) -> BoolArray:
-    if missing.all():
-        raise ValueError(f"{what} is empty. Name the column that holds these values.")
     if missing.any():
+        if missing.all():
+            raise ValueError(f"{what} is empty. Name the column that holds these values.")
         filled = ~table.blank(missing)
         if filled.any():
             raise ValueError(
@@ -172,8 +174,8 @@ def _rank_within(unit: IntArray) -> IntArray:
 
 
 @dataclass(frozen=True, eq=False)
-class _Placer:
-    """Turns a reading of the time column into a Timeline."""
+class _TimeColumn:
+    """The rows that have a time, before they are sorted and their periods counted."""
 
     rows: IntArray
     unit: IntArray
@@ -182,7 +184,7 @@ class _Placer:
     what: str
 
     def choose(self, readings: list[Times], clock: Clock | None) -> Timeline:
-        """Return the only reading, or the only one that leaves no period absent."""
+        """Return the timeline of the only reading, or of the only one without absent periods."""
         if len(readings) == 1:
             return self.place(readings[0], clock)
         regular, errors = [], []
@@ -206,7 +208,8 @@ class _Placer:
         )
 
     def place(self, times: Times, clock: Clock | None) -> Timeline:
-        rise, step = np.diff(self.unit), np.diff(times.instant)
+        """Sort the rows and count their periods, on the given clock or an inferred one."""
+        rise, step = self.unit[1:] - self.unit[:-1], times.instant[1:] - times.instant[:-1]
         order: Rows = slice(0, len(self.rows))
         if not ((rise > 0) | ((rise == 0) & (step > 0))).all():
             order = np.lexsort((times.instant, self.unit))

@@ -53,17 +53,20 @@ def is_dated(values: pd.Series | pd.Index) -> bool:
 
 def read_times(values: pd.Series, what: str) -> list[Times]:
     """Return every way to read a column with no empty cells: several only for unclear text."""
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "mM":
+        micros = values.to_numpy().astype(f"{values.dtype.kind}8[us]", copy=False).view(np.int64)
+        return [Times("date" if values.dtype.kind == "M" else "duration", micros, micros)]
+    if isinstance(values.dtype, pd.DatetimeTZDtype):
+        dates = values.array
+        return [
+            Times("date", _micros(dates.tz_convert(None)), _micros(dates.tz_localize(None)), True)
+        ]
     if is_categorical(values):
-        values = pd.Series(np.asarray(values, dtype=object)).infer_objects()
+        return read_times(pd.Series(np.asarray(values, dtype=object)).infer_objects(), what)
     if isinstance(values.dtype, pd.PeriodDtype):
-        values = values.dt.to_timestamp()
-    if not isinstance(values.dtype, (np.dtype, pd.DatetimeTZDtype)) and values.dtype.kind in "mM":
-        values = values.astype(object).infer_objects()
-    if values.dtype.kind == "M":
-        return [_from_dates(pd.DatetimeIndex(values))]
-    if values.dtype.kind == "m":
-        micros = values.to_numpy().astype("m8[us]").view(np.int64)
-        return [Times("duration", micros, micros)]
+        return read_times(values.dt.to_timestamp(), what)
+    if values.dtype.kind in "mM":  # Arrow's types
+        return read_times(values.astype(object).infer_objects(), what)
     if values.dtype.kind in "iu":
         return [_from_numbers(values.to_numpy(dtype=np.int64), what)]
     if values.dtype.kind == "f":
@@ -78,15 +81,8 @@ def read_times(values: pd.Series, what: str) -> list[Times]:
     return [reading.take(codes) for reading in _from_text(texts, what)]
 
 
-def _micros(dates: pd.DatetimeIndex) -> IntArray:
+def _micros(dates: Any) -> IntArray:
     return np.asarray(dates.to_numpy().astype("M8[us]", copy=False).view(np.int64))
-
-
-def _from_dates(dates: pd.DatetimeIndex) -> Times:
-    if dates.tz is None:
-        micros = _micros(dates)
-        return Times("date", micros, micros)
-    return Times("date", _micros(dates.tz_convert(None)), _micros(dates.tz_localize(None)), True)
 
 
 def _from_numbers(numbers: Array, what: str) -> Times:
@@ -104,7 +100,7 @@ def _from_numbers(numbers: Array, what: str) -> Times:
             if low <= numbers[0] < high and low <= numbers.min() and numbers.max() < high:
                 dates = pd.to_datetime(numbers.astype(str), format=form, errors="coerce")
                 if not dates.hasnans:
-                    return _from_dates(dates)
+                    return Times("date", _micros(dates), _micros(dates))
     return Times("number", numbers, numbers)
 
 

@@ -25,7 +25,7 @@ def is_categorical(values: pd.Series) -> bool:
 
 def is_text(values: pd.Series) -> bool:
     """Return whether the column holds text or other Python objects."""
-    return not is_categorical(values) and values.dtype.kind in "OUS"
+    return values.dtype.kind in "OUS" and not is_categorical(values)
 
 
 def is_boolean(values: pd.Series) -> bool:
@@ -39,18 +39,20 @@ def plain(label: Any) -> str:
     """Return a label without its case, its padding or a needless '.0'."""
     if isinstance(label, (float, np.floating)) and float(label).is_integer():
         label = int(label)
-    return re.sub(r"^(-?\d+)\.0+$", r"\1", " ".join(str(label).split()).casefold())
+    text = " ".join(str(label).split()).casefold()
+    return re.sub(r"^(-?\d+)\.0+$", r"\1", text) if "." in text else text
 
 
 def distinct(values: pd.Series, what: str) -> tuple[IntArray, list[Any]]:
     """Return each row's code and the distinct values. Missing and blank cells get -1."""
+    bare = isinstance(values.dtype, np.dtype) and values.dtype.kind not in "mM"
     try:
-        codes, uniques = pd.factorize(values)
+        codes, uniques = pd.factorize(values.to_numpy() if bare else values.array)
     except TypeError:
         raise ValueError(
             f"{what} holds values such as {show(values.iloc[0])}. Give it one plain value a row."
         ) from None
-    labels = list(uniques)
+    labels = uniques.tolist()
     blank = np.array([isinstance(x, str) and not x.strip() for x in labels], dtype=bool)
     if blank.any():
         codes = np.append(np.where(blank, -1, np.cumsum(~blank) - 1), -1)[codes]
@@ -62,16 +64,17 @@ def missing_cells(values: pd.Series, what: str = "A column") -> BoolArray:
     """Return which cells are missing or blank."""
     if is_text(values) and not isinstance(values.dtype, pd.PeriodDtype):
         return distinct(values, what)[0] < 0
-    return np.asarray(values.isna())
+    return np.asarray(values.array.isna())
 
 
 def as_labels(values: pd.Series, what: str) -> tuple[IntArray, list[Any]]:
     """Return each row's code and the labels in sorted order. Missing cells get -1."""
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iu":
-        starts, lengths = runs(values.to_numpy())
-        if 4 * len(starts) < len(values):  # as the units of a sorted panel are
-            codes, labels = as_labels(values.iloc[starts], what)
-            return np.repeat(codes, lengths), labels
+        numbers = values.to_numpy()
+        starts, lengths = runs(numbers)
+        if 4 * len(starts) < len(values):  # Long runs, as the units of a sorted panel have.
+            found, codes = np.unique(numbers[starts], return_inverse=True)
+            return codes.repeat(lengths), found.tolist()
     codes, labels = distinct(values, what)
     if is_categorical(values):
         order = np.argsort(values.cat.categories.get_indexer(labels))
