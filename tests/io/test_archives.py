@@ -1,0 +1,66 @@
+"""Whatever a release pickled opens in this one, and answers as it did then."""
+
+import functools
+import pickle
+from pathlib import Path
+
+import archives
+import numpy as np
+import pandas as pd
+import pytest
+
+pytestmark = pytest.mark.filterwarnings("ignore::statsmodels_tsx.DesignWarning")
+
+PATHS = {x.name.removesuffix(".tar.xz"): x for x in Path(__file__).parent.glob("saved/*.tar.xz")}
+# Answers that a later release corrected: (question, thing) -> why. Nothing stored belongs here.
+CORRECTED = {}
+WITH_INTERVALS = "interval intervals total cumulative relative per fit refit".split()
+
+
+@functools.cache
+def opened(archive):
+    return archives.read(PATHS[archive])
+
+
+CASES = [(archive, key) for archive in sorted(PATHS) for key in opened(archive)[0]]
+
+
+def load(archive, key):
+    files, answers, versions = opened(archive)
+    # Format 1 left some things to the pickles of NumPy and pandas, which only go forward.
+    for library, mark in ((np, b"numpy._core"), (pd, b"pandas.core")):
+        wrote, reads = (
+            int(x.split(".")[0]) for x in (versions[library.__name__], library.__version__)
+        )
+        if mark in files[key] and wrote > reads:
+            pytest.skip(f"It holds a pickle of a later {library.__name__}")
+    if b"pyarrow" in files[key]:
+        pytest.importorskip("pyarrow")
+    if b"_restore\x94" not in files[key]:
+        pytest.xfail("It names a private module, which has moved")
+    return pickle.loads(files[key]), answers[key]
+
+
+def assert_answers(asked, expected):
+    for name, answer in expected.items():
+        found = archives.plain(asked[name]())
+        if any(isinstance(x, str) for x in answer):
+            assert found == answer, name
+        else:
+            # SciPy 1.9 finds the quantiles of t to about 1e-8.
+            error = 1e-7 if name in WITH_INTERVALS else 1e-9
+            np.testing.assert_allclose(found, answer, rtol=error, atol=error / 10, err_msg=name)
+
+
+@pytest.mark.parametrize(("archive", "key"), CASES)
+def test_what_was_stored_holds_for_ever(archive, key):
+    thing, (stored, _) = load(archive, key)
+    assert stored or key.startswith("model/")
+    assert_answers(archives.questions(key, thing)[0], stored)
+
+
+@pytest.mark.parametrize(("archive", "key"), [x for x in CASES if x[0].endswith("oldest")])
+def test_what_is_worked_out_anew_is_as_it_was_unless_corrected(archive, key):
+    thing, (_, anew) = load(archive, key)
+    kept = {name: answer for name, answer in anew.items() if (name, key) not in CORRECTED}
+    assert_answers(archives.questions(key, thing)[1], kept)
