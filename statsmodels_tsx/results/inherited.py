@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from patsy import DesignInfo, PatsyError
 from scipy import linalg
-from statsmodels.regression._prediction import PredictionResults
-from statsmodels.regression.linear_model import OLSResults
+from statsmodels.regression.linear_model import OLSResults, PredictionResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
+from .._statsmodels import refuse_anova
 from ..arrays import FloatArray
 from ..errors import show, show_all
 from ..estimation.distributions import studentize
@@ -60,7 +60,6 @@ class StandardResults(EffectResults, OLSResults):
         self.use_t, self.df_resid_inference = fit.reference.use_t, fit.reference.df
         self.scale = statistics.ssr / self.df_resid
 
-    ssr = _from_statistics("ssr", "The sum of squared residuals.")
     centered_tss = _from_statistics("centered_tss", "The outcome's sum of squares about its mean.")
     uncentered_tss = _from_statistics("uncentered_tss", "The outcome's sum of squares.")
     cov_HC0, cov_HC1, cov_HC2, cov_HC3 = map(_white, ("HC0", "HC1", "HC2", "HC3"))
@@ -71,6 +70,12 @@ class StandardResults(EffectResults, OLSResults):
     el_test = conf_int_el = _refused(f"{_IGNORES} Use t_test or conf_int.")
     outlier_test = _refused(f"{_IGNORES} Look at resid, or at get_influence().")
     t_test_pairwise = _refused("Name the pairs in t_test, as in t_test('Z[T.b].L0 = Z[T.c].L0').")
+
+    @property
+    def ssr(self) -> float:
+        """The sum of squared residuals."""
+        refuse_anova()
+        return self._statistics.ssr
 
     @property
     def nobs(self) -> float:
@@ -182,6 +187,7 @@ class StandardResults(EffectResults, OLSResults):
         scalar: bool = True,
     ) -> WaldTestResults:
         """Test each term of the formula, with all its columns together."""
+        # statsmodels' own fails under its formulaic engine, and in 0.14 on constraints as text.
         terms, rows = self._state.parameters.terms, np.eye(len(self.params))
         tests = [(name, rows[x]) for name, x in terms.items() if len(x) > 1 or not skip_single]
         for part in combine_terms or ():
@@ -198,8 +204,11 @@ class StandardResults(EffectResults, OLSResults):
     def get_robustcov_results(
         self, cov_type: str = "HC1", use_t: bool | None = None, **kwargs: Any
     ) -> Any:
-        """Return the fit with another covariance; the keywords are `fit`'s ``cov_kwds``."""
-        return self.model.fit(cov_type, kwargs, use_t)
+        """Return the fit with another covariance, and by default the same `use_t`.
+
+        The keywords are `fit`'s ``cov_kwds``.
+        """
+        return self.model.fit(cov_type, kwargs, self.use_t if use_t is None else use_t)
 
     def get_influence(self) -> Any:
         """Return statsmodels' diagnostics of the plain regression on the same columns.

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections import OrderedDict
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from patsy import DesignInfo, FactorInfo, LookupFactor, SubtermInfo, Term
 from statsmodels.base.data import PandasData
 
+from .._statsmodels import clear_cache, refuse_anova
 from ..effects.model_data import ModelData
 from ..effects.parameters import ParameterInfo
 
@@ -21,9 +24,22 @@ class LazyData(PandasData):
 
     def __init__(self, parameters: ParameterInfo, problem: ModelData | None) -> None:
         self._parameters, self._problem = parameters, problem
-        self._cache: dict[str, Any] = {}
+        clear_cache(self)
         self.xnames, self.ynames = list(parameters.names), parameters.outcome
         self.const_idx = 0 if parameters.names[0] == "Intercept" else None
+
+    @property
+    def design_info(self) -> DesignInfo:
+        """The columns and terms. Each term is one numeric factor, so it cannot code new rows."""
+        refuse_anova()
+        infos, codings = {}, OrderedDict()
+        for name, places in self._parameters.terms.items():
+            factors = [] if places[0] == self.const_idx else [LookupFactor(name)]
+            infos.update({x: FactorInfo(x, "numerical", {}, len(places)) for x in factors})
+            codings[Term(factors)] = [SubtermInfo(factors, {}, len(places))]
+        return DesignInfo(self.xnames, infos, codings)
+
+    model_spec = design_info  # its name from statsmodels 0.15 on
 
     @cached_property
     def endog(self) -> Any:

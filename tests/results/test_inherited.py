@@ -4,14 +4,17 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import stats
-from statsmodels.regression.linear_model import RegressionResultsWrapper
+from statsmodels.regression.linear_model import OLSResults, RegressionResultsWrapper
+from statsmodels.stats.anova import anova_lm
 from support import assert_same_fit, experiment, varying_p
 
 import statsmodels_tsx as tsx
+from statsmodels_tsx._statsmodels import clear_cache, unwrap
 
 FORMULA = "Y ~ lags(Z, 2) + g + center(x)"
 AS_OLS = [
@@ -159,7 +162,7 @@ def test_no_public_member_is_unlisted(res):
     assert public(res) == {*AS_OLS, *REFUSED, *CHECKED_BELOW, *CHECKED_ELSEWHERE}
     assert public(res.model) == {*MODEL_AS_OLS, *MODEL_CHECKED_BELOW}
     assert isinstance(res.model, sm.OLS) and isinstance(res, RegressionResultsWrapper)
-    assert isinstance(res._results, tsx.DesignOLSResults)
+    assert isinstance(unwrap(res), tsx.DesignOLSResults)
 
 
 def test_what_needs_no_covariance_equals_plain_ols(res, plain):
@@ -213,10 +216,71 @@ def test_every_test_and_interval_uses_the_designs_covariance_and_degrees_of_free
     assert_allclose([test.pvalue for test in later], pvalue([4, 5]))
     terms = res.wald_test_terms(skip_single=True).table
     assert_allclose(terms.pvalue[["g", "lags(Z, 2)"]], [pvalue([1, 2]), pvalue([3, 4, 5])])
-    assert_same_fit(
-        res.get_robustcov_results("HAC", maxlags=5), res.model.fit("HAC", {"maxlags": 5})
-    )
     assert_allclose(res.model.fit(use_t=False).pvalues, 2 * stats.norm.sf(abs(b / se)))
+
+
+@pytest.mark.parametrize("before", [True, False])
+@pytest.mark.parametrize("asked", [None, True, False])
+def test_another_covariance_keeps_use_t_as_statsmodels_does(before, asked):
+    model = tsx.ols(FORMULA, experiment(), p=0.5)
+    ours, theirs = (
+        x.fit(use_t=before).get_robustcov_results("HAC", asked, maxlags=5)
+        for x in (model, sm.OLS(model.endog, model.exog))
+    )
+    assert ours.use_t == theirs.use_t == (before if asked is None else asked)
+    assert_allclose(ours.conf_int(), theirs.conf_int())
+
+
+def test_initializing_again_leaves_the_fit_whole(res):
+    again = res.model.fit()
+    again.model.initialize()
+    again.initialize(again.model, res.params.to_numpy())
+    assert_same_fit(again, res)
+    assert_same_fit(again.model.fit(), res)
+    assert (again.k_constant, again.df_resid) == (1, 148 - 7)
+
+
+def test_clearing_the_cache_makes_statsmodels_compute_again(res):
+    inner = unwrap(res.model.fit())
+    before = inner.bse
+    inner.cov_params_default = 4 * inner.cov_params_default
+    assert_allclose(inner.bse, before)
+    clear_cache(inner)
+    assert_allclose(inner.bse, 2 * before)
+
+
+@pytest.mark.parametrize("others", ["g + center(x)", "g * x - 1", "lags(Z, 2):g + bs(x, df=4)"])
+def test_design_info_has_the_terms_and_slices_that_patsy_gives(df, others):
+    formula = f"lags(Z, 2) + {others}"
+    res = tsx.ols(f"Y ~ {formula}", df, p="p", time="t").fit()
+    expected = patsy.dmatrix(formula, {**df, "lags": lambda z, k: np.ones((len(z), k + 1))})
+    res.model.data.design_info  # noqa: B018  Reading it must not get in the way of pickling.
+    bare = pickle.loads(pickle.dumps(res))
+    bare.remove_data()
+    for info in (res.model.data.design_info, bare.model.data.model_spec):
+        assert isinstance(info, patsy.DesignInfo)
+        assert info.column_names == list(res.params.index)
+        assert info.term_name_slices == expected.design_info.term_name_slices
+        assert (patsy.INTERCEPT in info.terms) == ("Intercept" in res.params)
+
+
+@pytest.mark.parametrize("use_t", [True, False])
+def test_statsmodels_finds_the_terms_and_tests_them_as_we_do(res, use_t):
+    res = res.model.fit(use_t=use_t)
+    options = {"combine_terms": ["x"], "extra_constraints": [("two", np.eye(7)[4:6])]}
+    ours = res.wald_test_terms(**options).table
+    theirs = OLSResults.wald_test_terms(unwrap(res), **options).table
+    pd.testing.assert_frame_equal(ours.astype(float), theirs.astype(float))
+    as_text = res.wald_test_terms(extra_constraints=[("two", "Z.L1, Z.L2")]).table
+    pd.testing.assert_series_equal(as_text.loc["two"], ours.loc["two"])
+
+
+def test_anova_refuses_one_fit_or_several_and_names_the_remedy(res, plain):
+    calls = [((res,), {"typ": typ, "robust": x}) for typ in (1, 2, "III") for x in (None, "hc3")]
+    calls += [(fits, {}) for fits in ([unwrap(res)], (res, res), (plain, res), (res, plain))]
+    for fits, options in calls:
+        with pytest.raises(NotImplementedError, match="anova_lm .* Use wald_test_terms"):
+            anova_lm(*fits, **options)
 
 
 def test_prediction_on_a_new_schedule_uses_its_lags_and_what_the_fit_learnt(res, df):
