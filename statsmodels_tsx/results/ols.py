@@ -64,21 +64,12 @@ class DesignOLSResults(StandardResults):
         alpha: float = 0.05,
     ) -> Summary2:
         """Return `summary`, with data frames in its ``tables``: the facts and the parameters."""
-        sheet, names = (
-            self.summary(yname, xname, title, alpha),
-            xname or self._state.parameters.names,
-        )
+        sheet = self.summary(yname, xname, title, alpha)
+        names = self._state.parameters.names if xname is None else xname
         frame = estimate_frame(np.eye(len(names)), self._state.fit, names, alpha)
-        letter = "t" if self.use_t else "z"
-        frame.columns = [
-            "Coef.",
-            "Std.Err.",
-            letter,
-            f"P>|{letter}|",
-            f"[{alpha / 2}",
-            f"{1 - alpha / 2}]",
-        ]
-        return Summary2(sheet, [frame])
+        letter, ends = "t" if self.use_t else "z", (f"[{alpha / 2}", f"{1 - alpha / 2}]")
+        frame.columns = ["Coef.", "Std.Err.", letter, f"P>|{letter}|", *ends]
+        return Summary2(sheet, frame)
 
     def bias_term(self, tau_t: Any = None) -> pd.DataFrame:
         """Return the amount by which the covariance is conservative, b' Q b / n^2.

@@ -1,4 +1,7 @@
+import csv
 import html.parser
+import io
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -6,11 +9,14 @@ import pytest
 from numpy.testing import assert_allclose
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.summary2 import summary_col
+from statsmodels.iolib.table import SimpleTable
 from statsmodels.stats.multitest import multipletests
 from studies import DESIGNS, ESTIMATORS, TERMS
 from support import experiment, quiet, words
 
 import statsmodels_tsx as tsx
+from statsmodels_tsx.results import render
+from statsmodels_tsx.results.render import Block
 
 NASTY = "<b>&_%$"
 
@@ -114,6 +120,120 @@ def test_labels_stay_text_in_html_latex_and_plots(pyplot):
     figure = res.plot_effects()
     figure.canvas.draw()
     assert figure.axes[0].get_ylabel().count(r"\$") == 2
+
+
+def renderings(summary):
+    return summary.as_text(), summary.as_html(), summary.as_latex(), summary.as_csv()
+
+
+def shown(summary, *parts):
+    """Return the set of answers to "is it there?" over all the parts and formats."""
+    return {part in text for part in parts for text in renderings(summary)}
+
+
+def test_the_layout_of_the_text():
+    header = ("Effects", "effect", "std err")
+    effects = Block(header, (("Z.L0", "1.00", "0.10"),), (("Total", "2.00", "0.20"),), ("Said.",))
+    controls = Block(("Controls", "coef", "std err"), (("x", "3.00", "0.30"),))
+    summary = render.Summary("Title", (("Rows", "9"),), [effects, controls], ["Note: one."])
+    assert str(summary).split("\n") == [
+        " " * 37 + "Title",
+        "=" * 80,
+        "Rows:       9",
+        "=" * 80,
+        "Effects" + " " * 58 + "effect  std err",
+        "-" * 80,
+        "Z.L0" + " " * 63 + "1.00     0.10",
+        "-" * 80,
+        "Total" + " " * 62 + "2.00     0.20",
+        "-" * 80,
+        "Said.",
+        "=" * 80,
+        "Controls" + " " * 59 + "coef  std err",
+        "-" * 80,
+        "x" + " " * 66 + "3.00     0.30",
+        "=" * 80,
+        "Note: one.",
+    ]
+
+
+def test_every_format_follows_the_tables(res):
+    summary = res.summary()
+    assert shown(summary, "Intercept", "Z.L1", "Joint test", "Effect of Z") == {True}
+    summary.tables.pop()
+    summary.tables[0].title = "Renamed"
+    summary.tables[1][1][0].data = "Edited"
+    del summary.tables[1][2]
+    assert shown(summary, "Intercept", "Z.L1", "Effect of Z") == {False}
+    assert shown(summary, "Renamed", "Edited", "Total effect") == {True}
+    summary.tables.pop()
+    assert shown(summary, "Joint test", "Total effect") == {False}
+    summary.add_table_params(res)
+    summary.add_table_2cols(res, "Pairs", [("Site:", ["Oslo"])], [("Team:", ["Blue"])])
+    summary.tables.append(SimpleTable([[0.123456]], ["share"], ["mine"], data_fmts=["%.2f"]))
+    summary.add_extra_txt(["First line", "Second line"])
+    added = f"{res.params['x']:.4f}", "Pairs", "Oslo", "Blue", "mine", "0.12", "Second line"
+    assert shown(summary, *added) == {True} and shown(summary, "0.123456") == {False}
+    assert renderings(pickle.loads(pickle.dumps(summary))) == renderings(summary)
+
+
+def test_every_format_follows_the_frames_of_summary2(res):
+    summary = res.summary2()
+    assert renderings(summary) == renderings(res.summary())
+    summary.tables[1].loc["Intercept", "Coef."] = 55.5
+    assert shown(summary, "Total effect") == {False}
+    assert shown(summary, "55.5000", "Std.Err.", f"{res.bse['x']:.4f}") == {True}
+    summary.tables.pop()
+    summary.add_df(pd.DataFrame({"hidden": [0.5]}, ["unseen"]), index=False, header=False)
+    summary.add_df(pd.DataFrame({"cost": [1 / 3], "n": [77]}, ["north"]), float_format="%.6f")
+    summary.add_dict({"Site": "Oslo"})
+    summary.add_array(np.array([[9.87654]]))
+    summary.add_title("Renamed")
+    summary.add_text("A remark")
+    assert shown(summary, "Std.Err.", "Effect of Z", "hidden", "unseen", "77.0") == {False}
+    added = "0.5000", "cost", "north", "0.333333", "Oslo", "9.8765", "Renamed", "A remark"
+    assert shown(summary, *added) == {True}
+    summary.add_base(res)
+    assert shown(summary, "R-squared", "Std.Err.", "Results: DesignOLS") == {True}
+    assert renderings(pickle.loads(pickle.dumps(summary))) == renderings(summary)
+
+
+def test_no_edit_removes_a_warning():
+    with quiet():
+        res = tsx.ols("Y ~ lags(Z, 1)", experiment(), p=0.2).fit()
+    summary = res.summary()
+    summary.tables.clear()
+    summary.add_extra_txt(["Mine"])
+    assert shown(summary, "Warning: ", "Mine") == {True}
+
+
+def test_labels_stay_text_in_single_tables_and_in_what_is_added():
+    label = NASTY + ',"'
+    res = tsx.ols("Y ~ lags(Z, 1) * g", experiment().assign(g=lambda d: d.g + label), p=0.5).fit()
+    one, two = res.summary(title=label), res.summary2()
+    one.add_table_params(res)
+    one.add_table_2cols(res, label, [(label, [label])], [(label, [label])])
+    for table in one.tables:
+        before = str(table)
+        assert html.escape(label) in table.as_html() and "<b>" not in table._repr_html_()
+        assert r"\textless{}b\textgreater{}\&\_\%\$" in table.as_latex_tabular()
+        rows = list(csv.reader(io.StringIO(table.as_csv())))
+        assert rows[bool(table.title) :] == table.data
+        assert label in before and str(table) == before
+    one.tables.append(SimpleTable([[label]], [label], [label], label))
+    one.add_extra_txt([label])
+    two.add_df(pd.DataFrame({label: [label]}, [label]))
+    two.add_dict({label: label})
+    two.add_title(label)
+    two.add_text(label)
+    for summary in (one, two):
+        count = summary.as_text().count(label)
+        assert "<b>" not in summary.as_html() and "<" not in summary.as_latex()
+        assert summary.as_html().count(html.escape(label)) == count
+        assert (
+            sum(x.count(label) for row in csv.reader(io.StringIO(summary.as_csv())) for x in row)
+            == count
+        )
 
 
 def test_statsmodels_table_and_multiple_testing_take_the_results(res):
