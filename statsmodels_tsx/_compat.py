@@ -1,8 +1,10 @@
-"""Every use of an undocumented part of a dependency. Each has a test in test_compat.py."""
+"""Every use of an undocumented part of a dependency. Each has a test."""
 
 from __future__ import annotations
 
 import functools
+import inspect
+import traceback
 from collections.abc import Callable
 from typing import Any
 
@@ -68,3 +70,28 @@ def for_formulaic(function: Callable[..., Any]) -> Callable[..., Any]:
 
     vars(wrapper).update(__is_stateful_transform__=True, get_required_variables=lambda *a, **k: ())
     return wrapper
+
+
+def unwrap(wrapper: Any) -> Any:
+    """Return the results inside a results wrapper."""
+    return wrapper._results
+
+
+def clear_cache(owner: Any) -> None:
+    """Give results or model data an empty store for the values that statsmodels computes once."""
+    owner._cache = {}
+
+
+def refuse_anova() -> None:
+    """Raise if ``anova_lm`` is among the callers.
+
+    It calls no method that could refuse: given several fits, it only reads ``ssr``, ``scale`` and
+    ``df_resid``, which everyone else may read.
+    """
+    for frame, _ in traceback.walk_stack(inspect.currentframe()):
+        if frame.f_globals.get("__name__") == "statsmodels.stats.anova":
+            raise NotImplementedError(
+                "anova_lm compares sums of squares, which assumes independent errors and ignores "
+                "the design's covariance. Use wald_test_terms() to test each term, or joint_test "
+                "or wald_test on the larger model to compare two."
+            )

@@ -90,11 +90,11 @@ def first_rows(codes: IntArray) -> IntArray:
     return first
 
 
-def lay_out(series: IntArray, position: IntArray, reach: int) -> IntArray:
+def lay_out(series: IntArray, position: IntArray, horizon: int) -> IntArray:
     """Put every (series, position) on one line.
 
-    Distances up to `reach` are kept. Longer ones, and the breaks between series,
-    become `reach` + 1, so the line's length follows the rows and not their span.
+    Distances up to `horizon` are kept. Longer ones, and the breaks between series,
+    become `horizon` + 1, so the line's length follows the rows and not their span.
     """
     if series[0] == series[-1] and (series == series[0]).all():
         low = position.min()
@@ -104,9 +104,9 @@ def lay_out(series: IntArray, position: IntArray, reach: int) -> IntArray:
     if not ((rise > 0) | ((rise == 0) & (step >= 0))).all():
         codes = pair_codes(series, position)
         first = first_rows(codes)
-        return lay_out(series[first], position[first], reach)[codes]
-    np.minimum(step, reach + 1, out=step)
-    step[rise != 0] = reach + 1
+        return lay_out(series[first], position[first], horizon)[codes]
+    np.minimum(step, horizon + 1, out=step)
+    step[rise != 0] = horizon + 1
     line = np.zeros(len(position), dtype=step.dtype)
     np.cumsum(step, out=line[1:])
     return line

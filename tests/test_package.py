@@ -18,14 +18,17 @@ PACKAGE = Path(tsx.__file__).parent
 FILES = sorted(PACKAGE.rglob("*.py"))
 # A room may import only from the floors below its own.
 FLOORS = [
-    {"errors", "arrays"},
-    {"reading", "plots"},
-    {"designs", "timeline"},
-    {"formula"},
+    {"errors", "arrays", "_compat"},
+    {"data", "linalg", "plots"},
+    {"designs"},
+    {"effects"},
+    {"estimation", "formula"},
     {"inference"},
-    {"regression"},
-    {"estimators"},
-    {"planning", "events", "simulate"},
+    {"diagnostics"},
+    {"results"},
+    {"models"},
+    {"analyses", "estimators", "planning", "events", "simulate"},
+    {"io"},
     {"__init__"},
 ]
 RELEASED = """Adaptive Balanced Bernoulli Blocked Continuous DesignOLS DesignOLSResults

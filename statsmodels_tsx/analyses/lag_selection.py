@@ -60,15 +60,12 @@ def select_lags(
     2
     """
     problem = build_problem(formula, data, caller_scope(eval_env), Options.of(options))
-    model = DesignOLS._of(problem)
-    full, controls, parameters, n = model.fit(), model._controls, problem.parameters, problem.n
-    oldest = np.array([max(span.last for span in spans) for spans in parameters.spans])
-    columns, outcome = problem.columns(problem.observed), controls.net(problem.outcome)
-    rows = {}
+    full, arrays = DesignOLS._of(problem).fit(), problem.data
+    controls, parameters, n = arrays.control_basis, arrays.parameters, arrays.n
+    columns, outcome = arrays.columns(arrays.observed), controls.net(arrays.outcome)
+    oldest, rows = parameters.oldest_lags, {}
     for k in np.unique(oldest).tolist():
-        resid = project(controls, np.ascontiguousarray(columns[:, oldest <= k])).regress(outcome)[
-            1
-        ][0]
+        _, (resid,) = project(controls, columns[:, oldest <= k]).regress(outcome)
         # The floor keeps rounding error from choosing among exact fits.
         ssr = max(resid @ resid, 1e-24 * (outcome @ outcome))
         deviance, size = n * (np.log(2 * np.pi * ssr / n) + 1), controls.rank + (oldest <= k).sum()

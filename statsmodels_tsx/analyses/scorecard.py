@@ -12,11 +12,11 @@ from statsmodels.stats.multitest import multipletests, multitest_alias
 
 from ..data.table import Table, as_frame
 from ..data.values import as_labels
+from ..effects.model_data import Dropped
 from ..errors import fraction, one_of, show
 from ..formula.arguments import Options
 from ..formula.build import build_problem
 from ..formula.parse import split_sides
-from ..formula.sample import OUTSIDE_SUBSET
 from ..models.ols import DesignOLS, caller_scope
 
 
@@ -155,7 +155,7 @@ def scorecard(
                 raise ValueError(
                     f"The outcome {show(name)}{where} cannot be scored. {error}"
                 ) from error
-            outside = problem.sample.dropped.get(OUTSIDE_SUBSET, 0)
+            outside = problem.data.sample.dropped.get(Dropped.OUTSIDE_SUBSET, 0)
             rows[name if by is None else (name, label)] = {
                 "effect": total.effect,
                 "std_err": total.std_err,
@@ -164,8 +164,8 @@ def scorecard(
                 "pvalue_adjusted": total.pvalue,
                 "joint_pvalue": _joint_pvalue(res, per, total.baseline, term),
                 "baseline": total.baseline,
-                "rows_used": problem.n,
-                "rows_dropped": len(table) - outside - problem.n,
+                "rows_used": problem.data.n,
+                "rows_dropped": len(table) - outside - problem.data.n,
             }
     card = pd.DataFrame.from_dict(rows, orient="index")
     card.index.names = (

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..arrays import IntArray, first_rows
-from ..designs.assignment import Grid
-from ..designs.base import with_window
 from ..errors import is_number, show, whole_number
 from .calendars import Clock, read_duration
+from .grid import Grid
 from .table import Table, is_vector
 from .values import as_labels
 
@@ -25,8 +24,8 @@ def add_windows(grid: Grid, window: Any, clock: Clock) -> Grid:
     if window is None:
         return grid
     if names_windows(window, grid.table):
-        return with_window(grid, _number_labelled(grid, window))
-    return with_window(grid, grid.period // window_length(window, clock))
+        return grid.with_window(_number_labelled(grid, window))
+    return grid.with_window(grid.period // window_length(window, clock))
 
 
 def window_length(window: Any, clock: Clock, argument: str = "window") -> int:

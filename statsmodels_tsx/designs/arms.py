@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array, BoolArray, FloatArray, collapse
+from ..data.grid import Grid
 from ..data.values import distinct, plain
 from ..errors import as_code, is_number, show, show_all
-from .assignment import Grid
 
 ON = ("1", "true", "on", "yes", "treatment")
 OFF = ("0", "false", "off", "no", "control")
@@ -39,8 +39,13 @@ def arm_labels(p: Any) -> tuple[Any, ...]:
     return tuple(p) if isinstance(p, Mapping) else (0, 1)
 
 
-def read_arms(values: pd.Series, name: str, p: Any) -> tuple[Array, BoolArray | None]:
-    """Return each row's arm number, and which rows have one (None if all do)."""
+def read_arms(
+    values: pd.Series, name: str, p: Any, on_off_design: Any = None
+) -> tuple[Array, BoolArray | None]:
+    """Return each row's arm number, and which rows have one (None if all do).
+
+    `on_off_design` is the design, if it has no way to name its arms.
+    """
     listed = isinstance(p, Mapping)
     if not listed and isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
         numbers = values.to_numpy()
@@ -51,6 +56,12 @@ def read_arms(values: pd.Series, name: str, p: Any) -> tuple[Array, BoolArray | 
     arms = [_arm_of(label, arm_labels(p), listed) for label in labels]
     if -1 in arms:
         label = show(labels[arms.index(-1)])
+        if on_off_design is not None:
+            raise ValueError(
+                f"Treatment {show(name)} holds {label}, but {on_off_design!r} needs on and off. "
+                "Make a column of True and False, or compare in the formula: "
+                f"lags({as_code(name)} == 'label of the treated arm', 0)."
+            )
         if listed:
             raise ValueError(
                 f"Treatment {show(name)} holds {label}, which is not among the arms of p "

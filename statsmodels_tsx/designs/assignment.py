@@ -1,4 +1,4 @@
-"""The records through which a design meets a set of rows."""
+"""The facts that a design states once it is bound to rows. Other rooms read nothing else."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ..arrays import (
     Array,
@@ -16,70 +15,9 @@ from ..arrays import (
     IntArray,
     Rows,
     as_positions,
-    first_rows,
-    pair_codes,
     take,
 )
-from ..data.table import Table
-from ..data.values import as_numbers
-from ..errors import is_number, show
 from .samplers import FixedCounts, Sampler
-
-
-@dataclass(frozen=True, eq=False)
-class Grid:
-    """The rows that a design treats, sorted by unit and period."""
-
-    table: Table
-    order: Rows  # where each row stands in the table
-    unit: IntArray
-    period: IntArray
-    units: tuple[Any, ...]
-    aligned: bool  # whether one period is one moment for all units
-    window: IntArray | None = None  # the number of each row's window, if flips are held
-
-    def __len__(self) -> int:
-        return len(self.period)
-
-    @property
-    def flip_index(self) -> IntArray:
-        """Each row's place in its unit's sequence of flips."""
-        return self.period if self.window is None else self.window
-
-    @cached_property
-    def window_id(self) -> IntArray | None:
-        """One code for the rows of a unit that hold one flip; None if each has its own."""
-        return None if self.window is None else pair_codes(self.unit, self.window)
-
-    def sort(self, values: pd.Series) -> pd.Series:
-        """Return a column of the table in the order of these rows."""
-        whole = isinstance(self.order, slice) and len(self) == len(values)
-        return values if whole else values.iloc[self.order]
-
-    def numbers(self, value: Any, argument: str, needed: BoolArray | None) -> FloatArray:
-        """Return an argument that is a number, a column's name or one number a row."""
-        if is_number(value):
-            numbers, what = np.array([float(value)]), f"{argument}="
-        else:
-            values, what = self.table.read(value, argument)
-            numbers = as_numbers(self.sort(values), what)
-        bad = ~np.isfinite(numbers)
-        if needed is not None and len(numbers) > 1 and needed.any():
-            bad &= needed
-            numbers = np.where(needed, numbers, numbers[needed.argmax()])
-        if bad.any():
-            raise ValueError(
-                f"{what} is missing or infinite ({show(numbers[bad][0])}) {self.where(bad)}. "
-                f"Give {argument} for every row that has a treatment."
-            )
-        return numbers
-
-    def where(self, rows: Any) -> str:
-        """Return the place of the first of these rows, for a message."""
-        if len(rows) == 1:
-            return "in every row"
-        label = self.table.index[as_positions(self.order)[rows.argmax()]]
-        return f"in {rows.sum()} row(s), first at index {show(label)}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,16 +31,30 @@ class Assignment:
     moments: FloatArray  # each arm's probability, or the dose's mean and variance, by row
     flip_id: IntArray | None  # each row's flip; None if each row has its own
     sampler: Sampler | None  # None if the path cannot be redrawn
-    kind: str  # "independent", "adaptive", "shared", "blocked" or "balanced"
     description: str
+    dependence_span: int  # how many consecutive flips of a unit are drawn together; 1 if none are
+    independent_units: bool  # False if units share flips or compete for them
+    adaptive: bool  # whether the probabilities followed the past
 
     @property
-    def block(self) -> int:
-        """How many consecutive flips of a unit are drawn together."""
-        return (
-            self.sampler.size
-            if self.kind == "blocked" and isinstance(self.sampler, FixedCounts)
-            else 1
+    def independent_in_time(self) -> bool:
+        """Whether the flips of a unit are independent of each other."""
+        return self.dependence_span == 1
+
+    @property
+    def groups(self) -> FixedCounts | None:
+        """The groups of flips in which the number treated is fixed, if there are any."""
+        return self.sampler if isinstance(self.sampler, FixedCounts) else None
+
+    def flips_at(self, rows: Rows) -> IntArray:
+        """Return the flip that covers each of these rows."""
+        return as_positions(rows) if self.flip_id is None else self.flip_id[rows]
+
+    def correlation(self, rows: Rows, others: Rows) -> FloatArray:
+        """Return the correlation of the treatments in two lists of rows, pair by pair."""
+        a, b = self.flips_at(rows), self.flips_at(others)
+        return np.where(
+            a == b, 1.0, 0.0 if self.sampler is None else self.sampler.correlation(a, b)
         )
 
     def spread(self, draws: Array) -> Array:
@@ -132,16 +84,16 @@ class Assignment:
 
 @dataclass(frozen=True, eq=False)
 class Pooling:
-    """Where the covariance sums the scores that are credited to each row's flip."""
+    """How the design covariance sums scores, and counts its degrees of freedom.
 
-    series: IntArray  # sums in different series are independent
+    The scores that are credited to one (cluster, position) are summed. Sums in different clusters
+    are independent; those in one cluster enter the kernel at their distance in positions.
+    """
+
+    cluster: IntArray  # by timeline row
     position: IntArray
-    rule: str  # what the degrees of freedom count: "rows", "flips", "windows", "periods", "blocks"
+    noun: str  # what the summary calls a position
     length: int  # the flips of the longest unit, which set the default bandwidth
-    stride: int = 1  # the flips to a position
-
-
-def flips_of_longest_unit(grid: Grid) -> int:
-    """Return the number of rows, or of windows, in the longest unit."""
-    unit = grid.unit if grid.window_id is None else grid.unit[first_rows(grid.window_id)]
-    return len(unit) if unit[-1] == 0 else int(np.bincount(unit).max())
+    stride: int  # the flips in a position
+    df_spent: int | None  # by the fit, out of the number of sums G; None for its rank
+    corrected: bool  # whether the variance takes the factor G / (G - 1)

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Array, BoolArray, IntArray, Rows, first_rows
+from ..data.calendars import Clock
+from ..data.grid import Grid
 from ..data.table import Table
+from ..data.timeline import Timeline
 from ..errors import generator, is_number, show, whole_number
-from .assignment import Assignment, Grid, Pooling, flips_of_longest_unit
+from .assignment import Assignment, Pooling
 
 Observed = tuple[Array, BoolArray | None]
 
@@ -40,7 +42,7 @@ class Design:
         """
         grid, flips = self._plan(n_periods, units)
         path = draw_labels(flips, generator(rng))
-        return path if units is None else path.reshape(len(grid.units), -1)
+        return path if units is None else path.reshape(len(grid.line.units), -1)
 
     def _plan(self, n_periods: int, units: Any) -> tuple[Grid, Assignment]:
         """Return the rows of a complete experiment, and the design bound to them."""
@@ -70,8 +72,10 @@ class Design:
         """Return the treatment as arm numbers or doses, and which rows have one."""
         raise NotImplementedError
 
-    def _flips(self, grid: Grid, name: str, observed: Array, known: BoolArray | None) -> Assignment:
-        """Return the record of this treatment."""
+    def _assign(
+        self, grid: Grid, name: str, observed: Array, known: BoolArray | None
+    ) -> Assignment:
+        """Return the facts of this design on these rows."""
         raise NotImplementedError
 
     def _verify(self, grid: Grid, flips: Assignment) -> None:
@@ -80,11 +84,11 @@ class Design:
     def _bind(self, grid: Grid, name: str, values: pd.Series | None) -> Assignment:
         """Return the design bound to these rows, and to the treatment if it has been seen."""
         if values is None:
-            return self._flips(grid, name, np.zeros(len(grid), dtype=np.uint8), None)
+            return self._assign(grid, name, np.zeros(len(grid), dtype=np.uint8), None)
         observed, known = self._read(grid.sort(values), name)
         if known is not None and not known.any():
             raise ValueError(f"Treatment {show(name)} is missing in every row. Check its column.")
-        flips = self._flips(grid, name, observed, known)
+        flips = self._assign(grid, name, observed, known)
         remedy = "Check window= and the first period, or name each row's window in a column."
         refuse_change(
             grid, grid.window_id, observed, known, f"Treatment {show(name)}", "window", remedy
@@ -93,9 +97,9 @@ class Design:
         return flips
 
     def _pooling(self, grid: Grid, fitted: Rows) -> Pooling:
-        """Return how the covariance groups the flips."""
-        rule = "rows" if grid.window is None else "windows"
-        return Pooling(grid.unit, grid.flip_index, rule, flips_of_longest_unit(grid))
+        """Return how the covariance groups the flips: by default, each on its own."""
+        noun, spent = ("period", None) if grid.window is None else ("window", 2)
+        return Pooling(grid.unit, grid.flip_index, noun, grid.longest, 1, spent, corrected=False)
 
     def _portable_p(self) -> Any:
         """Return `p` if it also holds for other data, else None."""
@@ -145,7 +149,7 @@ def complete_grid(n_periods: int, units: Any) -> Grid:
     table = Table(frame.iloc[unit].reset_index(drop=True), {}, ())
     labels = () if units is None else tuple(frame["unit"])
     period = np.tile(np.arange(n_periods), len(frame))
-    return Grid(table, slice(0, len(unit)), unit, period, labels, True)
+    return Grid(table, Timeline(slice(0, len(unit)), unit, period, labels, Clock("rows", 1), True))
 
 
 def refuse_change(
@@ -177,16 +181,10 @@ def leading_rows(codes: IntArray, known: BoolArray | None) -> IntArray:
 
 def needs_panel(grid: Grid, what: str) -> None:
     """Refuse rows in which the units of one period cannot be told."""
-    if len(grid.units) < 2:
+    if len(grid.line.units) < 2:
         raise ValueError(f"{what} needs several units. Pass unit= (or units=, to draw).")
-    if not grid.aligned:
+    if not grid.line.aligned:
         raise ValueError(
             f"{what} compares units within a period, but their rows do not line up. "
             "Pass time=, with freq= if the times are not on one grid."
         )
-
-
-def with_window(grid: Grid, window: IntArray) -> Grid:
-    """Return the rows with these windows, or with none if each holds a single row."""
-    single = not ((np.diff(window) == 0) & (np.diff(grid.unit) == 0)).any()
-    return grid if single and (window == grid.period).all() else replace(grid, window=window)

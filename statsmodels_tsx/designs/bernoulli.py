@@ -11,18 +11,18 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array, BoolArray, IntArray, Rows, pair_codes, take
+from ..data.grid import Grid
 from ..data.table import is_vector
 from ..data.values import as_labels
 from ..errors import show, whole_number
 from .arms import arm_labels, check_p, describe_probabilities, read_arms, read_probabilities
-from .assignment import Assignment, Grid, Pooling
+from .assignment import Assignment, Pooling
 from .base import (
     Design,
     Observed,
     leading_rows,
     needs_panel,
     refuse_change,
-    with_window,
 )
 from .samplers import Coins
 
@@ -46,6 +46,8 @@ class Bernoulli(Design):
     array([0, 1])
     """
 
+    _adaptive = False
+
     def __init__(self, p: Any, *, cluster: Any = None) -> None:
         check_p(p)
         self._p = copy.deepcopy(p)
@@ -63,8 +65,8 @@ class Bernoulli(Design):
 
     def _with_units(self, grid: Grid) -> Design:
         design = copy.copy(self)
-        if is_vector(self._cluster) and len(self._cluster) == len(grid.units):
-            design._cluster = dict(zip(grid.units, self._cluster, strict=True))
+        if is_vector(self._cluster) and len(self._cluster) == len(grid.line.units):
+            design._cluster = dict(zip(grid.line.units, self._cluster, strict=True))
         return design
 
     def _portable_p(self) -> Any:
@@ -77,7 +79,7 @@ class Bernoulli(Design):
     def _clusters(self, grid: Grid) -> IntArray:
         needs_panel(grid, "cluster=")
         if isinstance(self._cluster, Mapping):
-            by_unit = pd.Series([self._cluster.get(unit) for unit in grid.units])
+            by_unit = pd.Series([self._cluster.get(unit) for unit in grid.line.units])
             values, what = by_unit.iloc[grid.unit], "cluster="
         else:
             values, what = grid.table.read(self._cluster, "cluster")
@@ -90,12 +92,14 @@ class Bernoulli(Design):
         refuse_change(grid, grid.unit, codes, None, what, "unit", "Give each unit one cluster.")
         return codes
 
-    def _flips(self, grid: Grid, name: str, observed: Array, known: BoolArray | None) -> Assignment:
+    def _assign(
+        self, grid: Grid, name: str, observed: Array, known: BoolArray | None
+    ) -> Assignment:
         arms, chance = arm_labels(self._p), read_probabilities(self._p, grid, name, known)
-        flip, kind, words = grid.window_id, "independent", "independent flips"
+        flip, words = grid.window_id, "adaptive flips" if self._adaptive else "independent flips"
         if self._cluster is not None:
             clusters = self._clusters(grid)
-            flip, kind = pair_codes(clusters, grid.flip_index), "shared"
+            flip = pair_codes(clusters, grid.flip_index)
             words = f"flips shared within {clusters.max() + 1} cluster(s)"
         remedy = "Give all the rows of a flip the same probability."
         refuse_change(grid, flip, chance, known, f"p for {show(name)}", "flip", remedy)
@@ -104,11 +108,23 @@ class Bernoulli(Design):
         else:
             coins = Coins(take(chance, leading_rows(flip, known)), int(flip.max()) + 1)
         words += ", " + describe_probabilities(arms, chance)
-        return Assignment(name, observed, known, arms, chance, flip, coins, kind, words)
+        return Assignment(
+            name,
+            observed,
+            known,
+            arms,
+            chance,
+            flip,
+            None if self._adaptive else coins,
+            words,
+            dependence_span=1,
+            independent_units=self._cluster is None,
+            adaptive=self._adaptive,
+        )
 
     def _verify(self, grid: Grid, flips: Assignment) -> None:
         what = f"Treatment {show(flips.name)}"
-        if flips.kind == "shared":
+        if self._cluster is not None:
             remedy = "Units of one cluster share each flip: check cluster=."
             refuse_change(
                 grid, flips.flip_id, flips.observed, flips.is_observed, what, "cluster", remedy
@@ -130,8 +146,7 @@ class Bernoulli(Design):
         pooling = super()._pooling(grid, fitted)
         if self._cluster is None:
             return pooling
-        rule = "flips" if grid.window is None else "windows"
-        return replace(pooling, series=self._clusters(grid), rule=rule)
+        return replace(pooling, cluster=self._clusters(grid))
 
 
 class Adaptive(Bernoulli):
@@ -151,13 +166,10 @@ class Adaptive(Bernoulli):
     Adaptive(p='p')
     """
 
+    _adaptive = True
+
     def __init__(self, p: Any) -> None:
         super().__init__(p)
-
-    def _flips(self, grid: Grid, name: str, observed: Array, known: BoolArray | None) -> Assignment:
-        flips = super()._flips(grid, name, observed, known)
-        words = flips.description.replace("independent", "adaptive", 1)
-        return replace(flips, sampler=None, kind="adaptive", description=words)
 
 
 class RegularSwitchback(Bernoulli):
@@ -208,9 +220,14 @@ class RegularSwitchback(Bernoulli):
                 f"n_periods must be a multiple of carryover={m} and at least {4 * m}; got {total}. "
                 f"Use {max(total - total % m, 4 * m)}."
             )
-        return cls([0, *range(2 * m, total - m, m)])
+        return cls(minimax_points(total, m))
 
     def _with_windows(self, grid: Grid) -> Grid:
         if grid.window is not None:
             raise ValueError("RegularSwitchback brings its own windows. Leave window= out.")
-        return with_window(grid, np.searchsorted(self._points, grid.period, side="right") - 1)
+        return grid.with_window(np.searchsorted(self._points, grid.period, side="right") - 1)
+
+
+def minimax_points(n_periods: int, carryover: int) -> list[int]:
+    """Return the periods at which the minimax design flips a coin."""
+    return [0, *range(2 * carryover, n_periods - carryover, carryover)]

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array, BoolArray, collapse
+from ..data.grid import Grid
 from ..data.values import as_numbers
 from ..errors import is_number, show
-from .assignment import Assignment, Grid
+from .assignment import Assignment
 from .base import (
     Design,
     Observed,
@@ -33,7 +34,9 @@ class KnownMoments(Design):
         known = ~np.isnan(doses)
         return np.where(known, doses, 0.0), None if known.all() else known
 
-    def _flips(self, grid: Grid, name: str, observed: Array, known: BoolArray | None) -> Assignment:
+    def _assign(
+        self, grid: Grid, name: str, observed: Array, known: BoolArray | None
+    ) -> Assignment:
         mean = collapse(grid.numbers(self._mean, "mean", known))
         var = collapse(grid.numbers(self._var, "var", known))
         if (var <= 0).any():
@@ -50,7 +53,17 @@ class KnownMoments(Design):
         if moments.shape[1] == 1:
             words = f"independent doses, mean {mean[0]:.3g}, variance {var[0]:.3g}"
         return Assignment(
-            name, observed, known, (), moments, grid.window_id, None, "independent", words
+            name,
+            observed,
+            known,
+            (),
+            moments,
+            grid.window_id,
+            None,
+            words,
+            dependence_span=1,
+            independent_units=True,
+            adaptive=False,
         )
 
 
@@ -87,10 +100,12 @@ class Continuous(KnownMoments):
         super().__init__(float(mean), float(var))
         self._dist = dist
 
-    def _flips(self, grid: Grid, name: str, observed: Array, known: BoolArray | None) -> Assignment:
+    def _assign(
+        self, grid: Grid, name: str, observed: Array, known: BoolArray | None
+    ) -> Assignment:
         count = len(grid) if grid.window_id is None else int(grid.window_id.max()) + 1
         return replace(
-            super()._flips(grid, name, observed, known), sampler=Doses(self._dist, count)
+            super()._assign(grid, name, observed, known), sampler=Doses(self._dist, count)
         )
 
     def _verify(self, grid: Grid, flips: Assignment) -> None:

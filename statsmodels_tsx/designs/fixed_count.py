@@ -3,77 +3,83 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, BoolArray, IntArray, Rows, first_rows, pair_codes
-from ..errors import as_code, show, whole_number
+from ..arrays import Array, BoolArray, IntArray, Rows, collapse, first_rows, pair_codes, take
+from ..data.grid import Grid
+from ..errors import show, whole_number
 from .arms import read_arms
-from .assignment import Assignment, Grid, Pooling
-from .base import Design, Observed, leading_rows, needs_panel
+from .assignment import Assignment, Pooling
+from .base import Design, Observed, needs_panel
 from .samplers import FixedCounts
 
 # With fewer blocks than this, their sums are too few to estimate a variance.
 FEWEST_BLOCKS = 6
 
 
-class _FixedCount(Design):
-    _treated: int
-    _kind: str
-    _group: str
-    _remedy: str
+class FixedCount(Design):
+    """A design that treats a fixed number in each group of flips. Subclasses number the groups."""
 
-    def _seats(self, grid: Grid) -> tuple[IntArray, IntArray, int]:
-        """Return each row's group, its seat in the group, and the size of a group."""
+    _group_noun = "group"
+    _remedy = "Check the design's arguments."
+
+    def _groups(self, grid: Grid) -> tuple[IntArray, IntArray, Any, Any]:
+        """Return each row's group and position in it, and the groups' sizes and numbers treated."""
         raise NotImplementedError
 
-    def _words(self, size: int) -> str:
-        raise NotImplementedError
+    def _describe(self, grid: Grid) -> str:
+        """Return the design in a few words."""
+        return repr(self)
 
     def _read(self, values: pd.Series, name: str) -> Observed:
-        try:
-            return read_arms(values, name, 0.5)
-        except ValueError as error:
-            cause = str(error).split(", which is neither")[0]
-            raise ValueError(
-                f"{cause}, but {self!r} needs on and off. Make a column of True and False, or "
-                f"compare in the formula: lags({as_code(name)} == 'label of the treated arm', 0)."
-            ) from None
+        return read_arms(values, name, 0.5, self)
 
-    def _flips(self, grid: Grid, name: str, observed: Array, known: BoolArray | None) -> Assignment:
-        group, seat, size = self._seats(grid)
-        if grid.window_id is not None:
-            first = first_rows(grid.window_id)
-            group, seat = group[first], seat[first]
-        chance = np.array([[size - self._treated], [self._treated]]) / size
-        urns = FixedCounts(group, seat, size, self._treated)
-        words = self._words(size)
+    def _span(self, grid: Grid, group: IntArray) -> int:
+        """Return the most flips of a unit from the first member of a group to its last."""
+        members = pair_codes(grid.unit, group)
+        return int((grid.flip_index - grid.flip_index[first_rows(members)][members]).max()) + 1
+
+    def _assign(
+        self, grid: Grid, name: str, observed: Array, known: BoolArray | None
+    ) -> Assignment:
+        group, position, *counts = self._groups(grid)
+        size, treated = (np.broadcast_to(x, group.max() + 1) for x in counts)
+        chance = take(collapse(np.array([size - treated, treated]) / size), group)
+        first = slice(None) if grid.window_id is None else first_rows(grid.window_id)
         return Assignment(
-            name, observed, known, (0, 1), chance, grid.window_id, urns, self._kind, words
+            name,
+            observed,
+            known,
+            (0, 1),
+            chance,
+            grid.window_id,
+            FixedCounts(group[first], position[first], size, treated),
+            self._describe(grid),
+            dependence_span=self._span(grid, group),
+            independent_units=bool((grid.unit == grid.unit[first_rows(group)][group]).all()),
+            adaptive=False,
         )
 
     def _verify(self, grid: Grid, flips: Assignment) -> None:
-        group, _, size = self._seats(grid)
-        rows = (
-            np.arange(len(grid))
-            if grid.window_id is None
-            else leading_rows(grid.window_id, flips.is_observed)
-        )
-        if flips.is_observed is not None:
-            rows = rows[flips.is_observed[rows]]
-        on = np.bincount(group[rows], flips.observed[rows], group.max() + 1)
-        seen = np.bincount(group[rows], minlength=len(on))
-        wrong = (on > self._treated) | (seen - on > size - self._treated)
+        groups, rows = flips.groups, flips.randomized_rows
+        assert groups is not None
+        group = groups.group[flips.flips_at(rows)]
+        on = np.bincount(group, flips.observed[rows], len(groups.size))
+        seen = np.bincount(group, minlength=len(on))
+        wrong = (on > groups.treated) | (seen - on > groups.size - groups.treated)
         if wrong.any():
             at = wrong.argmax()
             raise ValueError(
-                f"{self!r} could not have produced {show(flips.name)}: a {self._group} has "
-                f"{on[at]:.0f} of {seen[at]} treated, {grid.where(group == at)}. {self._remedy}"
+                f"{self!r} could not have produced {show(flips.name)}: a {self._group_noun} has "
+                f"{on[at]:.0f} of {seen[at]} treated, "
+                f"{grid.where(flips.spread(groups.group) == at)}. {self._remedy}"
             )
 
 
-class Blocked(_FixedCount):
+class Blocked(FixedCount):
     """Exactly `treated` of every `size` consecutive flips of a unit.
 
     Blocks are counted from each unit's first period, in windows if flips are held. One
@@ -93,7 +99,7 @@ class Blocked(_FixedCount):
     array([1, 1, 1])
     """
 
-    _kind, _group = "blocked", "block"
+    _group_noun = "block"
     _remedy = (
         "Blocks are counted in periods from each unit's first: check the size, window=, and "
         "whether absent periods count (freq='rows' if they do not)."
@@ -105,25 +111,30 @@ class Blocked(_FixedCount):
         if self._treated >= self._size:
             raise ValueError(f"treated must be less than size={size}; got {treated}.")
 
-    def _turns(self, grid: Grid) -> IntArray:
+    def _since_start(self, grid: Grid) -> IntArray:
         return np.asarray(grid.flip_index - grid.flip_index[first_rows(grid.unit)][grid.unit])
 
-    def _seats(self, grid: Grid) -> tuple[IntArray, IntArray, int]:
-        block, seat = np.divmod(self._turns(grid), self._size)
-        return pair_codes(grid.unit, block), seat, self._size
+    def _groups(self, grid: Grid) -> tuple[IntArray, IntArray, int, int]:
+        block, position = np.divmod(self._since_start(grid), self._size)
+        return pair_codes(grid.unit, block), position, self._size, self._treated
 
-    def _words(self, size: int) -> str:
-        return f"blocks of {size} flips, {self._treated} treated in each"
+    def _span(self, grid: Grid, group: IntArray) -> int:
+        return self._size
+
+    def _describe(self, grid: Grid) -> str:
+        return f"blocks of {self._size} flips, {self._treated} treated in each"
 
     def _pooling(self, grid: Grid, fitted: Rows) -> Pooling:
         pooling = super()._pooling(grid, fitted)
-        if len(np.unique(self._seats(grid)[0][fitted])) < FEWEST_BLOCKS:
+        if len(np.unique(self._groups(grid)[0][fitted])) < FEWEST_BLOCKS:
             return pooling
-        blocks = self._turns(grid) // self._size
-        return replace(pooling, position=blocks, rule="blocks", stride=self._size)
+        blocks = self._since_start(grid) // self._size
+        return replace(
+            pooling, position=blocks, noun="block", stride=self._size, df_spent=1, corrected=True
+        )
 
 
-class Balanced(_FixedCount):
+class Balanced(FixedCount):
     """Exactly `treated` of the units in every period.
 
     The draw is among all the units of the data. A unit that lacks a period counts as
@@ -140,23 +151,31 @@ class Balanced(_FixedCount):
     array([2, 2, 2])
     """
 
-    _kind, _group = "balanced", "period"
+    _group_noun = "period"
     _remedy = "Give treated= the number of units that were on, and keep every unit in the data."
 
     def __init__(self, treated: int) -> None:
         self._treated = whole_number(treated, "treated (a count of units)", 1)
 
-    def _seats(self, grid: Grid) -> tuple[IntArray, IntArray, int]:
+    def _groups(self, grid: Grid) -> tuple[IntArray, IntArray, int, int]:
         needs_panel(grid, "Balanced")
-        if self._treated >= len(grid.units):
+        if self._treated >= len(grid.line.units):
             raise ValueError(
-                f"treated must be less than the {len(grid.units)} units; got {self._treated}."
+                f"treated must be less than the {len(grid.line.units)} units; got {self._treated}."
             )
-        return np.unique(grid.flip_index, return_inverse=True)[1], grid.unit, len(grid.units)
+        return (
+            np.unique(grid.flip_index, return_inverse=True)[1],
+            grid.unit,
+            len(grid.line.units),
+            self._treated,
+        )
 
-    def _words(self, size: int) -> str:
-        return f"{self._treated} of {size} units treated at a time"
+    def _span(self, grid: Grid, group: IntArray) -> int:
+        return 1
+
+    def _describe(self, grid: Grid) -> str:
+        return f"{self._treated} of {len(grid.line.units)} units treated at a time"
 
     def _pooling(self, grid: Grid, fitted: Rows) -> Pooling:
         pooling = super()._pooling(grid, fitted)
-        return replace(pooling, series=np.zeros_like(grid.unit), rule="periods")
+        return replace(pooling, cluster=np.zeros_like(grid.unit), df_spent=1, corrected=True)

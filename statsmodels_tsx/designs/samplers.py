@@ -4,24 +4,55 @@ from __future__ import annotations
 
 import itertools
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, FloatArray, IntArray, take
+from ..arrays import Array, FloatArray, IntArray, pair_codes
+
+
+class Sampler(ABC):
+    """The joint distribution of a treatment's flips."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, batch: int) -> Array:
+        """Return `batch` paths of arm numbers or doses."""
+
+    @abstractmethod
+    def correlation(self, a: IntArray, b: IntArray) -> FloatArray | float:
+        """Return the correlation between distinct flips, pair by pair."""
+
+    @property
+    @abstractmethod
+    def inflation(self) -> float:
+        """The most by which dependence can multiply the variance of a weighted sum of flips."""
+
+    @property
+    def log_count(self) -> float:
+        """The logarithm of the number of possible paths; infinite if they cannot be listed."""
+        return math.inf
+
+    def paths(self, numbers: IntArray) -> tuple[Array, FloatArray]:
+        """Return the paths with these serial numbers, and their probabilities."""
+        raise NotImplementedError
+
+    def probability(self, path: Array, flips: IntArray) -> float:
+        """Return the probability that these flips fall as they did; by default, of any one path."""
+        return math.exp(-self.log_count)
 
 
 @dataclass(frozen=True, eq=False)
-class Coins:
+class Coins(Sampler):
     """Independent draws among arms."""
 
     probabilities: FloatArray  # arms by flips
     n_flips: int
+    inflation = 1.0
 
     def draw(self, rng: np.random.Generator, batch: int) -> Array:
-        """Return `batch` paths of arm numbers."""
         if self.probabilities.shape == (2, 1) and self.probabilities[0, 0] == 0.5:
             bits = rng.integers(0, 256, (batch, (self.n_flips + 7) // 8), dtype=np.uint8)
             return np.unpackbits(bits, axis=1, count=self.n_flips)
@@ -31,17 +62,22 @@ class Coins:
             return (uniform >= edges[0]).view(np.uint8)
         return np.asarray(np.sum([uniform >= edge for edge in edges], axis=0, dtype=np.int16))
 
+    def correlation(self, a: IntArray, b: IntArray) -> float:
+        return 0.0
+
+    def probability(self, path: Array, flips: IntArray) -> float:
+        chance = np.broadcast_to(self.probabilities, (len(self.probabilities), self.n_flips))
+        return float(chance[path, flips].prod())
+
     @cached_property
     def _options(self) -> IntArray:
         return np.broadcast_to((self.probabilities > 0).sum(axis=0), self.n_flips)
 
     @property
     def log_count(self) -> float:
-        """The logarithm of the number of possible paths."""
         return float(np.log(self._options).sum())
 
     def paths(self, numbers: IntArray) -> tuple[Array, FloatArray]:
-        """Return the paths with these serial numbers, and their probabilities."""
         place = np.cumprod(np.append(1, self._options[:-1]))
         chance = np.broadcast_to(self.probabilities, (len(self.probabilities), self.n_flips))
         possible = np.argsort(chance == 0, axis=0, kind="stable")
@@ -51,51 +87,69 @@ class Coins:
 
 
 @dataclass(frozen=True, eq=False)
-class FixedCounts:
-    """Groups of `size` flips, exactly `treated` of them on. Some seats may go unseen."""
+class FixedCounts(Sampler):
+    """Groups of flips, each with a fixed number on. A group may have members that no row shows."""
 
-    urn: IntArray
-    seat: IntArray
-    size: int
-    treated: int
+    group: IntArray  # by flip
+    position: IntArray  # of each flip within its group
+    size: IntArray  # by group
+    treated: IntArray
 
-    def _seen(self, full: Array) -> Array:
-        return take(full.reshape(len(full), -1), self.urn * self.size + self.seat)
+    @cached_property
+    def _kinds(self) -> list[tuple[int, int, IntArray]]:
+        """Each size and count that occurs, with the groups that have it."""
+        kinds = pair_codes(self.size, self.treated)
+        members = (np.flatnonzero(kinds == kind) for kind in range(kinds.max() + 1))
+        return [(int(self.size[x[0]]), int(self.treated[x[0]]), x) for x in members]
+
+    @cached_property
+    def _places(self) -> IntArray:
+        """Where each flip stands when the groups of each kind are laid end to end."""
+        order = np.concatenate([groups for _, _, groups in self._kinds])
+        starts = np.empty(len(order), dtype=np.intp)
+        starts[order] = np.cumsum(self.size[order]) - self.size[order]
+        return starts[self.group] + self.position
+
+    def _seen(self, by_kind: list[Array]) -> Array:
+        return np.hstack([x.reshape(len(x), -1) for x in by_kind]).take(self._places, axis=1)
 
     def draw(self, rng: np.random.Generator, batch: int) -> Array:
-        """Return `batch` paths of 0 and 1."""
-        balls = (np.arange(self.size) < self.treated).astype(np.uint8)
-        return self._seen(rng.permuted(np.tile(balls, (batch, self.urn.max() + 1, 1)), axis=-1))
+        in_order = (np.tile(np.arange(m) < on, (batch, len(x), 1)) for m, on, x in self._kinds)
+        return self._seen([rng.permuted(x.view(np.uint8), axis=-1) for x in in_order])
+
+    def correlation(self, a: IntArray, b: IntArray) -> FloatArray:
+        group = self.group[a]
+        return (group == self.group[b]) / (1.0 - self.size[group])
+
+    @property
+    def inflation(self) -> float:
+        return float(self.size.min() / (self.size.min() - 1))
 
     @property
     def log_count(self) -> float:
-        """The logarithm of the number of possible paths."""
-        return float((self.urn.max() + 1) * math.log(math.comb(self.size, self.treated)))
-
-    @cached_property
-    def _patterns(self) -> Array:
-        chosen = np.array(list(itertools.combinations(range(self.size), self.treated)))
-        patterns = np.zeros((len(chosen), self.size), dtype=np.uint8)
-        np.put_along_axis(patterns, chosen, 1, axis=1)
-        return patterns
+        return sum(len(groups) * math.log(math.comb(m, on)) for m, on, groups in self._kinds)
 
     def paths(self, numbers: IntArray) -> tuple[Array, FloatArray]:
-        """Return the paths with these serial numbers, and their probabilities."""
-        ways, urns = len(self._patterns), int(self.urn.max()) + 1
-        full = self._patterns[numbers[:, None] // ways ** np.arange(urns) % ways]
-        return self._seen(full), np.full(len(numbers), float(ways) ** -urns)
+        by_kind = []
+        for size, treated, groups in self._kinds:
+            chosen = np.array(list(itertools.combinations(range(size), treated)))
+            patterns = np.zeros((len(chosen), size), dtype=np.uint8)
+            np.put_along_axis(patterns, chosen, 1, axis=1)
+            ways = len(patterns)
+            by_kind.append(patterns[numbers[:, None] // ways ** np.arange(len(groups)) % ways])
+            numbers = numbers // ways ** len(groups)
+        return self._seen(by_kind), np.full(len(numbers), math.exp(-self.log_count))
 
 
 @dataclass(frozen=True, eq=False)
-class Doses:
+class Doses(Sampler):
     """Independent draws from a frozen SciPy distribution."""
 
     dist: Any
     n_flips: int
-    log_count = math.inf
+    inflation = 1.0
 
     def draw(self, rng: np.random.Generator, batch: int) -> Array:
-        """Return `batch` paths of doses."""
         if self.dist is None:
             raise ValueError(
                 "The doses came from a distribution of your own, which a saved result does not "
@@ -103,9 +157,5 @@ class Doses:
             )
         return np.asarray(self.dist.rvs(size=(batch, self.n_flips), random_state=rng), dtype=float)
 
-    def paths(self, numbers: IntArray) -> tuple[Array, FloatArray]:
-        """Refuse: doses have no list of paths."""
-        raise ValueError("Doses cannot be enumerated.")
-
-
-Sampler = Coins | FixedCounts | Doses
+    def correlation(self, a: IntArray, b: IntArray) -> float:
+        return 0.0

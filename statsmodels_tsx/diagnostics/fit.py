@@ -11,74 +11,78 @@ from ..data.times import is_dated, read_times
 from ..data.values import missing_cells, plain
 from ..designs.arms import OFF
 from ..designs.assignment import Assignment
-from ..effects.model_data import ModelData
+from ..effects.model_data import Dropped, ModelData
 from ..errors import as_code, show
-from ..estimation.cov_options import BACKED
-from ..estimation.covariance import Sandwich
-from ..formula.sample import LACK_A_LAG
+from ..estimation.fit import Procedure
+from ..formula.problem import Problem
 from ..inference.inversion import SKEWED
 from .assignment import THRESHOLD, design_checks
 
 
 def find_warnings(
-    problem: ModelData, kind: str, sandwich: Sandwich | None, resid: FloatArray | None, weighs: bool
+    problem: Problem, procedure: Procedure, resid: FloatArray | None
 ) -> tuple[str, ...]:
-    """Return the doubts that are raised at fit time. `weighs` is for a fit like `wls`."""
-    failed = [check for check in design_checks(problem) if check.pvalue < THRESHOLD]
-    # Each check counts on what the others test, so only the clearest failure names the cause.
-    least = {check.treatment: check.pvalue for check in sorted(failed, key=lambda x: -x.pvalue)}
-    clearest = [check.message for check in failed if check.pvalue == least[check.treatment]]
-    remedies = {message.rsplit(". ", 1)[-1]: message for message in reversed(clearest)}
-    found = [
-        *reversed(remedies.values()),
-        *_unbacked(problem, kind, sandwich),
-        *_short_runs(problem),
-    ]
-    for flips in problem.flips.values():
+    """Return the doubts that are raised at fit time."""
+    data = problem.data
+    found = [*_failed_checks(data), *_unbacked(procedure), *_short_runs(data)]
+    for flips in data.flips.values():
         if all(isinstance(arm, str) for arm in flips.arms):
             found += control_not_first(flips)
-        found += () if weighs else _rare_arm(problem, flips)
-        found += () if resid is None else _skewed(problem, flips, resid)
+        found += () if procedure.estimator.weighs_by_variance else _rare_arm(data, flips)
+        found += () if resid is None else _skewed(data, flips, resid)
     found += _out_of_order(problem)
-    lacking = problem.sample.dropped.get(LACK_A_LAG, 0)
-    if lacking > problem.n:
+    lacking = data.sample.dropped.get(Dropped.NO_LAG, 0)
+    if lacking > data.n:
         found.append(
-            f"Most rows lack a lag ({lacking:,} dropped, {problem.n:,} fitted), with a period of "
-            f"{problem.timeline.clock.span(1)}. If that is not your period, pass freq=; else use "
+            f"Most rows lack a lag ({lacking:,} dropped, {data.n:,} fitted), with a period of "
+            f"{data.timeline.clock.span(1)}. If that is not your period, pass freq=; else use "
             "fewer lags."
         )
     return tuple(found)
 
 
-def _unbacked(problem: ModelData, kind: str, sandwich: Sandwich | None) -> Iterator[str]:
-    if kind not in BACKED:
+def _failed_checks(data: ModelData) -> Iterator[str]:
+    """Yield each treatment's clearest failure, since every check counts on what the others test."""
+    failed = [check for check in design_checks(data) if check.finding.pvalue < THRESHOLD]
+    advised = set()
+    for check in failed:
+        found = check.finding
+        least = min(x.finding.pvalue for x in failed if x.treatment == check.treatment)
+        if found.pvalue == least and found.remedy not in advised:
+            advised.add(found.remedy)
+            yield f"{found.seen} {found.remedy}"
+
+
+def _unbacked(procedure: Procedure) -> Iterator[str]:
+    data, covariance, name = procedure.data, procedure.covariance, procedure.cov_type
+    if not covariance.backed:
         yield (
-            f"The design does not back cov_type={kind!r}, whose intervals may be too narrow. "
+            f"The design does not back cov_type={name!r}, whose intervals may be too narrow. "
             "Use the default."
         )
-    elif kind != "design" and sandwich is not None:
-        slots = as_positions(sandwich.target(problem, 0))
-        shared = [x.flip_id[problem.rows] for x in problem.flips.values() if x.flip_id is not None]
+    elif name != "design":
+        slots = as_positions(covariance.slots.at(data.rows))
+        shared = [x.flip_id[data.rows] for x in data.flips.values() if x.flip_id is not None]
         if any(pair_codes(flip, slots).max() >= len(np.unique(flip)) for flip in shared):
             yield (
-                f"cov_type={kind!r} does not pool the rows that share a flip, so its intervals may "
+                f"cov_type={name!r} does not pool the rows that share a flip, so its intervals may "
                 "be far too narrow. Use the default."
             )
 
 
-def _short_runs(problem: ModelData) -> Iterator[str]:
-    for name, codes in problem.groupings.items():
+def _short_runs(data: ModelData) -> Iterator[str]:
+    for name, codes in data.groupings.items():
         levels, runs = int(codes.max()) + 1, np.count_nonzero(np.diff(codes)) + 1
-        if 2 * runs <= problem.n and levels > problem.n / levels / 4:
+        if 2 * runs <= data.n and levels > data.n / levels / 4:
             yield (
-                f"{name} gives each of {levels:,} runs of about {problem.n / levels:.0f} rows its "
+                f"{name} gives each of {levels:,} runs of about {data.n / levels:.0f} rows its "
                 "own level, which biases the effects if carryover outlasts the last lag. Control "
                 f"instead for the mean before the experiment, or "
-                f"lag({as_code(problem.parameters.outcome)}, {problem.blueprint.safe_outcome_lag})."
+                f"lag({as_code(data.parameters.outcome)}, {data.safe_outcome_lag})."
             )
 
 
-def _rare_arm(problem: ModelData, flips: Assignment) -> Iterator[str]:
+def _rare_arm(data: ModelData, flips: Assignment) -> Iterator[str]:
     if not flips.arms or flips.moments.shape[1] == 1:
         return
     for arm in range(1, len(flips.arms)):
@@ -104,23 +108,23 @@ def _skew(values: FloatArray) -> float:
     )
 
 
-def _skewed(problem: ModelData, flips: Assignment, resid: FloatArray) -> Iterator[str]:
+def _skewed(data: ModelData, flips: Assignment, resid: FloatArray) -> Iterator[str]:
     if flips.arms:
-        pair = take(flips.moments, problem.rows)
+        pair = take(flips.moments, data.rows)
         live = (pair[0] > 0) & (pair[1:] > 0)
         off, on = (np.where(live, 1 / np.maximum(x, 1e-12), 0) for x in (pair[0], pair[1:]))
         second = np.maximum((on + off).mean(axis=1), 1e-12)
         lean = float(np.abs((on**2 - off**2).mean(axis=1) / second**1.5).max())
     else:
         lean = _skew(((flips.observed - flips.mean()) / flips.variance())[flips.randomized_rows])
-    if not lean or resid @ resid < 1e-20 * problem.n * problem.outcome.var():
+    if not lean or resid @ resid < 1e-20 * data.n * data.outcome.var():
         return
     if flips.flip_id is not None:
-        codes = np.unique(flips.flip_id[problem.rows], return_inverse=True)[1]
+        codes = np.unique(flips.flip_id[data.rows], return_inverse=True)[1]
         resid = sum_by(resid, codes, codes.max() + 1)
     if abs(lean * _skew(resid)) > SKEWED * np.sqrt(len(resid)):
         yield (
-            f"{problem.parameters.outcome} is skewed (as rare events are) and {flips.name} is "
+            f"{data.parameters.outcome} is skewed (as rare events are) and {flips.name} is "
             "unbalanced, so the intervals may be too narrow. Use randomization_interval()."
         )
 
@@ -135,10 +139,10 @@ def control_not_first(flips: Assignment) -> Iterator[str]:
         )
 
 
-def _out_of_order(problem: ModelData) -> Iterator[str]:
+def _out_of_order(problem: Problem) -> Iterator[str]:
     """Doubt the order of the rows, if it stands for time and every column of times disagrees."""
-    line, frame, plan = problem.timeline, problem.frame, problem.blueprint
-    if line.clock.calendar != "rows" or plan.arguments.get("time", "an array") is not None:
+    line, frame, spec = problem.data.timeline, problem.frame, problem.spec
+    if line.clock.calendar != "rows" or spec.arguments.get("time", "an array") is not None:
         return
     places = [i for i, dtype in enumerate(frame.dtypes) if dtype.kind in "OUM"]
     clocks = [x for i in places if is_dated(x := frame.iloc[:, i])]
@@ -147,7 +151,7 @@ def _out_of_order(problem: ModelData) -> Iterator[str]:
         clocks += [
             x.to_series()
             for x in levels
-            if x.dtype.kind in "iuf" and x.name != plan.arguments.get("unit")
+            if x.dtype.kind in "iuf" and x.name != spec.arguments.get("unit")
         ]
     for values in clocks:
         values = values.iloc[line.order]

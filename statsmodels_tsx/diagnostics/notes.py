@@ -7,53 +7,55 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..arrays import row_sum, take
-from ..designs.samplers import Coins
 from ..effects.model_data import ModelData
-from ..effects.parameters import ParameterInfo
+from ..effects.parameters import Estimand, ParameterInfo
 from ..estimation.distributions import standard_errors, studentize
-from ..estimation.fit import Fit
+from ..estimation.fit import Fit, Procedure
 from .assignment import association
 from .fit import control_not_first
 
 
-def find_notes(problem: ModelData, parameters: ParameterInfo, fit: Fit) -> Iterator[str]:
+def find_notes(procedure: Procedure, parameters: ParameterInfo, fit: Fit) -> Iterator[str]:
     """Yield the remarks that the summary adds to the warnings."""
-    yield from _short(problem)
+    data = procedure.data
+    yield from _short(data)
     yield from _cut_off(parameters, fit)
-    yield from _moved_by_treatment(problem)
-    yield from _about_design(problem, parameters)
-    if len(problem.timeline.units) > 1 and fit.cov_type in ("design", "HAC"):
+    yield from _moved_by_treatment(data)
+    yield from _about_design(data, parameters)
+    if (
+        len(data.timeline.units) > 1
+        and procedure.covariance.backed
+        and not procedure.covariance.for_population
+    ):
         yield (
-            f"The intervals are for these {len(problem.timeline.units):,} units, each row weighted "
+            f"The intervals are for these {len(data.timeline.units):,} units, each row weighted "
             "alike. For a population of units use cov_type='CR3'; for an effect per order, "
             "total_effect(per=...)."
         )
-    for part in problem.parts:
-        contrast = part.product[0][0]
-        if contrast.h is not None and len(part.product) == 1:
-            rows = problem.lagged.source[part.newest]
-            mean = row_sum(take(contrast.weight, rows), problem.n)
-            mean /= row_sum(take(contrast.is_randomized, rows), problem.n)
+    for part in data.parts:
+        ztilde = part.product[0][0]
+        if ztilde.h is not None and len(part.product) == 1:
+            rows = data.lagged.source[part.newest]
+            mean = row_sum(take(ztilde.weight, rows), data.n)
+            mean /= row_sum(take(ztilde.is_randomized, rows), data.n)
             if abs(mean - 1) > 0.02:
                 yield (
-                    f"The weights h average {mean:.3g}, so the effects of {contrast.label} are "
+                    f"The weights h average {mean:.3g}, so the effects of {ztilde.label} are "
                     "that multiple of a weighted mean. Divide h by its mean to get the mean itself."
                 )
                 return
 
 
-def _short(problem: ModelData) -> Iterator[str]:
-    flips = min(problem.flips.values(), key=lambda x: len(x.randomized_rows))
-    count, lags = len(flips.randomized_rows), problem.parameters.last_lag + 1
-    if problem.n >= 10 * lags and count >= 20:
+def _short(data: ModelData) -> Iterator[str]:
+    flips = min(data.flips.values(), key=lambda x: len(x.randomized_rows))
+    count, lags = len(flips.randomized_rows), data.parameters.last_lag + 1
+    if data.n >= 10 * lags and count >= 20:
         return
-    text = f"With {problem.n:,} rows, {count:,} flips and {lags} lag(s), the intervals are rough."
+    text = f"With {data.n:,} rows, {count:,} flips and {lags} lag(s), the intervals are rough."
     remedies = ["use fewer lags"] * (lags > 1)
     if flips.sampler is not None:
-        floor = np.exp(-flips.sampler.log_count)
-        if isinstance(flips.sampler, Coins):
-            chance = np.broadcast_to(flips.moments, (len(flips.arms), len(flips.observed)))
-            floor = chance[flips.observed[flips.randomized_rows], flips.randomized_rows].prod()
+        rows = flips.randomized_rows
+        floor = flips.sampler.probability(flips.observed[rows], flips.flips_at(rows))
         # At even odds the mirror image of a path is as likely and as extreme.
         floor *= 2 if len(flips.arms) == 2 and (flips.moments == 0.5).all() else 1
         floor = max(floor, 1e-4)
@@ -77,18 +79,18 @@ def _cut_off(parameters: ParameterInfo, fit: Fit) -> Iterator[str]:
             )
 
 
-def _moved_by_treatment(problem: ModelData) -> Iterator[str]:
+def _moved_by_treatment(data: ModelData) -> Iterator[str]:
     parameters, sample, safe = (
-        problem.parameters,
-        problem.sample,
-        problem.blueprint.safe_outcome_lag,
+        data.parameters,
+        data.sample,
+        data.safe_outcome_lag,
     )
     if not parameters.last_lag:
         return
     names = [parameters.names[i] for i in parameters.controls]
-    lead = names[:1] == ["Intercept"]
+    lead = parameters.intercept
     if len(names) > lead:
-        pvalue, which, flip = association(problem, problem.rows, problem.controls[lead:])
+        pvalue, which, flip = association(data, data.rows, data.controls[lead:])
         if pvalue < 1e-3:
             yield (
                 f"The control {names[which + lead]} goes with {flip}, so it may absorb part of the "
@@ -96,7 +98,7 @@ def _moved_by_treatment(problem: ModelData) -> Iterator[str]:
             )
     if sample.chosen is not None:
         rows = np.flatnonzero(sample.reachable)
-        pvalue, _, flip = association(problem, rows, sample.chosen[None, rows].astype(float))
+        pvalue, _, flip = association(data, rows, sample.chosen[None, rows].astype(float))
         if pvalue < 1e-3:
             yield (
                 f"Being in the subset goes with {flip}, so its rows may not be comparable. Drop "
@@ -104,23 +106,20 @@ def _moved_by_treatment(problem: ModelData) -> Iterator[str]:
             )
 
 
-def _about_design(problem: ModelData, parameters: ParameterInfo) -> Iterator[str]:
-    last, kinds = problem.parameters.last_lag, {flips.kind for flips in problem.flips.values()}
-    additive = all(curve.kind != "sustained" for curve in parameters.curves)
-    if additive and ("blocked" in kinds or problem.window_id is not None):
-        why = (
-            "The flips of a block depend on each other"
-            if "blocked" in kinds
-            else "Rows share flips"
-        )
+def _about_design(data: ModelData, parameters: ParameterInfo) -> Iterator[str]:
+    last, treatments = data.parameters.last_lag, data.flips.values()
+    additive = all(curve.estimand is not Estimand.SUSTAINED for curve in parameters.curves)
+    if additive and not data.independent_lags:
+        blocked = not all(flips.independent_in_time for flips in treatments)
+        why = "The flips of a block depend on each other" if blocked else "Rows share flips"
         yield f"{why}, so each effect has its meaning only if effects add up and end by lag {last}."
-    if "adaptive" in kinds:
+    if any(flips.adaptive for flips in treatments):
         yield "Since p adapted, the later effects include the policy's own reaction to outcomes."
-    for flips in problem.flips.values():
+    for flips in data.flips.values():
         if not all(isinstance(arm, str) for arm in flips.arms):  # Labels get a warning.
             yield from control_not_first(flips)
     if not all(
-        problem.lagged.multiply(x.product, lambda c: c.is_randomized).all() for x in problem.parts
+        data.lagged.multiply(x.product, lambda c: c.is_randomized).all() for x in data.parts
     ):
         yield "Effects are per randomized treatment: periods where it was certain do not count." + (
             " If a treatment makes later periods unavailable, the lags include that." * bool(last)

@@ -1,8 +1,9 @@
-"""Groups of effect columns, and the one rule that puts them on the scale of effects.
+"""The effect columns, and the weights w_k that put their coefficients on the scale of effects.
 
-The raw columns x are contrasts times moderators. With M = sum E[x x'] and
-N = sum E[x u'], where u holds the levels in place of the contrasts, regressing on
-x' M^-1 N gives the effects directly.
+For a plain lag k the column is w_k ztilde[t - k], with w_k = 1 / mean(1 / v[t - k]). In general,
+take the raw columns x (normalized treatments times moderators) that are built from the same flips,
+and u, the same with the treatments not normalized. With M = sum E[x x'] and N = sum E[x u'], the
+columns are x' M^-1 N. See "One rule for every term" in docs/method.rst.
 """
 
 from __future__ import annotations
@@ -16,10 +17,10 @@ import numpy as np
 
 from ..arrays import Array, FloatArray, IntArray, Rows, row_sum, take
 from ..errors import show_all
-from ..formula.coding import Product
 from .normalized import NormalizedTreatment
 
-Paths = Mapping[str, Array]
+Paths = Mapping[str, Array]  # for each treatment, a batch of paths over the timeline's rows
+Product = tuple[tuple[NormalizedTreatment, int], ...]  # its factors, each with its lag
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,15 +32,15 @@ class LaggedRows:
     window_id: IntArray | None  # each timeline row's window
 
     def multiply(self, product: Product, of: Callable[[NormalizedTreatment], Array]) -> Array:
-        """Return the product over the factors of something that each contrast has by row."""
+        """Return the product over the factors of something that each has by row."""
         (first, lag), *rest = product
         result = take(of(first), self.source[lag])
-        for contrast, lag in rest:
-            result = result * take(of(contrast), self.source[lag])
+        for ztilde, lag in rest:
+            result = result * take(of(ztilde), self.source[lag])
         return result
 
     def moments(self, one: Product, other: Product) -> tuple[FloatArray, FloatArray]:
-        """Return E[c c'] and whether c responds to the other's level, by row."""
+        """Return each row's E[x x'] and E[x u'] for two products, moderators and h aside."""
         second, responds = np.ones(1), np.ones(1)
         for (a, k), (b, j) in zip(one, other, strict=True):
             second = second * take(a.moment(b), self.source[k])
@@ -59,7 +60,7 @@ class LaggedRows:
 
 @dataclass(frozen=True, eq=False)
 class LagProduct:
-    """One product of contrasts, the newest first, times each of its moderators."""
+    """One product of normalized treatments, the newest first, times each of its moderators."""
 
     product: Product
     moderators: FloatArray  # by fitted row; a single 1 for a plain effect
@@ -73,7 +74,7 @@ class LagProduct:
     @property
     def oldest(self) -> int:
         """The earliest lag in it."""
-        return max(lag + contrast.width - 1 for contrast, lag in self.product)
+        return max(lag + ztilde.width - 1 for ztilde, lag in self.product)
 
     @property
     def moderated(self) -> bool:
@@ -86,7 +87,7 @@ class RescaledBlock:
     """The effect columns that are built from the same flips."""
 
     parts: tuple[LagProduct, ...]
-    rescaling: FloatArray  # M^-1 N
+    rescaling: FloatArray  # M^-1 N; for a plain lag, w_k
 
     @property
     def columns(self) -> list[int]:
@@ -149,8 +150,8 @@ def group_parts(
                 f"The effects {show_all(mine)} are collinear. Remove a moderator that is constant "
                 "or repeats another, and centre one that lies far from 0."
             )
-        mix = np.linalg.solve(unit, count / scale[:, None]) / scale[:, None]
-        effects.append(RescaledBlock(tuple(members), mix))
+        rescaling = np.linalg.solve(unit, count / scale[:, None]) / scale[:, None]
+        effects.append(RescaledBlock(tuple(members), rescaling))
     return tuple(effects)
 
 
@@ -158,15 +159,15 @@ def write_columns(
     effects: tuple[RescaledBlock, ...], lagged: LaggedRows, paths: Paths, out: FloatArray
 ) -> FloatArray:
     """Fill `out`, batch by columns by rows, with the effect columns of these paths."""
-    value = contrast_values(effects, paths).__getitem__
+    value = normalized_values(effects, paths).__getitem__
     for effect in effects:
         effect.write([lagged.multiply(part.product, value) for part in effect.parts], out)
     return out
 
 
-def contrast_values(
+def normalized_values(
     effects: tuple[RescaledBlock, ...], paths: Paths
 ) -> dict[NormalizedTreatment, FloatArray]:
-    """Return the value of every contrast that the effects use, batch by timeline rows."""
+    """Return every normalized treatment that the effects use, batch by timeline rows."""
     used = dict.fromkeys(c for effect in effects for part in effect.parts for c, _ in part.product)
-    return {contrast: contrast.value(paths[contrast.flips.name]) for contrast in used}
+    return {ztilde: ztilde.value(paths[ztilde.flips.name]) for ztilde in used}

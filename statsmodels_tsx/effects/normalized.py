@@ -1,7 +1,7 @@
-"""The contrasts: functions of the flips with mean zero. Only here do terms differ.
+"""Normalized treatments, the paper's ztilde: functions of the flips whose mean is zero.
 
-A contrast is defined on every row of the timeline and for a batch of paths at once.
-A lag is that same contrast, read at an earlier row.
+Each kind of term (a lag, an arm, an exposure, a spillover) is one subclass. Its value is defined
+on every row of the timeline, for a batch of paths at once; a lag reads it at an earlier row.
 """
 
 from __future__ import annotations
@@ -42,6 +42,11 @@ class NormalizedTreatment:
         """Whether it is a function of its own row's flip alone."""
         return True
 
+    @property
+    def arm_label(self) -> str | None:
+        """The label of the arm that it compares with the control, if the arms have labels."""
+        return str(self.flips.arms[1]) if self.flips.arms not in ((), (0, 1)) else None
+
     def name(self, lag: int) -> str:
         """Return the name of its parameter at this lag."""
         return f"{self.label}.L{lag}"
@@ -72,7 +77,7 @@ class NormalizedTreatment:
 
     @cached_property
     def weight(self) -> FloatArray:
-        """E[contrast times level]: the weight of each row's effect in the estimand."""
+        """E[ztilde times level]: the weight of each row's effect in the estimand."""
         return self.is_randomized if self.h is None else self.is_randomized * self.h
 
     @cached_property
@@ -80,13 +85,13 @@ class NormalizedTreatment:
         return self.weight * reciprocal(self.variance)
 
     def value(self, path: Array) -> FloatArray:
-        """Return the contrast."""
+        """Return ztilde on these paths."""
         value = self.level(path) - self.mean
         value *= self._scale
         return value
 
     def moment(self, other: NormalizedTreatment) -> FloatArray:
-        """Return E[this contrast times another of the same flips]."""
+        """Return the expectation of its product with another of the same flips."""
         return self.weight * self._scale
 
     def varies(self, path: Array, rows: Rows) -> BoolArray:
@@ -96,7 +101,7 @@ class NormalizedTreatment:
         return np.asarray(level.min(axis=-1) < level.max(axis=-1))
 
     def share_out(self, path: Array, weights: FloatArray) -> FloatArray:
-        """Return contrast times weights, with each piece moved to the row of its flip."""
+        """Return ztilde times the weights, with each flip's part of it in that flip's row."""
         return self.value(path) * weights
 
 
@@ -108,6 +113,10 @@ class Arm(NormalizedTreatment):
 
     def level(self, path: Array) -> Array:
         return np.asarray(path == self.arm)
+
+    @property
+    def arm_label(self) -> str:
+        return str(self.flips.arms[self.arm])
 
     @cached_property
     def mean(self) -> FloatArray:
@@ -162,7 +171,10 @@ class Exposure(NormalizedTreatment):
         return f"{self.label}.L{lag}_{lag + self.span - 1}"
 
     def _states(self, path: Array) -> Iterator[IntArray]:
-        """Yield the count or number of the flips still revealed, hiding the newest each time."""
+        """Yield each block's state given all its flips, then all but the newest, and so on.
+
+        A state is the number of flips that are on or, with a table, their binary number.
+        """
         worth = [1 if self.table is None else 2 ** (self.span - 1 - k) for k in range(self.span)]
         path = path.astype(np.int32)
         state = np.zeros_like(path)
@@ -239,6 +251,10 @@ class Spillover(NormalizedTreatment):
     @property
     def one_flip(self) -> bool:
         return False
+
+    @property
+    def arm_label(self) -> None:
+        return None
 
     @property
     def extremes(self) -> tuple[FloatArray, FloatArray]:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from enum import Enum, auto
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..arrays import FloatArray, IntArray, row_sum
 from ..data.calendars import Clock
 from ..errors import is_number, show, show_all, whole_number
 from .columns import LaggedRows, LagProduct
-from .normalized import Exposure
+from .normalized import Exposure, Spillover
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,8 @@ class Span:
     """The flips of one treatment that an effect column is made of."""
 
     treatment: str
-    curve: str
+    curve: str  # the impulse response that it belongs to
+    arm: str | None  # the arm's label
     first: int
     last: int
 
@@ -33,26 +35,36 @@ class LagWeights:
     first: int
     last: int
     weights: FloatArray
-    reach: FloatArray  # the weights of its part in the mean outcome, on against off where possible
+    # The same for its part in the mean outcome, on whenever possible less always off. That is
+    # `weights` times the share of rows in which this lag was randomized.
+    in_mean: FloatArray
+
+
+class Estimand(Enum):
+    """What an impulse response compares."""
+
+    ARMS = auto()
+    DOSE = auto()
+    SPILLOVER = auto()
+    SUSTAINED = auto()
 
 
 @dataclass(frozen=True, eq=False)
 class ImpulseResponse:
     """The main effects of one treatment or arm, newest first."""
 
-    term: str
+    members: tuple[str, ...]  # its treatment, arm or spillover; two for a rollout to all units
     treatment: str
     steps: tuple[LagWeights, ...]
     refusal: str | None  # why they cannot be summed
     weighted: bool  # by h, so that no baseline follows from them
     moderated: bool
-    kind: str  # "arms", "dose" or "sustained"
+    estimand: Estimand
 
     @property
-    def members(self) -> tuple[str, ...]:
-        """The treatment, arm or spillover that it is of; own and spillover for a rollout."""
-        both = (self.treatment, f"{self.treatment}.spill")
-        return both if self.term == " + ".join(both) else (self.term,)
+    def term(self) -> str:
+        """Its name."""
+        return " + ".join(self.members)
 
     @property
     def matrix(self) -> FloatArray:
@@ -76,8 +88,9 @@ class ParameterInfo:
     terms: dict[str, list[int]]  # the places of each term of the formula
     spans: tuple[tuple[Span, ...], ...]  # by effect column
     curves: tuple[ImpulseResponse, ...]
-    rescaling: FloatArray  # params_tilde = mix @ effects
+    rescaling: FloatArray  # params_tilde = rescaling @ effects
     clock: Clock
+    intercept: bool  # whether the first parameter is one
 
     @property
     def effect_names(self) -> list[str]:
@@ -90,16 +103,28 @@ class ParameterInfo:
         return np.delete(np.arange(len(self.names)), self.effects)
 
     @property
+    def oldest_lags(self) -> IntArray:
+        """The oldest lag in each effect column."""
+        return np.array([max(span.last for span in spans) for spans in self.spans])
+
+    @property
     def last_lag(self) -> int:
         """K, the oldest lag in any effect."""
         return max(span.last for spans in self.spans for span in spans)
+
+    def without_controls(self) -> ParameterInfo:
+        """Return the effects alone."""
+        names = tuple(self.effect_names)
+        return replace(self, names=names, effects=np.arange(len(names)), terms={}, intercept=False)
 
     def resolve(self, term: Any) -> str:
         """Return the treatment or arm that `term` names; an arm's label alone will do."""
         known = list(
             dict.fromkeys(x for s in self.spans for y in s for x in (y.treatment, y.curve))
         )
-        found = [x for x in known if x == term] or [x for x in known if x.endswith(f"[T.{term}]")]
+        found = [x for x in known if x == term] or list(
+            {y.curve for s in self.spans for y in s if y.arm == str(term)}
+        )
         if len(found) != 1:
             raise ValueError(
                 f"term={show(term)} is not one of {show_all(known)}. Name one of them."
@@ -166,21 +191,20 @@ class ParameterInfo:
 
 
 def _own_and_spillover(curves: list[ImpulseResponse]) -> bool:
-    return bool(curves) and {c.term for c in curves} == {
-        curves[0].treatment + x for x in ("", ".spill")
-    }
+    same = len(curves) == 2 and curves[0].treatment == curves[1].treatment
+    return same and any(curve.estimand is Estimand.SPILLOVER for curve in curves)
 
 
 def _rollout(one: ImpulseResponse, other: ImpulseResponse) -> ImpulseResponse:
     """Return the effect of treating a unit and all of its neighbours."""
     return ImpulseResponse(
-        " + ".join(sorted((one.term, other.term))),
+        tuple(sorted(one.members + other.members)),
         one.treatment,
         tuple(sorted(one.steps + other.steps, key=lambda step: step.last)),
         one.refusal or other.refusal,
         one.weighted or other.weighted,
         one.moderated or other.moderated,
-        one.kind,
+        Estimand.ARMS,
     )
 
 
@@ -188,7 +212,9 @@ def list_spans(parts: list[LagProduct], n_columns: int) -> tuple[tuple[Span, ...
     """Return the flips of each effect column."""
     spans: list[tuple[Span, ...]] = [()] * n_columns
     for part in parts:
-        found = tuple(Span(c.flips.name, c.curve, k, k + c.width - 1) for c, k in part.product)
+        found = tuple(
+            Span(c.flips.name, c.curve, c.arm_label, k, k + c.width - 1) for c, k in part.product
+        )
         for column in part.columns:
             spans[column] = found
     return tuple(spans)
@@ -204,28 +230,29 @@ def trace_curves(
             by_curve.setdefault(part.product[0][0].curve, []).append(part)
     curves = []
     for term, members in by_curve.items():
-        steps, contrasts = [], [part.product[0][0] for part in members]
+        steps, ztildes = [], [part.product[0][0] for part in members]
         for part in sorted(members, key=lambda part: part.newest):
-            live = lagged.multiply(part.product, lambda contrast: contrast.is_randomized)
+            live = lagged.multiply(part.product, lambda ztilde: ztilde.is_randomized)
             swing = lagged.multiply(part.product, lambda c: c.extremes[1] - c.extremes[0]) * live
-            weights, reach = np.zeros((2, n_columns))
-            for out, by in ((weights, live / row_sum(live, lagged.n)), (reach, swing / lagged.n)):
+            weights, in_mean = np.zeros((2, n_columns))
+            for out, by in ((weights, live / row_sum(live, lagged.n)), (in_mean, swing / lagged.n)):
                 out[list(part.columns)] = lagged.gram(part.moderators, by, np.ones((1, 1)))[:, 0]
             name = part.product[0][0].name(part.newest)
-            steps.append(LagWeights(name, part.newest, part.oldest, weights, reach))
-        weightings = {None if c.h is None else c.h.tobytes() for c in set(contrasts)}
+            steps.append(LagWeights(name, part.newest, part.oldest, weights, in_mean))
+        weightings = {None if c.h is None else c.h.tobytes() for c in set(ztildes)}
         refusal = None
         if len(weightings) > 1:
             refusal = f"The lags of {term} have different weights h, so their sum has no meaning."
-        for contrast in contrasts:
-            if isinstance(contrast, Exposure) and not contrast.rises:
+        for ztilde in ztildes:
+            if isinstance(ztilde, Exposure) and not ztilde.rises:
                 refusal = (
-                    f"The exposure {contrast.label} does not go from 0 when always off to 1 when "
+                    f"The exposure {ztilde.label} does not go from 0 when always off to 1 when "
                     "always on, so no sum with it is a total effect."
                 )
         refusal = refusal and f"{refusal} Read the effects one by one, or use t_test."
         flags = weightings != {None}, any(part.moderated for part in members)
-        flips = contrasts[0].flips
-        kind = "arms" if flips.arms else "dose"
-        curves.append(ImpulseResponse(term, flips.name, tuple(steps), refusal, *flags, kind))
+        flips = ztildes[0].flips
+        kind = Estimand.ARMS if flips.arms else Estimand.DOSE
+        kind = Estimand.SPILLOVER if isinstance(ztildes[0], Spillover) else kind
+        curves.append(ImpulseResponse((term,), flips.name, tuple(steps), refusal, *flags, kind))
     return tuple(curves)

@@ -1,99 +1,88 @@
-"""What the other estimators share: a model that is fitted on demand."""
+"""The interface of an estimator, and the refusals that several share."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Sequence
+from typing import ClassVar
 
 import numpy as np
 
-from ..arrays import FloatArray
-from ..diagnostics.fit import find_warnings
+from ..arrays import BoolArray, FloatArray
+from ..effects.columns import Paths
 from ..effects.model_data import ModelData
 from ..effects.parameters import ParameterInfo
-from ..errors import one_of, warn
-from ..inference.totals import measure_levels
-from ..results.alternative import EstimatorResults
-from ..results.base import ResultsState
-from .cov_options import read_cov_options
-from .covariance import Sandwich
-from .fit import make_fit, symmetric
+from ..errors import one_of
+from .cov_types import COV_TYPES, CovOptions
+from .covariance import Covariance
+from .solution import Solution
 
 
-@dataclass(frozen=True, eq=False)
-class Solved:
-    """An estimator's effects, and what their summary needs."""
+class Estimator(ABC):
+    """A way from paths of treatment and outcomes to effects. It holds no data.
 
-    params: FloatArray
-    cov: FloatArray
-    df: float
-    sandwich: Sandwich
-    resid: FloatArray | None = None
-    parameters: ParameterInfo | None = None  # if the parameters are not the formula's effects
-    use_t: bool | None = None
+    The fit calls `solve` with the observed path, the randomization test with other paths, and
+    planning with other outcomes too.
+    """
 
+    cov_types: ClassVar[Collection[str]] = ("design", "HAC", "cluster")
+    needs_variation: ClassVar[bool] = True  # in the treatment and in the outcome
+    weighs_by_variance: ClassVar[bool] = False  # so that a p near 0 or 1 does no harm
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Estimator:
-    """A model of ``tsx.estimators``, ready to be fitted."""
+    @property
+    @abstractmethod
+    def name(self) -> str:
+        """What a summary calls it."""
 
-    _name: str
-    _problem: ModelData
-    _solve: Callable[[ModelData, str, dict[str, Any]], Solved]
-    _cov_types: tuple[str, ...] = ("design", "HAC", "cluster")
-    _weighs: bool = False
+    @abstractmethod
+    def solve(self, data: ModelData, paths: Paths, outcomes: Sequence[FloatArray]) -> Solution:
+        """Return the effects on each outcome, side by side, for a batch of paths.
 
-    def fit(
-        self,
-        cov_type: str = "design",
-        cov_kwds: Mapping[str, Any] | None = None,
-        use_t: bool | None = None,
-    ) -> EstimatorResults:
-        """Estimate the effects. The arguments are those of `DesignOLS.fit`, "CR3" aside."""
-        kind, kwds = read_cov_options(cov_type, cov_kwds)
-        one_of(kind, f"cov_type for {self._name}", self._cov_types)
-        problem = self._problem
-        solved = self._solve(problem, kind, kwds)
-        use_t = solved.use_t if use_t is None else use_t
-        fit = make_fit(
-            solved.params, symmetric(solved.cov, kind), solved.df, solved.sandwich, kind, use_t
-        )
-        parameters = solved.parameters or problem.parameters
-        names = tuple(parameters.effect_names)
-        parameters = replace(parameters, names=names, effects=np.arange(len(names)), terms={})
-        warnings = find_warnings(problem, kind, solved.sandwich, solved.resid, self._weighs)
-        for message in warnings:
-            warn(message)
-        levels = None
-        if solved.parameters is not None:  # Its one parameter is the sum over the lags.
-            levels = measure_levels(problem)
-            levels = replace(
-                levels,
-                mean_exposure={k: x.mean(keepdims=True) for k, x in levels.mean_exposure.items()},
-            )
-        state = ResultsState(parameters, fit, warnings, problem, None, self._name, levels=levels)
-        return EstimatorResults(state)
+        An outcome has a value for each row of the timeline, and may have one row for each path.
+        """
 
-    def __repr__(self) -> str:
-        return f"<{self._name}: {self._problem.formula}>"
+    @property
+    def lookback(self) -> tuple[int, int]:
+        """How many treatments, and how many outcomes, before lag K a fitted row also needs."""
+        return 0, 0
+
+    def check(self, data: ModelData) -> None:  # noqa: B027
+        """Refuse a formula or a design that it cannot take."""
+
+    def parameters(self, data: ModelData) -> ParameterInfo:
+        """Return what it estimates."""
+        return data.parameters.without_controls()
+
+    def rank(self, data: ModelData) -> int:
+        """Return the number of coefficients that its residuals have paid for."""
+        return data.control_basis.rank + len(data.parameters.effects)
+
+    def covariance(self, data: ModelData, options: CovOptions) -> Covariance:
+        """Return the covariance that these options ask for."""
+        one_of(options.name, f"cov_type for {self.name}", self.cov_types)
+        return COV_TYPES[options.name][0](data, options.keywords, self.rank(data))
+
+    def accepts(self, data: ModelData, paths: Paths) -> BoolArray:
+        """Return the paths on which it has something to compare."""
+        varies = [x | (not self.needs_variation) for x in data.variation(paths).values()]
+        return np.logical_and.reduce(varies)
 
 
-def needs_plain_lags(problem: ModelData, name: str) -> None:
+def needs_plain_lags(data: ModelData, name: str) -> None:
     """Refuse any term but lags of a treatment with two arms."""
-    for part in problem.parts:
-        contrast = part.product[0][0]
-        simple = contrast.one_flip and contrast.h is None and len(contrast.flips.arms) == 2
+    for part in data.parts:
+        newest = part.product[0][0]
+        simple = newest.one_flip and newest.h is None and len(newest.flips.arms) == 2
         if len(part.product) > 1 or part.moderated or not simple:
             raise ValueError(
                 f"{name} takes plain lags of a treatment with two arms, but the formula has "
-                f"{problem.parameters.effect_names[part.columns[-1]]}. Use tsx.ols for that term."
+                f"{data.parameters.effect_names[part.columns[-1]]}. Use tsx.ols for that term."
             )
 
 
-def needs_independent_lags(problem: ModelData, name: str) -> None:
+def needs_independent_lags(data: ModelData, name: str) -> None:
     """Refuse designs under which one lag says something of another."""
-    if problem.window_id is not None or any(x.kind == "blocked" for x in problem.flips.values()):
+    if not data.independent_lags:
         raise ValueError(
             f"{name} needs each period's flip to be independent of the others, which it is not "
             "under Blocked or with windows. Use tsx.ols."

@@ -1,201 +1,154 @@
-"""Every covariance as one recipe: adjust the residuals, place the scores, sum with a kernel."""
+"""The one sandwich: adjust the residuals, add each score to its slot, and take a kernel sum.
+
+The kinds of covariance differ only in those three steps. See "Covariance" in docs/method.rst.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray, IntArray, Rows, as_positions, sum_by, take
-from ..effects.columns import Paths, RescaledBlock, contrast_values
+from ..arrays import BoolArray, FloatArray, IntArray, Rows, as_positions, lay_out, sum_by, take
+from ..effects.columns import Paths, RescaledBlock, normalized_values
 from ..effects.model_data import ModelData
-from ..linalg.kernel import bartlett_mass, bartlett_sum, weighted_sum
-from ..linalg.solve import Projection, transposed
+from ..linalg.kernel import bartlett_sum, weighted_sum
+from ..linalg.solve import transposed
+from .solution import Scores, Solution
 
 
 @dataclass(frozen=True, eq=False)
-class Sandwich:
-    """One way to turn scores into a covariance."""
+class Slots:
+    """The places on one line at which scores are summed."""
 
-    kind: str  # the cov_type
-    description: str
-    slots: IntArray | None  # where each timeline row's score is summed; None for its own row
+    of_row: IntArray | None  # by timeline row; None if each row is its own slot
     size: int
-    pooled: bool = False  # whether rows share slots
-    bandwidth: int = 0
-    weights: FloatArray | None = None  # of a kernel other than Bartlett's
-    factor: float = 1.0
-    count: float = np.inf  # what the degrees of freedom are taken from
-    rule: str = "fixed"  # or the Pooling's rule
+    shared: bool  # whether several rows have one slot
 
-    @property
-    def credits(self) -> bool:
-        """Whether each score goes to the flip that caused it, rather than to its own row."""
-        return self.kind == "design"
+    @classmethod
+    def on_line(cls, cluster: IntArray, position: IntArray, bandwidth: int) -> Slots:
+        """Return slots that keep distances within a cluster, and put clusters out of reach."""
+        slots = lay_out(cluster, position, bandwidth)
+        rising, size = bool((slots[1:] > slots[:-1]).all()), int(slots.max()) + 1
+        return cls(None if rising and size == len(slots) else slots, size, not rising)
 
-    def degrees_of_freedom(self, n: int, q: int, rank: int, kurtosis: FloatArray) -> FloatArray:
-        """Return nu for each path."""
-        if self.rule in ("fixed", "units", "residual"):
-            spare = {"fixed": self.count, "units": self.count - rank, "residual": n - rank}
-            return np.full(len(kurtosis), float(spare[self.rule]))
-        # Rows that share a flip share the cost of the controls, which may outnumber the flips.
-        shared_rank = min(rank, q + 1 + (rank - q - 1) * self.count / n)
-        spent = {"rows": rank, "flips": shared_rank, "windows": 2}.get(self.rule, 1)
-        spread = np.ones(len(kurtosis)) if self.rule == "blocks" else kurtosis
-        return (self.count - spent) / (spread + bartlett_mass(self.bandwidth))
+    @classmethod
+    def by_group(cls, data: ModelData, codes: IntArray) -> Slots:
+        """Return a slot for each group of fitted rows."""
+        slots = np.zeros(len(data.timeline), dtype=np.intp)
+        slots[data.rows] = codes
+        return cls(slots, int(codes.max()) + 1, True)
 
-    def target(self, problem: ModelData, lag: int) -> Rows:
-        """Return the slots of the rows that lie this lag behind the fitted ones."""
-        rows = problem.lagged.source[lag]
-        return rows if self.slots is None else take(self.slots, rows)
+    def at(self, rows: Rows) -> Rows:
+        """Return the slots of these timeline rows."""
+        return rows if self.of_row is None else take(self.of_row, rows)
 
-    def blank(self, batch: int, columns: int) -> FloatArray:
-        """Return empty slots, with the room that the kernel needs at their end."""
-        return np.zeros((batch, columns, self.size + self.bandwidth))
-
-    def place(self, left: FloatArray, right: FloatArray, target: Rows, out: FloatArray) -> None:
+    def place(self, left: FloatArray, right: FloatArray, slots: Rows, out: FloatArray) -> None:
         """Write the scores left times right into empty slots."""
-        if self.pooled:
-            out[..., : self.size] = sum_by(left * right, as_positions(target), self.size)
-        elif isinstance(target, slice):
-            np.multiply(left, right, out=out[..., target])
+        if self.shared:
+            out[..., : self.size] = sum_by(left * right, as_positions(slots), self.size)
+        elif isinstance(slots, slice):
+            np.multiply(left, right, out=out[..., slots])
         elif len(out) == 1:  # NumPy scatters along one axis several times faster.
-            out[0][target] = (left * right)[0]
+            out[0][slots] = (left * right)[0]
         else:
-            out[..., target] = left * right
+            out[..., slots] = left * right
 
-    def meat(self, scores: FloatArray) -> FloatArray:
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """The plain sandwich, in which a score stays in its own row's slot."""
+
+    description: str
+    slots: Slots
+    df: float
+    factor: float = 1.0  # the correction for small samples
+    maxlags: int | None = None  # as the user counts it
+    bandwidth: int = 0  # in slots
+    weights: FloatArray | None = None  # of a kernel other than Bartlett's
+    use_t: bool = False
+
+    credits_flips: ClassVar[bool] = False  # whether a score goes to the flip that caused it
+    backed: ClassVar[bool] = True  # whether randomization justifies it
+    batched: ClassVar[bool] = True  # whether it can follow redrawn paths
+    for_population: ClassVar[bool] = False  # whether it takes the units as a sample
+    no_variance: ClassVar[str] = (
+        "Some row has leverage 1: an effect rests on that one flip, so its variance cannot be "
+        "estimated. Use fewer lags, moderators or controls, or more data."
+    )
+
+    def estimate(
+        self, data: ModelData, paths: Paths, solution: Solution
+    ) -> tuple[FloatArray, BoolArray]:
+        """Return the covariance on each path, and the paths on which it exists."""
+        sums, at = self.empty_slots(len(solution.params), solution.bread.shape[-1]), 0
+        resids, exists = self.residuals(data, solution.scores)
+        for scores, resid in zip(solution.scores, resids, strict=True):
+            end = at + scores.columns.shape[1]
+            self.place(data, paths, scores, resid, sums[:, at:end])
+            at = end
+        return solution.bread @ self.meat(sums) @ transposed(solution.bread), exists
+
+    def degrees_of_freedom(self, data: ModelData, solution: Solution) -> FloatArray:
+        """Return them for each path."""
+        return np.full(len(solution.params), float(self.df))
+
+    def residuals(
+        self, data: ModelData, scores: tuple[Scores, ...]
+    ) -> tuple[list[FloatArray], BoolArray]:
+        """Return the residuals that enter each set of scores, and the paths on which they exist."""
+        return [x.resid for x in scores], np.ones(1, dtype=bool)
+
+    def empty_slots(self, batch: int, columns: int) -> FloatArray:
+        """Return empty slots, with the room that the kernel needs at their end."""
+        return np.zeros((batch, columns, self.slots.size + self.bandwidth))
+
+    def place(
+        self, data: ModelData, paths: Paths, scores: Scores, resid: FloatArray, out: FloatArray
+    ) -> None:
+        """Add each score to its slot in `out`."""
+        columns, slots = scores.net, self.slots
+        if not (self.credits_flips and scores.effects):
+            own = slots.at(data.rows if scores.rows is None else scores.rows)
+            for i in range(columns.shape[1]):
+                slots.place(columns[:, i], resid, own, out[:, i])
+            return
+        index = {column: i for i, column in enumerate(scores.effects)}
+        for block in (x for x in data.blocks if x.parts[0].columns[0] in index):
+            if block.parts[0].product[0][0].one_flip:
+                for part in block.parts:
+                    flips = slots.at(data.lagged.source[part.newest])
+                    for i in map(index.__getitem__, part.columns):
+                        slots.place(columns[:, i], resid, flips, out[:, i])
+            else:
+                mine = [index[column] for column in block.columns]
+                shared = _share_out(data, paths, block, columns[:, mine], resid)
+                every = slots.at(slice(0, len(data.timeline)))
+                for j, i in enumerate(mine):
+                    slots.place(shared[:, j], np.ones(1), every, out[:, i])
+
+    def meat(self, sums: FloatArray) -> FloatArray:
         """Return the kernel sum of placed scores, which it may overwrite."""
         if self.weights is None:
-            return self.factor * bartlett_sum(scores, self.bandwidth)
-        return self.factor * weighted_sum(scores, self.weights)
-
-
-def inflate(sandwich: Sandwich, projection: Projection) -> tuple[FloatArray | None, BoolArray]:
-    """Return the factor that makes up for each residual's leverage, and rows with leverage 1."""
-    if sandwich.kind not in ("design", "HC2", "HC3"):
-        return None, np.zeros((len(projection.columns), 1), dtype=bool)
-    factor, exact = projection.inflation(by_window=sandwich.credits)
-    return np.sqrt(np.abs(factor)) if sandwich.kind == "HC2" else factor, exact
-
-
-def leave_units_out(
-    projection: Projection, resid: FloatArray, units: IntArray
-) -> tuple[FloatArray, BoolArray]:
-    """Return (I - H_gg)^-1 e_g for every unit g, and the paths on which that exists."""
-    controls, batch = projection.controls, len(resid)
-    fixed = controls.basis
-    if controls.cells is not None:
-        sizes = controls.cell_sizes[:, None]
-        fixed = np.vstack(
-            [fixed, (controls.cells == np.arange(len(sizes))[:, None]) / np.sqrt(sizes)]
-        )
-    basis = np.concatenate(
-        [projection.whitener @ projection.columns, np.broadcast_to(fixed, (batch, *fixed.shape))], 1
-    )
-    adjusted, usable = resid.copy(), np.ones(batch, dtype=bool)
-    order = np.argsort(units, kind="stable")
-    for rows in np.split(order, np.flatnonzero(np.diff(units[order])) + 1):
-        mine = basis[..., rows]
-        values, vectors = np.linalg.eigh(np.eye(basis.shape[1]) - mine @ transposed(mine))
-        usable &= values[:, 0] > 1e-8
-        turned = transposed(vectors) @ mine
-        weights = (turned @ resid[:, rows, None]) / np.maximum(values, 1e-8)[..., None]
-        adjusted[:, rows] += (transposed(weights) @ turned)[:, 0]
-    return adjusted, usable
-
-
-def place_scores(
-    sandwich: Sandwich,
-    problem: ModelData,
-    paths: Paths,
-    columns: FloatArray,
-    resid: FloatArray,
-    out: FloatArray,
-) -> FloatArray:
-    """Place each effect column's scores in `out`.
-
-    `resid` is batch by one by rows, or has a row of its own for each column.
-    """
-    for effect in problem.effects:
-        mine = resid[:, effect.columns[0] % resid.shape[1]]
-        if sandwich.credits and not effect.parts[0].product[0][0].one_flip:
-            _share_out(sandwich, problem, paths, effect, columns, mine, out)
-            continue
-        for part in effect.parts:
-            target = sandwich.target(problem, part.newest if sandwich.credits else 0)
-            for j in part.columns:
-                sandwich.place(columns[:, j], mine, target, out[:, j])
-    return out
+            return self.factor * bartlett_sum(sums, self.bandwidth)
+        return self.factor * weighted_sum(sums, self.weights)
 
 
 def _share_out(
-    sandwich: Sandwich,
-    problem: ModelData,
-    paths: Paths,
-    effect: RescaledBlock,
-    columns: FloatArray,
-    resid: FloatArray,
-    out: FloatArray,
-) -> None:
-    """Place the scores of columns whose newest factor is made of several flips."""
-    lagged, n_rows = problem.lagged, len(problem.timeline)
-    value = contrast_values((effect,), paths)
-    moved = []
-    for part in effect.parts:
-        (contrast, lag), *older = part.product
+    data: ModelData, paths: Paths, block: RescaledBlock, columns: FloatArray, resid: FloatArray
+) -> FloatArray:
+    """Return by timeline row the scores of columns whose newest factor is made of several flips."""
+    lagged, value, moved = data.lagged, normalized_values((block,), paths), []
+    for part in block.parts:
+        (newest, lag), *older = part.product
         rest = resid * lagged.multiply(tuple(older), value.__getitem__) if older else resid
         for moderator in part.moderators:
-            weights = np.zeros((len(resid), n_rows))
+            weights = np.zeros((len(resid), len(data.timeline)))
             weights[:, lagged.source[lag]] = rest * moderator
-            path = np.broadcast_to(paths[contrast.flips.name], weights.shape)
+            path = np.broadcast_to(paths[newest.flips.name], weights.shape)
             # The pieces replace the column itself; what the controls took stays at its newest flip.
-            moved.append(contrast.share_out(path, weights) - value[contrast] * weights)
-    scores = effect.rescaling.T @ np.stack(moved, axis=1)
-    home = lagged.source[effect.parts[0].newest]
-    scores[..., home] += columns[:, effect.columns] * resid[:, None]
-    every = slice(0, n_rows) if sandwich.slots is None else sandwich.slots
-    for i, j in enumerate(effect.columns):
-        sandwich.place(scores[:, i], np.ones(1), every, out[:, j])
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """The effects of some outcomes on a batch of paths, side by side, and their covariance."""
-
-    params: FloatArray
-    cov: FloatArray
-    usable: BoolArray  # whether `fit` would accept the path
-
-
-def adjust(
-    sandwich: Sandwich, problem: ModelData, projection: Projection, resids: list[FloatArray]
-) -> tuple[list[FloatArray], BoolArray]:
-    """Return the residuals that enter the scores, and the rows or paths where none exist."""
-    if sandwich.kind == "CR3":
-        units = as_positions(sandwich.target(problem, 0))
-        found = [leave_units_out(projection, resid, units) for resid in resids]
-        return [resid for resid, _ in found], ~found[0][1][:, None]
-    factor, exact = inflate(sandwich, projection)
-    return resids if factor is None else [resid * factor for resid in resids], exact
-
-
-def solve_jointly(
-    sandwich: Sandwich,
-    problem: ModelData,
-    paths: Paths,
-    projection: Projection,
-    outcomes: list[FloatArray],
-) -> Solution:
-    """Fit outcomes that are net of the controls, and give the joint covariance of their effects."""
-    batch, q, _ = projection.columns.shape
-    params, resids = zip(*map(projection.regress, outcomes), strict=True)
-    adjusted, exact = adjust(sandwich, problem, projection, list(resids))
-    scores = sandwich.blank(batch, q * len(outcomes))
-    bread = np.zeros((batch, scores.shape[1], scores.shape[1]))
-    for i, resid in enumerate(adjusted):
-        block = slice(i * q, (i + 1) * q)
-        place_scores(sandwich, problem, paths, projection.columns, resid[:, None], scores[:, block])
-        bread[:, block, block] = projection.bread
-    cov = bread @ sandwich.meat(scores) @ transposed(bread)
-    return Solution(np.concatenate(params, axis=1), cov, projection.solvable & ~exact.any(axis=1))
+            moved.append(newest.share_out(path, weights) - value[newest] * weights)
+    scores = block.rescaling.T @ np.stack(moved, axis=1)
+    scores[..., lagged.source[block.parts[0].newest]] += columns * resid[:, None]
+    return scores

@@ -99,12 +99,12 @@ def sup_t_critical(cov: FloatArray, reference: Reference, alpha: float) -> float
     values, vectors = np.linalg.eigh(cov[np.ix_(kept, kept)] / np.outer(scale[kept], scale[kept]))
     root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
     directions = np.random.default_rng(0).standard_normal((max(2**18 // q, 4096), q))
-    reach = np.abs(directions @ root).max(axis=1) / np.linalg.norm(directions, axis=1)
-    counts, edges = np.histogram(reach, 500)
-    reach = (edges[1:] + edges[:-1]) / 2
+    largest = np.abs(directions @ root).max(axis=1) / np.linalg.norm(directions, axis=1)
+    counts, edges = np.histogram(largest, 500)
+    largest = (edges[1:] + edges[:-1]) / 2
 
     def excess(c: float) -> float:
-        length = np.square(c / reach)
+        length = np.square(c / largest)
         tails = (
             special.fdtrc(q, reference.df, length / q)
             if reference.use_t

@@ -1,21 +1,22 @@
-"""The fit of the observed path, controls included."""
+"""An estimator with its covariance, run on the observed path or on others."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from statsmodels.regression.linear_model import OLS
 
 from ..arrays import BoolArray, FloatArray
+from ..effects.columns import Paths
 from ..effects.model_data import ModelData
 from ..errors import show
-from ..linalg.controls import Controls
-from ..linalg.solve import Projection, kurtosis, project, refuse_collinear, refuse_constant
-from .cov_options import choose_sandwich, read_bandwidth, read_groups
-from .covariance import Sandwich, adjust, place_scores
+from .base import Estimator
+from .cov_types import CovOptions
+from .covariance import Covariance
 from .distributions import Reference
+from .solution import Solution
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,174 +32,98 @@ class Fit:
 
 
 @dataclass(frozen=True, eq=False)
-class FitStatistics:
-    """The sums behind R-squared and its kin."""
+class Procedure:
+    """An estimator and a covariance on one set of rows."""
 
-    n: int
-    rank: int
-    has_constant: bool
-    normalized_cov: FloatArray
-    ssr: float
-    centered_tss: float
-    uncentered_tss: float
+    data: ModelData
+    estimator: Estimator
+    cov_type: str
+    covariance: Covariance
 
+    @classmethod
+    def of(cls, data: ModelData, estimator: Estimator, options: CovOptions) -> Procedure:
+        """Return the procedure with the covariance that the options ask for."""
+        return cls(data, estimator, options.name, estimator.covariance(data, options))
 
-@dataclass(frozen=True, eq=False)
-class LeastSquares:
-    """The observed regression, in the basis of the net effect columns and the controls."""
+    def run(
+        self, paths: Paths, outcomes: Sequence[FloatArray]
+    ) -> tuple[Solution, FloatArray, BoolArray]:
+        """Return the solution and its covariance on each path, and which paths have both."""
+        if not self.covariance.batched:
+            raise ValueError(
+                f"This needs the fit's covariance on other paths or outcomes, which "
+                f"cov_type={self.cov_type!r} cannot give. Fit with the default, or test with "
+                "statistic='score'."
+            )
+        solution = self.estimator.solve(self.data, paths, outcomes)
+        cov, exists = self.covariance.estimate(self.data, paths, solution)
+        return solution, cov, solution.usable & exists
 
-    problem: ModelData
-    projection: Projection
-    kurtosis: FloatArray
-    coefficients: FloatArray
-    to_params: FloatArray  # from that basis to the formula's columns
-    bread: FloatArray
-    resid: FloatArray
-
-    @property
-    def rank(self) -> int:
-        """The number of parameters and absorbed cells."""
-        return self.projection.controls.rank + len(self.problem.parameters.effects)
-
-    @property
-    def basis(self) -> FloatArray:
-        """The net effect columns, then the controls' basis."""
-        return np.concatenate([self.projection.columns[0], self.projection.controls.basis])
-
-    def statistics(self) -> FitStatistics:
-        """Return the sums of squares."""
-        y, has_constant = self.problem.outcome, self.projection.controls.has_constant
-        inverse, centred = self.to_params @ self.bread @ self.to_params.T, y - y.mean()
-        sums = (float(x @ x) for x in (self.resid, centred, y))
-        return FitStatistics(len(y), self.rank, has_constant, inverse, *sums)
-
-
-def least_squares(problem: ModelData, controls: Controls) -> LeastSquares:
-    """Solve the observed regression, or say why it has no solution."""
-    refuse_constant(problem)
-    parameters, columns = problem.parameters, problem.columns(problem.observed)
-    kurtoses = kurtosis(columns)
-    projection = project(controls, columns)
-    refuse_collinear(projection, parameters.effect_names)
-    outcome = problem.outcome.copy()
-    on_controls = controls.remove(outcome)[0]
-    effects, resid = projection.regress(outcome)
-
-    q, size = len(parameters.effects), len(parameters.names)
-    to_params, bread = np.zeros((size, size)), np.eye(size)
-    to_params[parameters.effects, :q] = np.eye(q)
-    if size > q:
-        back = np.hstack([-projection.loadings[0].T, np.eye(size - q)])
-        to_params[parameters.controls] = np.linalg.solve(controls.triangle, back)
-    bread[:q, :q] = projection.bread[0]
-    coefficients = np.concatenate([effects[0], on_controls])
-    return LeastSquares(problem, projection, kurtoses, coefficients, to_params, bread, resid[0])
-
-
-def refuse_exact_fit(problem: ModelData, sandwich: Sandwich, exact: BoolArray) -> None:
-    """Refuse an estimate that rests on one row or unit, whose residual is then always 0."""
-    if not exact.any():
-        return
-    if sandwich.kind == "CR3":
-        raise ValueError(
-            "CR3 leaves out one unit at a time, but some column varies in one unit only, as a "
-            "dummy for that unit does. Remove it, or keep the default covariance."
+    def fit(self, solution: Solution, use_t: Any = None) -> Fit:
+        """Return the record of the observed path's solution, or say why it has no variance."""
+        data, covariance, name = self.data, self.covariance, self.cov_type
+        if use_t not in (None, True, False):
+            raise ValueError(f"use_t must be True, False or None; got {show(use_t)}.")
+        (cov,), exists = covariance.estimate(data, data.observed, solution)
+        if not exists[0]:
+            raise ValueError(covariance.no_variance)
+        if not (cov.diagonal() >= -1e-12 * np.abs(cov).max()).all():
+            raise ValueError(
+                f"cov_type={name!r} gave a negative variance with these cov_kwds. Use the Bartlett "
+                "kernel, which cannot."
+            )
+        cov = (cov + cov.T) / 2
+        np.fill_diagonal(cov, np.abs(cov.diagonal()))
+        df = float(covariance.degrees_of_freedom(data, solution)[0])
+        reference = Reference(
+            df,
+            covariance.use_t if use_t is None else bool(use_t),
+            covariance.credits_flips and covariance.use_t,
         )
-    label = problem.frame.index[problem.positions[exact[0].argmax()]]
-    raise ValueError(
-        f"The row at index {show(label)} has leverage 1: an effect rests on that one flip, so its "
-        "variance cannot be estimated. Use fewer lags, moderators or controls, or more data."
+        if reference.use_t and not df > 0:
+            raise ValueError(
+                f"Too few flips: cov_type={name!r} is left with no degrees of freedom. Use fewer "
+                "lags or controls, or more data."
+            )
+        kwds: dict[str, Any] = {"description": f"Covariance: {covariance.description}."}
+        if covariance.maxlags is not None:
+            kwds["maxlags"] = covariance.maxlags
+        return Fit(solution.params[0], cov, reference, name, covariance.description, kwds)
+
+
+def solve_observed(data: ModelData, estimator: Estimator) -> Solution:
+    """Return the solution on the observed path, or say why there is none."""
+    if estimator.needs_variation:
+        _refuse_constant(data)
+    solution = estimator.solve(data, data.observed, [data.outcome_all_rows])
+    if not solution.usable[0]:
+        raise _collinear(data)
+    return solution
+
+
+def _refuse_constant(data: ModelData) -> None:
+    for treatment, varies in data.variation(data.observed).items():
+        if not varies[0]:
+            raise ValueError(
+                f"The treatment {show(treatment.label)} never varies in the randomized rows that "
+                "are fitted, so there is nothing to compare. Check its column, p and subset=."
+            )
+    if data.outcome.min() == data.outcome.max():
+        raise ValueError(
+            f"The outcome {show(data.parameters.outcome)} is {show(data.outcome[0])} in every "
+            "fitted row, so no interval can be given. Check its column and subset=."
+        )
+
+
+def _collinear(data: ModelData) -> ValueError:
+    """Name the effects that the observed path cannot tell apart."""
+    raw, names = data.columns(data.observed)[0], data.parameters.effect_names
+    size = np.maximum(np.linalg.norm(raw, axis=1, keepdims=True), 1e-8 * np.sqrt(data.n))
+    net = data.control_basis.net(raw / size)
+    weakest = np.abs(np.linalg.eigh(net @ net.T)[1][:, 0])
+    involved = [name for name, x in zip(names, weakest, strict=True) if x > 0.1 * weakest.max()]
+    return ValueError(
+        f"The effect(s) {', '.join(involved[:8])} are collinear with each other or with the "
+        "controls, so they cannot be told apart. Use fewer lags, remove any control that repeats "
+        "the treatment, and check that the treatment was drawn at random and does not alternate."
     )
-
-
-def full_covariance(solved: LeastSquares, sandwich: Sandwich) -> FloatArray:
-    """Return the covariance of all the parameters."""
-    problem, projection = solved.problem, solved.projection
-    (resid,), exact = adjust(sandwich, problem, projection, [solved.resid[None]])
-    refuse_exact_fit(problem, sandwich, exact)
-    q, scores = len(problem.parameters.effects), sandwich.blank(1, len(solved.bread))
-    place_scores(sandwich, problem, problem.observed, projection.columns, resid[:, None], scores)
-    for j, control in enumerate(projection.controls.basis, q):
-        sandwich.place(control, resid, sandwich.target(problem, 0), scores[:, j])
-    influence = solved.to_params @ solved.bread
-    return symmetric(influence @ sandwich.meat(scores)[0] @ influence.T, sandwich.kind)
-
-
-def symmetric(cov: FloatArray, kind: str) -> FloatArray:
-    """Return the covariance without its rounding asymmetry, if its variances are not negative."""
-    if not (cov.diagonal() >= -1e-12 * np.abs(cov).max()).all():
-        raise ValueError(
-            f"cov_type={kind!r} gave a negative variance with these cov_kwds. Use the Bartlett "
-            "kernel, which cannot."
-        )
-    cov = (cov + cov.T) / 2
-    np.fill_diagonal(cov, np.abs(cov.diagonal()))
-    return cov
-
-
-def _from_statsmodels(
-    solved: LeastSquares, kind: str, kwds: dict[str, Any]
-) -> tuple[FloatArray, float]:
-    """Return one of statsmodels' other covariances, and its degrees of freedom."""
-    problem, line, kwds = solved.problem, solved.problem.timeline, dict(kwds)
-    if problem.cells is not None and kind.startswith("cluster"):
-        raise ValueError(f"cov_type={kind!r} cannot refit absorbed cells. Use C(...) dummies.")
-    for key in ("groups", "time"):
-        if kwds.get(key) is not None:
-            kwds[key] = read_groups(problem, kwds[key], key)
-    if kind.startswith("hac"):
-        kwds["maxlags"] = read_bandwidth(kwds, line.longest)
-    if kind == "hac-groupsum":
-        kwds.setdefault("time", np.unique(line.period[problem.rows], return_inverse=True)[1])
-    elif kind not in ("nonrobust", "fixed scale") and "time" not in kwds:
-        kwds.setdefault("groups", np.unique(line.unit[problem.rows], return_inverse=True)[1])
-    basis = solved.basis.T
-    model = OLS(basis @ solved.coefficients + solved.resid, basis, hasconst=False)
-    model.df_resid = problem.n - solved.rank
-    try:
-        fitted = model.fit(cov_type=kind, cov_kwds=kwds)
-    except (ValueError, KeyError, ZeroDivisionError) as error:
-        raise ValueError(
-            f"statsmodels cannot compute cov_type={kind!r} here ({error}). Keep the default."
-        ) from error
-    cov = solved.to_params @ fitted.cov_params() @ solved.to_params.T
-    return symmetric(cov, kind), float(getattr(fitted, "df_resid_inference", model.df_resid))
-
-
-def make_fit(
-    params: FloatArray, cov: FloatArray, df: float, sandwich: Sandwich | None, kind: str, use_t: Any
-) -> Fit:
-    """Return the record of a fit, with the reference distribution of its covariance."""
-    if use_t not in (None, True, False):
-        raise ValueError(f"use_t must be True, False or None; got {show(use_t)}.")
-    if use_t is None:
-        use_t = kind in ("design", "cluster", "CR3", "nonrobust") or kind.startswith("cluster")
-    if use_t and not df > 0:
-        raise ValueError(
-            f"Too few flips: cov_type={kind!r} is left with no degrees of freedom. Use fewer lags "
-            "or controls, or more data."
-        )
-    description = kind if sandwich is None else sandwich.description
-    kwds: dict[str, Any] = {"description": f"Covariance: {description}."}
-    if sandwich is not None and kind in ("design", "HAC"):
-        kwds["maxlags"] = sandwich.bandwidth
-    return Fit(
-        params, cov, Reference(float(df), bool(use_t), kind == "design"), kind, description, kwds
-    )
-
-
-def fit_ols(
-    solved: LeastSquares, kind: str, kwds: dict[str, Any], use_t: Any
-) -> tuple[Fit, Sandwich | None]:
-    """Return the fit with this covariance, and the recipe that made it."""
-    problem = solved.problem
-    sandwich = choose_sandwich(problem, kind, kwds, solved.rank)
-    if sandwich is None:
-        cov, df = _from_statsmodels(solved, kind, kwds)
-    else:
-        cov = full_covariance(solved, sandwich)
-        q = len(problem.parameters.effects)
-        df = sandwich.degrees_of_freedom(problem.n, q, solved.rank, solved.kurtosis)[0]
-    return make_fit(
-        solved.to_params @ solved.coefficients, cov, df, sandwich, kind, use_t
-    ), sandwich

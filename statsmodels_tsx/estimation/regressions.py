@@ -2,171 +2,118 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..arrays import FloatArray
+from ..effects.columns import Paths
 from ..effects.model_data import ModelData
-from ..errors import whole_number
-from ..formula.arguments import Options
-from ..formula.build import build_problem
-from ..linalg.controls import controls_of
-from ..linalg.solve import (
-    Instrumented,
-    Projection,
-    kurtosis,
-    project,
-    refuse_collinear,
-    refuse_constant,
-)
-from ..models.ols import caller_scope
-from .base import Estimator, Solved, needs_independent_lags, needs_plain_lags
-from .cov_options import choose_sandwich
-from .covariance import inflate, place_scores
-from .fit import refuse_exact_fit
-
-# Each regression estimates some of the effect columns.
-Regressions = Iterator[tuple[list[int], Projection]]
+from ..linalg.solve import project
+from .base import Estimator, needs_independent_lags, needs_plain_lags
+from .ols import LeastSquares, regress
+from .solution import Scores, Solution, stack
 
 
-def _stack(regressions: Any, problem: ModelData, kind: str, kwds: dict[str, Any]) -> Solved:
-    """Solve each regression, and credit the scores of all to the flips for one covariance."""
-    refuse_constant(problem)
-    columns, names = problem.columns(problem.observed), problem.parameters.effect_names
-    q, kurtoses = len(names), kurtosis(columns)
-    found = list(regressions(problem, columns))
-    rank = max(len(mine) + projection.controls.rank for mine, projection in found)
-    sandwich = choose_sandwich(problem, kind, kwds, rank)
-    assert sandwich is not None
-    params, bread = np.zeros(q), np.zeros((q, q))
-    net, adjusted = np.empty(columns.shape), np.empty(columns.shape)
-    for mine, projection in found:
-        refuse_collinear(projection, [names[j] for j in mine])
-        (params[mine],), resid = projection.regress(projection.controls.net(problem.outcome))
-        factor, exact = inflate(sandwich, projection)
-        refuse_exact_fit(problem, sandwich, exact)
-        net[:, mine], bread[np.ix_(mine, mine)] = projection.columns, projection.bread[0]
-        adjusted[:, mine] = resid if factor is None else resid * factor
-    scores = place_scores(sandwich, problem, problem.observed, net, adjusted, sandwich.blank(1, q))
-    df = sandwich.degrees_of_freedom(problem.n, q, rank, kurtoses)[0]
-    return Solved(params, bread @ sandwich.meat(scores)[0] @ bread.T, df, sandwich, resid[0])
+def _in_column_order(regressions: list[Solution]) -> Solution:
+    """Return as one solution the regressions that each estimate some of the effect columns."""
+    whole = stack(regressions)
+    order = np.argsort([column for scores in whole.scores for column in scores.effects])
+    return replace(whole, params=whole.params[:, order], bread=whole.bread[:, order])
 
 
-def _one_by_one(problem: ModelData, columns: FloatArray) -> Regressions:
-    controls = controls_of(problem)
-    for effect in problem.effects:
-        yield effect.columns, project(controls, np.ascontiguousarray(columns[:, effect.columns]))
+@dataclass(frozen=True)
+class Marginal(Estimator):
+    """One regression for each lag."""
+
+    name = "marginal OLS"
+
+    def check(self, data: ModelData) -> None:
+        if len(data.parts) > 1:
+            needs_independent_lags(data, "marginal")
+
+    def rank(self, data: ModelData) -> int:
+        return data.control_basis.rank + max(len(block.columns) for block in data.blocks)
+
+    def solve(self, data: ModelData, paths: Paths, outcomes: Sequence[FloatArray]) -> Solution:
+        columns, found = data.columns(paths), [list[Solution]() for _ in outcomes]
+        for block in data.blocks:
+            mine = columns[:, block.columns]
+            projection = project(data.control_basis, mine)
+            for regressions, y in zip(found, outcomes, strict=True):
+                regressions.append(regress(projection, mine, y[..., data.rows], block.columns))
+        return stack([_in_column_order(regressions) for regressions in found])
 
 
-def _instrumented(problem: ModelData, columns: FloatArray) -> Regressions:
-    controls = controls_of(problem)
-    regressors = controls.net(
-        np.array([[problem.centred_treatment(part) for part in problem.parts]])
-    )
-    mine, value = [], []
-    for part in problem.parts:
-        mine.append(part.columns[0])
-        value.append(problem.lagged.multiply(part.product, lambda c: c.value(c.flips.observed)))
-    plain = project(controls, np.array([value]))
-    yield (
-        mine,
-        Instrumented(
-            controls, plain.columns, plain.loadings, plain.whitener, plain.solvable, regressors
-        ),
-    )
+@dataclass(frozen=True)
+class Weighted(LeastSquares):
+    """The regression on Z - p, with the normalized treatments as instruments."""
 
+    name = "weighted least squares"
+    cov_types = ("design", "HAC", "cluster")
+    weighs_by_variance = True
 
-def _projected(outcome_lags: int, problem: ModelData, columns: FloatArray) -> Regressions:
-    oldest = np.array([max(span.last for span in spans) for spans in problem.parameters.spans])
-    for k in np.unique(oldest).tolist():
-        back = problem.timeline.earlier(
-            problem.rows, list(range(k + 1, k + outcome_lags + 1)) or [0]
+    def check(self, data: ModelData) -> None:
+        needs_plain_lags(data, "wls")
+
+    def solve(self, data: ModelData, paths: Paths, outcomes: Sequence[FloatArray]) -> Solution:
+        centred = np.stack([data.centred_treatment(part, paths) for part in data.parts], axis=1)
+        columns = np.stack(
+            [
+                data.lagged.multiply(x.product, lambda c: c.value(paths[c.flips.name]))
+                for x in data.parts
+            ],
+            axis=1,
         )
-        past = [problem.series[rows] for lag, rows in back.items() if lag]
-        extra = np.array([*columns[0, oldest < k], *past]).reshape(-1, problem.n)
-        controls = controls_of(problem, extra, f"an earlier outcome or a flip after lag {k}")
-        mine = np.flatnonzero(oldest == k).tolist()
-        yield mine, project(controls, np.ascontiguousarray(columns[:, mine]))
+        projection, effects = project(data.control_basis, columns, centred), range(len(data.parts))
+        columns = data.columns(paths)
+        return stack([regress(projection, columns, y[..., data.rows], effects) for y in outcomes])
 
 
-def marginal(formula: str, data: Any = None, *, eval_env: Any = 0, **options: Any) -> Estimator:
-    """Set up one regression for each lag, all on the same rows.
+class _LastColumns(Scores):
+    """The scores of a regression's last columns, for which the earlier ones are controls too."""
 
-    It has the estimand of `ols`, and a larger variance: the other lags' effects act as noise.
-
-    Parameters
-    ----------
-    formula, data, eval_env, **options
-        As for `statsmodels_tsx.ols`.
-
-    Examples
-    --------
-    >>> noise = np.random.default_rng(0).normal(size=5000)
-    >>> df = tsx.simulate.linear([1.0, 0.5], noise).draw(tsx.Bernoulli(0.5), rng=1)
-    >>> tsx.estimators.marginal("Y ~ lags(Z, 1)", df, p=0.5).fit().params.round(1).tolist()
-    [1.0, 0.5]
-    """
-    problem = build_problem(formula, data, caller_scope(eval_env), Options.of(options))
-    if len(problem.parts) > 1:
-        needs_independent_lags(problem, "marginal")
-    return Estimator("marginal OLS", problem, functools.partial(_stack, _one_by_one))
+    @property
+    def net(self) -> FloatArray:
+        assert self.projection is not None
+        rows = self.projection.bread[:, -len(self.effects) :]
+        return np.linalg.solve(rows[..., -len(self.effects) :], rows) @ self.projection.net
 
 
-def wls(formula: str, data: Any = None, *, eval_env: Any = 0, **options: Any) -> Estimator:
-    """Set up the weighted fit, which is more precise than `ols` when p varies widely.
+@dataclass(frozen=True)
+class LocalProjections(Estimator):
+    """For each lag, a regression that controls for later flips and for the outcomes before it."""
 
-    The outcome is regressed on X = Z - p with the normalized treatments D as instruments:
-    net of the controls, the effects are (D'X)^-1 D'Y. For one lag and no intercept that is least
-    squares with weights 1 / (p (1 - p)). It equals `ols` for constant p. Plain lags only.
+    outcome_lags: int
 
-    Parameters
-    ----------
-    formula, data, eval_env, **options
-        As for `statsmodels_tsx.ols`.
+    @property
+    def name(self) -> str:
+        return f"local projections, {self.outcome_lags} earlier outcome(s)"
 
-    Examples
-    --------
-    >>> ramp = tsx.Bernoulli(np.linspace(0.05, 0.5, 400))
-    >>> df = tsx.simulate.linear([2.0, 1.0], np.zeros(400)).draw(ramp, rng=1)
-    >>> tsx.estimators.wls("Y ~ lags(Z, 1) + p", df, p="p").fit().params.round(2).tolist()
-    [2.0, 1.0]
-    """
-    problem = build_problem(formula, data, caller_scope(eval_env), Options.of(options))
-    needs_plain_lags(problem, "wls")
-    return Estimator(
-        "weighted least squares", problem, functools.partial(_stack, _instrumented), _weighs=True
-    )
+    @property
+    def lookback(self) -> tuple[int, int]:
+        return 0, self.outcome_lags
 
+    def check(self, data: ModelData) -> None:
+        needs_independent_lags(data, "local_projections")
 
-def local_projections(
-    formula: str, data: Any = None, *, outcome_lags: int = 1, eval_env: Any = 0, **options: Any
-) -> Estimator:
-    """Set up local projections, which are more precise when the outcome is persistent.
+    def rank(self, data: ModelData) -> int:
+        return super().rank(data) + self.outcome_lags
 
-    For each lag k, the outcome is regressed on the flips of lags 0 to k and on the outcomes
-    just before flip k, which that flip cannot have moved. All use the same rows.
-
-    Parameters
-    ----------
-    formula, data, eval_env, **options
-        As for `statsmodels_tsx.ols`.
-    outcome_lags : int
-        How many earlier outcomes each regression controls for.
-
-    Examples
-    --------
-    >>> noise = np.random.default_rng(0).normal(size=1000)
-    >>> df = tsx.simulate.autoregressive(1.0, 0.9, noise).draw(tsx.Bernoulli(0.5), rng=1)
-    >>> local = tsx.estimators.local_projections("Y ~ lags(Z, 2)", df, p=0.5).fit()
-    >>> plain = tsx.ols("Y ~ lags(Z, 2)", df, p=0.5).fit()
-    >>> bool(local.bse["Z.L0"] < plain.bse["Z.L0"] / 2)
-    True
-    """
-    count = whole_number(outcome_lags, "outcome_lags")
-    problem = build_problem(formula, data, caller_scope(eval_env), Options.of(options), count)
-    needs_independent_lags(problem, "local_projections")
-    solve = functools.partial(_stack, functools.partial(_projected, count))
-    return Estimator(f"local projections, {count} earlier outcome(s)", problem, solve)
+    def solve(self, data: ModelData, paths: Paths, outcomes: Sequence[FloatArray]) -> Solution:
+        columns, found = data.columns(paths), [list[Solution]() for _ in outcomes]
+        oldest = data.parameters.oldest_lags
+        for k in np.unique(oldest).tolist():
+            back = data.timeline.earlier(data.rows, list(range(k, k + self.outcome_lags + 1)))
+            past = np.array([data.outcome_all_rows[rows] for rows in back.values()])[1:]
+            controls = data.controls_with(past, f"the outcome before lag {k}")
+            mine = np.flatnonzero(oldest == k).tolist()
+            projection = project(controls, columns[:, [*np.flatnonzero(oldest < k), *mine]])
+            last = slice(-len(mine), None)
+            for regressions, y in zip(found, outcomes, strict=True):
+                params, resid = projection.regress(y[..., data.rows])
+                scores = _LastColumns(columns[:, mine], resid, mine, projection)
+                bread = projection.bread[:, last, last]
+                regressions.append(Solution(params[:, last], bread, (scores,), projection.solvable))
+        return stack([_in_column_order(regressions) for regressions in found])

@@ -2,249 +2,255 @@
 
 from __future__ import annotations
 
-import functools
-from dataclasses import replace
-from typing import Any
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import FloatArray, IntArray, first_rows, pair_codes, take
-from ..designs import RegularSwitchback
+from ..arrays import Array, FloatArray, IntArray, Rows, as_positions, first_rows, pair_codes, take
 from ..designs.assignment import Assignment
-from ..designs.samplers import FixedCounts
+from ..designs.bernoulli import minimax_points
+from ..effects.columns import Paths
 from ..effects.model_data import ModelData
-from ..effects.parameters import LagWeights, Span
-from ..errors import flag, show, whole_number
-from ..formula.arguments import Options
-from ..formula.build import build_problem
-from ..models.ols import caller_scope
-from .base import Estimator, Solved, needs_independent_lags, needs_plain_lags
-from .cov_options import design_sandwich
-from .covariance import Sandwich
+from ..effects.parameters import Estimand, LagWeights, ParameterInfo, Span
+from ..errors import show, show_all
+from .base import Estimator, needs_independent_lags, needs_plain_lags
+from .cov_types import CovOptions
+from .covariance import Covariance, Slots
+from .solution import Scores, Solution, stack
 
 
-def _only_treatment(problem: ModelData, name: str) -> Assignment:
-    needs_plain_lags(problem, name)
-    controls = [problem.parameters.names[i] for i in problem.parameters.controls]
-    if len(problem.flips) > 1 or problem.cells is not None or set(controls) - {"Intercept"}:
-        raise ValueError(
-            f"{name} takes one treatment and no controls, but the formula is "
-            f"{show(problem.formula)}. Write 'Y ~ lags(Z, K)', or use tsx.ols."
-        )
-    return next(iter(problem.flips.values()))
+def _treatment(data: ModelData) -> Assignment:
+    return next(iter(data.flips.values()))
 
 
-def _outcomes(problem: ModelData, flips: Assignment) -> FloatArray:
+def _is_fair(flips: Assignment) -> bool:
+    """Return whether every flip is a fair coin of its own."""
+    independent = flips.independent_in_time and flips.independent_units and not flips.adaptive
+    return independent and bool((flips.moments == 0.5).all())
+
+
+def _solution(params: FloatArray, scores: FloatArray, rows: Rows) -> Solution:
+    """Return estimates whose errors are the sums of these scores."""
+    batch, q = params.shape
+    bread = np.broadcast_to(np.eye(q), (batch, q, q))
+    return Solution(
+        params, bread, (Scores(scores, np.ones((1, 1)), rows=rows),), np.ones(batch, bool)
+    )
+
+
+def _usable_outcome(data: ModelData, outcome: FloatArray) -> FloatArray:
     """Return the outcome in every row, NaN where it is not used; centred with an intercept."""
-    y = problem.series.copy()
-    for mask in (problem.sample.chosen, flips.is_observed):
+    y = outcome.copy()
+    for mask in (data.sample.chosen, _treatment(data).is_observed):
         if mask is not None:
             y[~mask] = np.nan
     if np.isinf(y).any():
-        raise ValueError(
-            f"The outcome {show(problem.parameters.outcome)} is infinite. Mend that row."
+        raise ValueError(f"The outcome {show(data.parameters.outcome)} is infinite. Mend that row.")
+    return y - np.nanmean(y) if data.parameters.intercept else y
+
+
+class _Weighting(Estimator):
+    """An estimator for plain lags of one treatment, with no controls."""
+
+    cov_types = ("design",)
+    needs_variation = False
+    function = "horvitz_thompson"  # the public name, for messages
+
+    @abstractmethod
+    def _solve_one(self, data: ModelData, path: Array, outcome: FloatArray) -> Solution:
+        """Return the effects on one outcome."""
+
+    def solve(self, data: ModelData, paths: Paths, outcomes: Sequence[FloatArray]) -> Solution:
+        return stack([self._solve_one(data, paths[_treatment(data).name], y) for y in outcomes])
+
+    def rank(self, data: ModelData) -> int:
+        return 1
+
+    def check(self, data: ModelData) -> None:
+        needs_plain_lags(data, self.function)
+        info = data.parameters
+        extra = [*list(data.flips)[1:], *(info.names[i] for i in info.controls[info.intercept :])]
+        if extra or data.cells is not None:
+            raise ValueError(
+                f"{self.function} takes one treatment and no controls, but the formula has "
+                f"{show_all(extra) or 'absorb='}. Write 'Y ~ lags(Z, K)', or use tsx.ols."
+            )
+
+    def _refuse_options(self, options: CovOptions) -> None:
+        if options.name != "design" or options.keywords:
+            raise ValueError(
+                f"{self.function} has a variance of its own here, and takes no cov_type or "
+                f"cov_kwds; got {options.name!r} and {show(options.keywords)}. Remove them."
+            )
+
+
+@dataclass(frozen=True)
+class HorvitzThompson(_Weighting):
+    """Each lag's effect, after Bojinov and Shephard (2019)."""
+
+    step: int
+    name = "Horvitz-Thompson; a lag before the last also uses the rows that lack only older lags"
+
+    @property
+    def lookback(self) -> tuple[int, int]:
+        return self.step, 0
+
+    def check(self, data: ModelData) -> None:
+        super().check(data)
+        if data.parameters.last_lag + self.step:
+            needs_independent_lags(data, "horvitz_thompson without sustained=True")
+        if not _treatment(data).moments.all():
+            raise ValueError(
+                "horvitz_thompson needs every path to be possible, but p is 0 or 1. Use tsx.ols."
+            )
+
+    def covariance(self, data: ModelData, options: CovOptions) -> Covariance:
+        # The scores are already in the rows of their flips, so a plain sandwich serves.
+        made = super().covariance(data, options)
+        df = made.df + (data.pooling.df_spent or 1) - 1
+        return Covariance(
+            made.description, made.slots, df, made.factor, made.maxlags, made.bandwidth
         )
-    return y - np.nanmean(y) if len(problem.controls) else y
+
+    def _solve_one(self, data: ModelData, path: Array, outcome: FloatArray) -> Solution:
+        flips, line, y = _treatment(data), data.timeline, _usable_outcome(data, outcome)
+        chance = np.where(path, flips.moments[1], flips.moments[0])
+        scores = np.zeros((len(path), len(data.parts), len(line)))
+        for part in data.parts:
+            k, lags = part.newest, list(range(part.newest + self.step + 1))
+            rows = np.flatnonzero(line.reaches(lags, flips.is_observed) & ~np.isnan(y))
+            terms = np.where(path[:, rows - k], 2.0, -2.0) * y[rows] / len(rows)
+            for lag in lags:
+                terms /= 2 * chance[:, rows - lag]
+            scores[:, part.columns[0], rows - k] = terms
+        return _solution(scores.sum(axis=-1), scores, slice(0, len(line)))
 
 
-def _no_keywords(kwds: dict[str, Any], name: str) -> None:
-    if kwds:
-        raise ValueError(f"The variance of {name} takes no cov_kwds; got {show(kwds)}. Remove it.")
-
-
-def _by_lag(step: int, problem: ModelData, kind: str, kwds: dict[str, Any]) -> Solved:
-    flips, line = next(iter(problem.flips.values())), problem.timeline
-    y, sandwich = _outcomes(problem, flips), design_sandwich(problem, kwds)
-    on = flips.observed.astype(bool)
-    chance = np.where(on, flips.moments[1], flips.moments[0])
-    params, scores = np.zeros(len(problem.parts)), sandwich.blank(1, len(problem.parts))
-    for part in problem.parts:
-        k, (j,) = part.newest, part.columns
-        rows = np.flatnonzero(
-            line.reaches(list(range(k + step + 1)), flips.is_observed) & ~np.isnan(y)
-        )
-        terms = np.where(on[rows - k], 2.0, -2.0) * y[rows] / len(rows)
-        for lag in range(k + step + 1):
-            terms /= 2 * chance[rows - lag]
-        params[j] = terms.sum()
-        target = rows - k if sandwich.slots is None else sandwich.slots[rows - k]
-        sandwich.place(terms, np.ones(1), target, scores[0, j])
-    return Solved(params, sandwich.meat(scores)[0], sandwich.count - 1, sandwich, use_t=False)
-
-
-def _run_chances(flips: Assignment, rows: IntArray, m: int) -> tuple[FloatArray, IntArray]:
-    """Return P(all off) and P(all on) over lags 0..m, and what each row's flip was drawn with."""
-    flip = np.arange(len(flips.observed)) if flips.flip_id is None else flips.flip_id
-    urns = flips.sampler if isinstance(flips.sampler, FixedCounts) else None
-    draw = flip if urns is None else urns.urn[flip]
-    chances, taken = np.ones((2, len(rows))), np.zeros(len(rows))
+def _run_chances(flips: Assignment, rows: IntArray, m: int) -> FloatArray:
+    """Return P(all off) and P(all on) over lags 0..m."""
+    groups, chances, taken = flips.groups, np.ones((2, len(rows))), np.zeros(len(rows))
     for lag in range(m, -1, -1):
-        at = rows - lag
-        new = (flip[at] != flip[at - 1]) | (lag == m)
-        chance = take(flips.moments, at)
-        if urns is not None:
-            taken = np.where(draw[at] == draw[at - 1], taken, 0)
-            left = np.maximum(np.rint(chance * urns.size) - taken, 0)
-            chance, taken = left / np.maximum(urns.size - taken, 1), taken + new
+        flip, before = flips.flips_at(rows - lag), flips.flips_at(rows - lag - 1)
+        new, chance = (flip != before) | (lag == m), take(flips.moments, rows - lag)
+        if groups is not None:  # The flips of a group are drawn without replacement.
+            size = groups.size[groups.group[flip]]
+            taken = np.where(groups.group[flip] == groups.group[before], taken, 0)
+            left = np.maximum(np.rint(chance * size) - taken, 0)
+            chance, taken = left / np.maximum(size - taken, 1), taken + new
         chances *= np.where(new, chance, 1)
-    return chances, draw
+    return chances
 
 
-def _is_minimax(problem: ModelData, flips: Assignment, m: int) -> bool:
-    period = problem.timeline.period
-    total = int(period.max()) + 1
-    fair = flips.kind == "independent" and (flips.moments == 0.5).all()
-    if not (fair and m and total % m == 0 and 4 * m <= total <= len(period)):
+def _is_minimax(data: ModelData, m: int) -> bool:
+    period, total = data.timeline.period, data.timeline.span
+    if not (_is_fair(_treatment(data)) and m and total % m == 0 and 4 * m <= total <= len(period)):
         return False
-    points = RegularSwitchback.optimal(total, m)._points
-    return bool((problem.pooling.position == np.searchsorted(points, period, "right") - 1).all())
+    windows = np.searchsorted(minimax_points(total, m), period, "right") - 1
+    return bool((data.pooling.position == windows).all())
 
 
-def _sustained(problem: ModelData, kind: str, kwds: dict[str, Any]) -> Solved:
-    _no_keywords(kwds, "the sustained effect")
-    flips, parameters = next(iter(problem.flips.values())), problem.parameters
-    m, rows = parameters.last_lag, np.arange(len(problem.timeline))[problem.rows]
-    chances, draw = _run_chances(flips, rows, m)
-    if not chances.all():
-        raise ValueError(
-            f"Under this design ({flips.description}), {m + 1} periods in a row cannot always be "
-            "all on and all off. Use fewer lags, or tsx.ols."
-        )
-    treated = sum(flips.observed[rows - lag].astype(int) for lag in range(m + 1))
-    y = problem.outcome - problem.outcome.mean() * len(problem.controls)
-    terms = y * ((treated == m + 1) / chances[1] - (treated == 0) / chances[0]) / problem.n
-
-    group = pair_codes(draw[rows - m], draw[rows])
-    first, last = (draw[rows - lag][first_rows(group)] for lag in (m, 0))
+def _overlapping_groups(data: ModelData) -> tuple[IntArray, IntArray]:
+    """Group the rows by the draws that they depend on; and count the groups that each overlaps."""
+    flips, rows, m = _treatment(data), as_positions(data.rows), data.parameters.last_lag
+    first, last = (flips.flips_at(rows - lag) for lag in (m, 0))
+    if flips.groups is not None:
+        first, last = flips.groups.group[first], flips.groups.group[last]
+    group = pair_codes(first, last)
+    first, last = first[first_rows(group)], last[first_rows(group)]
     sharing = np.searchsorted(first, last, "right") - np.searchsorted(np.sort(last), first, "left")
-    bound = np.square(np.bincount(group, terms)) * (
-        2 if _is_minimax(problem, flips, m) else sharing
-    )
-
-    name = f"{flips.name}.sustained"
-    curve = replace(
-        parameters.curves[0],
-        steps=(LagWeights(name, 0, m, np.ones(1), np.ones(1)),),
-        kind="sustained",
-    )
-    spans = ((Span(flips.name, flips.name, 0, m),),)
-    parameters = replace(
-        parameters, names=(name,), effects=np.arange(1), spans=spans, curves=(curve,)
-    )
-    sandwich = Sandwich(kind, "an upper bound, from the design", None, 0)
-    params, cov = np.array([terms.sum()]), np.array([[bound.sum()]])
-    return Solved(params, cov, len(bound) - 1, sandwich, parameters=parameters, use_t=False)
+    return group, np.full(len(sharing), 2) if _is_minimax(data, m) else sharing
 
 
-def horvitz_thompson(
-    formula: str,
-    data: Any = None,
-    *,
-    step: int = 0,
-    sustained: bool = False,
-    eval_env: Any = 0,
-    **options: Any,
-) -> Estimator:
-    """Set up an inverse-probability estimator, which is unbiased but noisy.
+@dataclass(frozen=True)
+class Sustained(_Weighting):
+    """Always on against always off, after Bojinov, Simchi-Levi and Zhao (2023)."""
 
-    After Bojinov and Shephard (2019), the effect at lag k is the mean of
-    (2 Z[t-k] - 1) Y[t] / (2^(k + step) P), where P is the probability of the observed path from
-    t - k - step to t. With ``sustained=True``, after Bojinov, Simchi-Levi and Zhao (2023), the one
-    parameter is always on against always off, for carryover of at most K periods and with no
-    additivity assumed. Write ``- 1`` for these as published; an intercept centres the outcome.
+    step: int = 0
+    name = "Horvitz-Thompson, sustained"
 
-    Parameters
-    ----------
-    formula, data, eval_env, **options
-        As for `statsmodels_tsx.ols`, with plain lags of one treatment and no controls.
-    step : int
-        How many flips before lag k are weighted equally too.
-    sustained : bool
-        Estimate the sustained effect.
-
-    Examples
-    --------
-    >>> design = tsx.RegularSwitchback.optimal(120, 2)
-    >>> df = tsx.simulate.linear([1, 1, 1], np.zeros(120)).draw(design, rng=0)
-    >>> model = tsx.estimators.horvitz_thompson("Y ~ lags(Z, 2)", df, design=design, sustained=True)
-    >>> list(model.fit().params.index)
-    ['Z.sustained']
-    """
-    step, name = whole_number(step, "step"), "horvitz_thompson"
-    problem = build_problem(formula, data, caller_scope(eval_env), Options.of(options), step=step)
-    flips = _only_treatment(problem, name)
-    if flag(sustained, "sustained"):
-        if step or len(problem.parts) != problem.parameters.last_lag + 1:
+    def check(self, data: ModelData) -> None:
+        super().check(data)
+        if self.step or len(data.parts) != data.parameters.last_lag + 1:
             raise ValueError("sustained=True needs all of lags(Z, K), and no step=.")
-        return Estimator("Horvitz-Thompson, sustained", problem, _sustained, ("design",))
-    if problem.parameters.last_lag + step:
-        needs_independent_lags(problem, f"{name} without sustained=True")
-    if not flips.moments.all():
-        raise ValueError(f"{name} needs every path to be possible, but p is 0 or 1. Use tsx.ols.")
-    words = "Horvitz-Thompson; a lag before the last also uses the rows that lack only older lags"
-    return Estimator(words, problem, functools.partial(_by_lag, step), ("design",))
+
+    def parameters(self, data: ModelData) -> ParameterInfo:
+        info, treatment = super().parameters(data), _treatment(data).name
+        name, m = f"{treatment}.sustained", info.last_lag
+        steps = (LagWeights(name, 0, m, np.ones(1), np.ones(1)),)
+        curves = (replace(info.curves[0], steps=steps, estimand=Estimand.SUSTAINED),)
+        spans = ((Span(treatment, treatment, None, 0, m),),)
+        return replace(info, names=(name,), effects=np.arange(1), spans=spans, curves=curves)
+
+    def covariance(self, data: ModelData, options: CovOptions) -> Covariance:
+        self._refuse_options(options)
+        slots = Slots.by_group(data, _overlapping_groups(data)[0])
+        return Covariance("an upper bound, from the design", slots, slots.size - 1)
+
+    def _solve_one(self, data: ModelData, path: Array, outcome: FloatArray) -> Solution:
+        flips, rows, m = _treatment(data), as_positions(data.rows), data.parameters.last_lag
+        chances = _run_chances(flips, rows, m)
+        if not chances.all():
+            raise ValueError(
+                f"Under this design ({flips.description}), {m + 1} periods in a row cannot always "
+                "be all on and all off. Use fewer lags, or tsx.ols."
+            )
+        treated = sum(path[:, None, rows - lag].astype(int) for lag in range(m + 1))
+        y = outcome[rows] - outcome[rows].mean() * data.parameters.intercept
+        terms = y * ((treated == m + 1) / chances[1] - (treated == 0) / chances[0]) / data.n
+        group, sharing = _overlapping_groups(data)
+        return _solution(terms.sum(axis=-1), terms * np.sqrt(sharing)[group], data.rows)
 
 
-def _moments(circular: bool, problem: ModelData, kind: str, kwds: dict[str, Any]) -> Solved:
-    _no_keywords(kwds, "the method of moments")
-    flips, last = next(iter(problem.flips.values())), problem.parameters.last_lag
-    y, z = _outcomes(problem, flips), flips.observed.astype(float)
-    total, lags = len(y), np.array([part.newest for part in problem.parts])
+@dataclass(frozen=True)
+class MethodOfMoments(_Weighting):
+    """The impulse response of a convolution, after Liang and Recht (2025)."""
 
-    def moved(values: FloatArray, k: int) -> FloatArray:
-        source = np.arange(total) - k
-        return values[source % total] * (circular | ((source >= 0) & (source < total)))
+    circular: bool
+    function = "method_of_moments"
 
-    g = np.array([moved(2 * z - 1, k) @ y for k in lags]) * 2 / total
-    resid = y - sum(effect * moved(z, k) for effect, k in zip(g, lags, strict=True))
-    noise = np.array([moved(g.sum() + 2 * resid, -k) for k in lags])
-    padded = np.zeros(3 * last + 1)
-    padded[last + lags] = g
-    ahead, behind = (
-        padded[last + lags + sign * np.arange(1, last + 1)[:, None]] for sign in (1, -1)
-    )
-    cov = (ahead + behind).T @ (ahead + behind) / total + noise @ noise.T / total**2
-    sandwich = Sandwich(kind, "from the convolution model", None, 0)
-    return Solved(g, cov, total - len(g), sandwich, use_t=False)
+    @property
+    def name(self) -> str:
+        circular = ", circular" * self.circular
+        return f"method of moments{circular}; the rows that lack a lag are used too"
 
+    def check(self, data: ModelData) -> None:
+        super().check(data)
+        flips, line, name = _treatment(data), data.timeline, self.function
+        needs_independent_lags(data, name)
+        if not _is_fair(flips):
+            raise ValueError(
+                f"{name} needs p = 0.5, but the design is {flips.description}. Use tsx.ols."
+            )
+        if not line.unbroken or np.isnan(_usable_outcome(data, data.outcome_all_rows)).any():
+            raise ValueError(
+                f"{name} needs one series with no gap, missing value or subset. Use tsx.ols."
+            )
+        if len(line) <= 2 * data.parameters.last_lag:
+            raise ValueError(f"Too few rows: {name} needs more than twice as many as the last lag.")
 
-def method_of_moments(
-    formula: str, data: Any = None, *, circular: bool = False, eval_env: Any = 0, **options: Any
-) -> Estimator:
-    """Set up the moment estimator of an impulse response, after Liang and Recht (2025).
+    def covariance(self, data: ModelData, options: CovOptions) -> Covariance:
+        self._refuse_options(options)
+        slots = Slots(None, 2 * len(data.timeline), False)
+        return Covariance("from the convolution model", slots, len(data.timeline) - len(data.parts))
 
-    For Y = g * Z + e, a convolution, and fair flips, g[k] is (2 / T) sum (2 Z[t-k] - 1) Y[t]. That
-    is unbiased for g[k] (T - k) / T. Write ``- 1`` for it as published; an intercept centres the
-    outcome. It needs one series with no gaps.
+    def _solve_one(self, data: ModelData, path: Array, outcome: FloatArray) -> Solution:
+        y, z, last = _usable_outcome(data, outcome), path.astype(float), data.parameters.last_lag
+        total, lags = len(y), np.array([part.newest for part in data.parts])
 
-    Parameters
-    ----------
-    formula, data, eval_env, **options
-        As for `statsmodels_tsx.ols`, with plain lags of one treatment and no controls.
-    circular : bool
-        Let the lags wrap around, so that it is unbiased for g[k] under a circular convolution.
+        def moved(values: FloatArray, by: IntArray) -> FloatArray:
+            source = np.arange(total) - by[:, None]
+            return values[:, source % total] * (self.circular | ((source >= 0) & (source < total)))
 
-    Examples
-    --------
-    >>> df = tsx.simulate.linear([1.0, 0.5], np.zeros(5000)).draw(tsx.Bernoulli(0.5), rng=0)
-    >>> model = tsx.estimators.method_of_moments("Y ~ lags(Z, 1)", df, p=0.5)
-    >>> model.fit().params.round(1).tolist()
-    [1.0, 0.5]
-    """
-    name = "method_of_moments"
-    problem = build_problem(formula, data, caller_scope(eval_env), Options.of(options))
-    flips, line = _only_treatment(problem, name), problem.timeline
-    needs_independent_lags(problem, name)
-    if flips.kind != "independent" or (flips.moments != 0.5).any():
-        raise ValueError(
-            f"{name} needs p = 0.5, but the design is {flips.description}. Use tsx.ols."
+        g = moved(2 * z - 1, lags) @ y * 2 / total
+        resid = y - (g[:, None] @ moved(z, lags))[:, 0]
+        padded = np.zeros((len(g), 3 * last + 1))
+        padded[:, last + lags] = g
+        # The variance has a term for each period's noise, and one for each distance between flips.
+        noise = moved(g.sum(axis=1, keepdims=True) + 2 * resid, -lags) / total
+        ahead, behind = (
+            padded[:, last + lags[:, None] + x * np.arange(1, last + 1)] for x in (1, -1)
         )
-    if not line.unbroken or np.isnan(_outcomes(problem, flips)).any():
-        raise ValueError(
-            f"{name} needs one series with no gap, missing value or subset. Use tsx.ols."
-        )
-    if len(line) <= 2 * problem.parameters.last_lag:
-        raise ValueError(f"Too few rows: {name} needs more than twice as many as the last lag.")
-    circular = flag(circular, "circular")
-    words = f"method of moments{', circular' * circular}; the rows that lack a lag are used too"
-    return Estimator(words, problem, functools.partial(_moments, circular), ("design",))
+        scores = np.concatenate([noise, (ahead + behind) / np.sqrt(total)], axis=-1)
+        return _solution(g, scores, slice(0, scores.shape[-1]))

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from ..arrays import BoolArray, Rows, runs
+from ..data.grid import Grid
 from ..data.table import Table, is_vector
 from ..data.timeline import Timeline, build_timeline
 from ..data.windows import add_windows
 from ..designs import Design
-from ..designs.assignment import Assignment, Grid
+from ..designs.assignment import Assignment
 from ..effects.columns import LaggedRows, LagProduct, RescaledBlock, group_parts
-from ..effects.model_data import ModelData, ModelSpec, Sample, lag_rows, make_grid
+from ..effects.model_data import Dropped, ModelData, Sample, lag_rows
 from ..effects.parameters import ParameterInfo, list_spans, trace_curves
 from ..errors import show
 from .arguments import Options
@@ -22,9 +23,9 @@ from .coding import ColumnSpec, fill, specify_columns
 from .covariates import Labels, Numbers
 from .evaluate import Evaluated, Evaluator
 from .parse import Formula, parse
+from .problem import ModelSpec, Problem
 from .right_side import RightSide, evaluate_terms
 from .sample import (
-    LACK_A_LAG,
     choose_rows,
     cross,
     make_cells,
@@ -41,18 +42,16 @@ def build_problem(
     data: Any,
     scope: Any,
     options: Options,
-    outcome_lags: int = 0,
-    step: int | None = None,
-) -> ModelData:
+    lookback: tuple[int, int] = (0, 0),
+) -> Problem:
     """Return the problem that these arguments pose.
 
-    With `outcome_lags`, a row also needs its outcome at all lags up to K + `outcome_lags`; with
-    `step`, its treatment at all lags up to K + `step`.
+    `lookback` is the estimator's: how many treatments and outcomes before lag K a row also needs.
     """
     formula, design = parse(text), options.shared_design()
     table = Table(data, scope, formula.variables)
     line = build_timeline(table, options.time, options.unit, options.freq)
-    grid = add_windows(make_grid(table, line), options.window, line.clock)
+    grid = add_windows(Grid(table, line), options.window, line.clock)
     grid = grid if design is None else design._with_windows(grid)
 
     evaluator = Evaluator(table, line, scope)
@@ -65,65 +64,61 @@ def build_problem(
     check_products(formula, terms.products, grid.window_id is not None)
     check_no_skipped_lags(terms.products, grid.window_id is not None)
     atoms = [atom for listed in terms.products.values() for x in listed for atom in x]
-    last = max(lag + contrast.width - 1 for contrast, lag in atoms)
-    safe_outcome_lag = last + _entangled_periods(grid, terms.flips)
+    last = max(lag + ztilde.width - 1 for ztilde, lag in atoms)
+    safe_outcome_lag = last + _dependent_periods(grid, terms.flips)
     absorbed, values = read_absorb(options.absorb, grid), {**terms.evaluated, formula.outcome: left}
     check_covariates(formula, values, [x.name for x in absorbed], safe_outcome_lag)
 
     reachable = terms.reachable(line)
-    if step is not None:
-        reachable &= _has_history(line, last + step, treated_rows(terms.flips.values()))
+    earlier_flips, earlier_outcomes = lookback
+    if earlier_flips:
+        reachable &= _has_history(line, last + earlier_flips, treated_rows(terms.flips.values()))
     past = None
-    if outcome_lags:
-        past = _has_history(line, last + outcome_lags, np.isfinite(outcome.values[0]))
+    if earlier_outcomes:
+        past = _has_history(line, last + earlier_outcomes, np.isfinite(outcome.values[0]))
     sample = _sample(line, table, options.subset, terms, outcome, absorbed, reachable, past)
     rows = sample.rows
     refuse_infinite([outcome, *terms.covariates.values()], grid, rows)
 
     with_intercept = tuple(dict.fromkeys([(), *formula.terms])) if absorbed else formula.terms
-    column_specs = specify_columns(with_intercept, terms.products, terms.covariates, rows)
-    column_specs = [x for x in column_specs if not absorbed or x.contrasts or x.factors]
-    parts = terms.parts([x for x in column_specs if x.contrasts], rows)
+    specs = specify_columns(with_intercept, terms.products, terms.covariates, rows)
+    specs = [x for x in specs if not absorbed or x.ztildes or x.factors]
+    parts = terms.parts([x for x in specs if x.ztildes], rows)
     lagged = lag_rows(line, rows, parts, grid.window_id)
-    effects = group_parts(parts, lagged, [x.name for x in column_specs if x.contrasts])
-    controls = np.empty((sum(not x.contrasts for x in column_specs), lagged.n))
-    for column, column_spec in zip(
-        controls, (x for x in column_specs if not x.contrasts), strict=True
-    ):
-        column[:] = fill(column_spec.factors, terms.covariates, rows)
+    effects = group_parts(parts, lagged, [x.name for x in specs if x.ztildes])
+    controls = np.empty((sum(not x.ztildes for x in specs), lagged.n))
+    for column, spec in zip(controls, (x for x in specs if not x.ztildes), strict=True):
+        column[:] = fill(spec.factors, terms.covariates, rows)
     cells = make_cells(absorbed, rows) if absorbed else None
     groupings = _groupings(formula, terms, rows)
     if cells is not None:
         groupings[f"absorb={cells.name!r}"] = cells.codes
-    problem = ModelData(
-        formula=text,
-        frame=table.frame,
+    arrays = ModelData(
         timeline=line,
         sample=sample,
-        series=outcome.values[0],
+        outcome_all_rows=outcome.values[0],
         controls=controls,
         cells=cells,
         groupings=groupings,
         flips=terms.flips,
-        window_id=grid.window_id,
         pooling=(design or Design())._pooling(grid, rows),
-        effects=effects,
-        parameters=_parameters(outcome.name, column_specs, parts, effects, lagged, line),
-        blueprint=_blueprint(
-            column_specs, evaluator, terms, options, design, left, safe_outcome_lag
-        ),
+        blocks=effects,
+        lagged=lagged,
+        parameters=_parameters(outcome.name, specs, parts, effects, lagged, line),
+        safe_outcome_lag=safe_outcome_lag,
     )
-    vars(problem)["lagged"] = lagged  # fills the cache, which is costly for a long panel
-    return problem
+    return Problem(
+        arrays, _specify(text, specs, evaluator, terms, options, design, left), table.frame
+    )
 
 
-def _entangled_periods(grid: Grid, flips: Mapping[str, Assignment]) -> int:
+def _dependent_periods(grid: Grid, flips: Mapping[str, Assignment]) -> int:
     """Return the length of the longest run of periods whose treatments depend on each other."""
     length = 1
     if grid.window_id is not None:
         starts, sizes = runs(grid.window_id)
         length = int((grid.period[starts + sizes - 1] - grid.period[starts]).max()) + 1
-    return length * max(x.block for x in flips.values())
+    return length * max(x.dependence_span for x in flips.values())
 
 
 def _has_history(line: Timeline, last: int, usable: BoolArray | None) -> BoolArray:
@@ -148,11 +143,11 @@ def _sample(
                 "any lag in it is shorter than the data."
             )
     reasons = {
-        "lack the treatment": treated_rows(terms.flips.values()),
-        LACK_A_LAG: reachable,
-        "lack the outcome": ~outcome.missing,
-        "lack a control": ~np.logical_or.reduce(missing) if missing else None,
-        "lack an earlier outcome": past,
+        Dropped.NO_TREATMENT: treated_rows(terms.flips.values()),
+        Dropped.NO_LAG: reachable,
+        Dropped.NO_OUTCOME: ~outcome.missing,
+        Dropped.NO_CONTROL: ~np.logical_or.reduce(missing) if missing else None,
+        Dropped.NO_EARLIER_OUTCOME: past,
     }
     chosen = None if subset is None else table.mask(subset)[line.order]
     return choose_rows(line, len(table), chosen, reasons)
@@ -169,35 +164,38 @@ def _groupings(formula: Formula, terms: RightSide, rows: Rows) -> dict[str, Any]
 
 def _parameters(
     outcome: str,
-    column_specs: list[ColumnSpec],
+    specs: list[ColumnSpec],
     parts: list[LagProduct],
     effects: tuple[RescaledBlock, ...],
     lagged: LaggedRows,
     line: Timeline,
 ) -> ParameterInfo:
-    names = tuple(column_spec.name for column_spec in column_specs)
+    names = tuple(spec.name for spec in specs)
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
         raise ValueError(f"The formula makes the column {show(twice)} twice. Remove one of them.")
     terms: dict[str, list[int]] = {}
-    for place, column_spec in enumerate(column_specs):
-        terms.setdefault(column_spec.term, []).append(place)
-    places = np.flatnonzero([bool(column_spec.contrasts) for column_spec in column_specs])
-    mix = np.zeros((len(places), len(places)))
+    for place, spec in enumerate(specs):
+        terms.setdefault(spec.term, []).append(place)
+    places = np.flatnonzero([bool(spec.ztildes) for spec in specs])
+    rescaling = np.zeros((len(places), len(places)))
     for effect in effects:
-        mix[np.array(effect.columns)[:, None], effect.columns] = effect.rescaling
+        rescaling[np.array(effect.columns)[:, None], effect.columns] = effect.rescaling
     spans, curves = list_spans(parts, len(places)), trace_curves(parts, lagged, len(places))
-    return ParameterInfo(outcome, names, places, terms, spans, curves, mix, line.clock)
+    intercept = not specs[0].ztildes and not specs[0].factors
+    return ParameterInfo(
+        outcome, names, places, terms, spans, curves, rescaling, line.clock, intercept
+    )
 
 
-def _blueprint(
-    column_specs: list[ColumnSpec],
+def _specify(
+    text: str,
+    specs: list[ColumnSpec],
     evaluator: Evaluator,
     terms: RightSide,
     options: Options,
     design: Design | None,
     left: Evaluated,
-    safe_outcome_lag: int,
 ) -> ModelSpec:
     given = {"time": options.time, "unit": options.unit, "absorb": options.absorb}
     arguments = {key: value for key, value in given.items() if not is_vector(value)}
@@ -214,6 +212,4 @@ def _blueprint(
     arguments["zones"] = {name: zone for name, zone in zones.items() if zone is not None}
     depth = max((lag for _, lag in (*reads, *left.reads)), default=0)
     learnt = evaluator.states, evaluator.borrowed
-    return ModelSpec(
-        tuple(column_specs), *learnt, arguments, unportable, reads, depth, safe_outcome_lag
-    )
+    return ModelSpec(text, tuple(specs), *learnt, arguments, unportable, reads, depth)

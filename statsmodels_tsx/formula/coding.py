@@ -13,14 +13,13 @@ from patsy import EvalEnvironment, PatsyError, Term, design_matrix_builders
 from patsy.builtins import C
 
 from ..arrays import FloatArray, Rows
+from ..effects.columns import Product
 from ..effects.normalized import NormalizedTreatment
 from ..errors import show
 from .covariates import Covariate, Labels, Numbers
 from .terms import EffectTerm, refuse_many_columns
 
 MOST_LEVELS = 5000
-
-Product = tuple[tuple[NormalizedTreatment, int], ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,38 +33,38 @@ class FactorColumn:
 
 @dataclass(frozen=True, eq=False)
 class ColumnSpec:
-    """One column of the regression: a product of contrasts (none for a control) and covariates."""
+    """One column of the regression: a product of ztildes (none for a control) and covariates."""
 
     name: str
     term: str
-    contrasts: tuple[tuple[str, int], ...]  # an effect factor's code, and which of its products
+    ztildes: tuple[tuple[str, int], ...]  # an effect factor's code, and which of its products
     factors: tuple[FactorColumn, ...]
 
 
-def expand(term: EffectTerm, contrasts: list[NormalizedTreatment]) -> list[Product]:
+def expand(term: EffectTerm, ztildes: list[NormalizedTreatment]) -> list[Product]:
     """Return the term's products, once for every choice of arms."""
-    refuse_many_columns(sum(len(contrasts) ** len(lags) for lags in term.products))
+    refuse_many_columns(sum(len(ztildes) ** len(lags) for lags in term.products))
     by_size = itertools.groupby(term.products, key=len)
     return [
         tuple(zip(arms, lags, strict=True))
         for size, group in ((size, list(group)) for size, group in by_size)
-        for arms in itertools.product(contrasts, repeat=size)
+        for arms in itertools.product(ztildes, repeat=size)
         for lags in group
     ]
 
 
-def lags_by_contrast(products: Iterable[Product]) -> dict[NormalizedTreatment, set[int]]:
-    """Return the lags at which these products use each contrast."""
+def lags_by_ztilde(products: Iterable[Product]) -> dict[NormalizedTreatment, set[int]]:
+    """Return the lags at which these products use each ztilde."""
     lags: dict[NormalizedTreatment, set[int]] = {}
     for product in products:
-        for contrast, lag in product:
-            lags.setdefault(contrast, set()).add(lag)
+        for ztilde, lag in product:
+            lags.setdefault(ztilde, set()).add(lag)
     return lags
 
 
 def product_name(product: Product) -> str:
-    """Return the name of a product of contrasts."""
-    return ":".join(contrast.name(lag) for contrast, lag in product)
+    """Return the name of a product of ztildes."""
+    return ":".join(ztilde.name(lag) for ztilde, lag in product)
 
 
 def fill(
@@ -193,7 +192,7 @@ def specify_columns(
 ) -> list[ColumnSpec]:
     """Return the columns of the regression, in patsy's order.
 
-    Each product of contrasts goes to patsy as a factor of its own, so that
+    Each product of ztildes goes to patsy as a factor of its own, so that
     ``lags(Z, 2) + ztilde(Z):C(g)`` is coded knowing that Z.L0 is already there.
     """
     singles: dict[frozenset[Any], tuple[tuple[str, ...], dict[str, int], list[Any]]] = {}

@@ -9,18 +9,20 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import FloatArray, IntArray, as_positions
+from ..data.grid import Grid
 from ..data.table import Table
 from ..data.timeline import build_timeline
 from ..designs import Bernoulli, Design
 from ..designs.assignment import Assignment
 from ..designs.continuous import KnownMoments
 from ..effects.columns import write_columns
-from ..effects.model_data import Cells, ModelData, lag_rows, make_grid
+from ..effects.model_data import Cells, lag_rows
 from ..errors import show
 from .coding import ColumnSpec, fill
 from .covariates import Covariate, Labels
 from .evaluate import Evaluator
 from .parse import parse
+from .problem import Problem
 from .right_side import evaluate_terms
 from .sample import read_absorb, treated_rows
 
@@ -57,29 +59,29 @@ def _law(flips: Assignment, p: Any) -> Design:
     )
 
 
-def build_new_rows(problem: ModelData, data: Any) -> NewRows:
+def build_new_rows(problem: Problem, data: Any) -> NewRows:
     """Return the fitted formula's columns on a new schedule, which must bring its own lags."""
-    plan, formula = problem.blueprint, parse(problem.formula)
-    if plan.unportable:
+    spec, fitted, formula = problem.spec, problem.data, parse(problem.spec.formula)
+    if spec.unportable:
         raise ValueError(
-            f"{plan.unportable[0]}= was given as an array, so it is unknown for new rows. Fit with "
+            f"{spec.unportable[0]}= was given as an array, so it is unknown for new rows. Fit with "
             "the name of a column, and give the new data that column."
         )
     table = Table(data, {}, formula.variables)
-    for name, zone in plan.arguments["zones"].items():
+    for name, zone in spec.arguments["zones"].items():
         if name in table.frame and isinstance(table.frame[name].dtype, pd.DatetimeTZDtype):
             table.frame[name] = table.frame[name].dt.tz_convert(zone)
-    clock, time = problem.timeline.clock, plan.arguments["time"]
+    clock, time = fitted.timeline.clock, spec.arguments["time"]
     freq = "rows" if clock.calendar == "rows" else clock
-    line = build_timeline(table, time, plan.arguments["unit"], freq)
-    grid = make_grid(table, line)
-    evaluator = Evaluator(table, line, plan.borrowed, plan.states)
-    served = plan.arguments.get("served")
-    design = None if served is None else _law(problem.flips[served], plan.arguments["p"])
+    line = build_timeline(table, time, spec.arguments["unit"], freq)
+    grid = Grid(table, line)
+    evaluator = Evaluator(table, line, spec.borrowed, spec.states)
+    served = spec.arguments.get("served")
+    design = None if served is None else _law(fitted.flips[served], spec.arguments["p"])
     terms = evaluate_terms(formula, evaluator, grid, design)
-    _refuse_new_levels(plan.column_specs, terms.covariates)
+    _refuse_new_levels(spec.columns, terms.covariates)
     for name, flips in terms.flips.items():
-        always_random = problem.flips[name].moments.max() < 1
+        always_random = fitted.flips[name].moments.max() < 1
         if (
             flips.arms
             and flips.moments.max() == 1
@@ -92,27 +94,27 @@ def build_new_rows(problem: ModelData, data: Any) -> NewRows:
 
     present = treated_rows(terms.flips.values())
     rows = np.flatnonzero(terms.reachable(line) & (True if present is None else present))
-    exog = np.full((len(table), len(plan.column_specs)), np.nan)
+    exog = np.full((len(table), len(spec.columns)), np.nan)
     if len(rows):
         parts = terms.parts(
-            [column_spec for column_spec in plan.column_specs if column_spec.contrasts], rows
+            [column_spec for column_spec in spec.columns if column_spec.ztildes], rows
         )
         new = {part.columns: part for part in parts}
         effects = tuple(
             replace(effect, parts=tuple(new[part.columns] for part in effect.parts))
-            for effect in problem.effects
+            for effect in fitted.blocks
         )
         paths = {name: flips.observed[None] for name, flips in terms.flips.items()}
-        out = np.empty((1, len(problem.parameters.effects), len(rows)))
+        out = np.empty((1, len(fitted.parameters.effects), len(rows)))
         write_columns(effects, lag_rows(line, rows, parts, None), paths, out)
         at = as_positions(line.order)[rows]
-        exog[at[:, None], problem.parameters.effects] = out[0].T
-        for place in problem.parameters.controls:
-            exog[at, place] = fill(plan.column_specs[place].factors, terms.covariates, rows)
-    if problem.cells is None:
+        exog[at[:, None], fitted.parameters.effects] = out[0].T
+        for place in fitted.parameters.controls:
+            exog[at, place] = fill(spec.columns[place].factors, terms.covariates, rows)
+    if fitted.cells is None:
         return NewRows(exog, table.index, None)
     cells = np.full(len(table), -1)
-    cells[line.order] = _find_cells(problem.cells, read_absorb(plan.arguments["absorb"], grid))
+    cells[line.order] = _find_cells(fitted.cells, read_absorb(spec.arguments["absorb"], grid))
     return NewRows(exog, table.index, cells)
 
 

@@ -8,12 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import BoolArray, Rows
+from ..data.grid import Grid
 from ..data.timeline import Timeline
 from ..designs import Design
-from ..designs.assignment import Assignment, Grid
-from ..effects.columns import LagProduct
+from ..designs.assignment import Assignment
+from ..effects.columns import LagProduct, Product
 from ..errors import show
-from .coding import ColumnSpec, Product, expand, fill
+from .coding import ColumnSpec, expand, fill
 from .covariates import Covariate
 from .evaluate import Evaluated, Evaluator
 from .parse import Formula
@@ -46,10 +47,10 @@ class RightSide:
         return reached
 
     def parts(self, column_specs: list[ColumnSpec], rows: Rows) -> list[LagProduct]:
-        """Return the effect columns, gathered by their product of contrasts."""
+        """Return the effect columns, gathered by their product of ztildes."""
         columns: dict[Product, list[int]] = {}
         for column, column_spec in enumerate(column_specs):
-            atoms = [atom for code, i in column_spec.contrasts for atom in self.products[code][i]]
+            atoms = [atom for code, i in column_spec.ztildes for atom in self.products[code][i]]
             atoms.sort(key=lambda atom: (atom[1], atom[0].one_flip, atom[0].flips.name))
             columns.setdefault(tuple(atoms), []).append(column)
         parts, filled = [], {}
@@ -79,10 +80,10 @@ def evaluate_terms(
             "or lags(Z, 0) for the same period alone."
         )
     flips = bind_treatments([x.request for x in effects.values()], grid, design)
-    contrasts, products = Normalizer(grid, evaluator.timeline, flips), {}
+    ztildes, products = Normalizer(grid, evaluator.timeline, flips), {}
     for code, term in effects.items():
         try:
-            products[code] = expand(term, contrasts.of(term.request))
+            products[code] = expand(term, ztildes.of(term.request))
         except ValueError as error:
             raise ValueError(f"The term {show(code)} is refused. {error}") from error.__cause__
     covariates = {k: x.value for k, x in evaluated.items() if not isinstance(x.value, EffectTerm)}

@@ -8,17 +8,16 @@ from typing import Any
 import numpy as np
 
 from ..arrays import BoolArray, IntArray, Rows, as_rows, first_rows, pair_codes
+from ..data.grid import Grid
 from ..data.table import is_vector
 from ..data.timeline import Timeline
 from ..data.values import as_labels
-from ..designs.assignment import Assignment, Grid
-from ..effects.model_data import Cells, Sample
+from ..designs.assignment import Assignment
+from ..effects.columns import Product
+from ..effects.model_data import Cells, Dropped, Sample
 from ..errors import show
-from .coding import Product, lags_by_contrast
+from .coding import lags_by_ztilde
 from .covariates import Covariate, Labels, Numbers
-
-LACK_A_LAG = "lack a lag"
-OUTSIDE_SUBSET = "are outside the subset"
 
 
 def treated_rows(flips: Iterable[Assignment]) -> BoolArray | None:
@@ -30,21 +29,24 @@ def treated_rows(flips: Iterable[Assignment]) -> BoolArray | None:
 def rows_with_lags(
     line: Timeline, products: Iterable[Product], present: BoolArray | None
 ) -> BoolArray:
-    """Return the rows for which every contrast is known at its lag."""
+    """Return the rows for which every ztilde is known at its lag."""
     reached = np.ones(len(line), dtype=bool)
-    for contrast, wanted in lags_by_contrast(products).items():
-        masks = [mask for mask in (contrast.is_observed, present) if mask is not None]
+    for ztilde, wanted in lags_by_ztilde(products).items():
+        masks = [mask for mask in (ztilde.is_observed, present) if mask is not None]
         reached &= line.reaches(sorted(wanted), np.logical_and.reduce(masks) if masks else None)
     return reached
 
 
 def choose_rows(
-    line: Timeline, supplied: int, chosen: BoolArray | None, reasons: Mapping[str, BoolArray | None]
+    line: Timeline,
+    supplied: int,
+    chosen: BoolArray | None,
+    reasons: Mapping[Dropped, BoolArray | None],
 ) -> Sample:
     """Return the rows that pass every test, counting each other row under its first reason."""
     kept = np.ones(len(line), dtype=bool)
-    dropped, count = {"are blank": supplied - len(line)}, len(line)
-    for reason, passes in {OUTSIDE_SUBSET: chosen, **reasons}.items():
+    dropped, count = {Dropped.BLANK: supplied - len(line)}, len(line)
+    for reason, passes in {Dropped.OUTSIDE_SUBSET: chosen, **reasons}.items():
         if passes is not None:
             kept &= passes
             dropped[reason], count = count - (left := int(np.count_nonzero(kept))), left
@@ -54,19 +56,14 @@ def choose_rows(
             f"Too few rows: none of {supplied} can be fitted ({count_dropped(dropped)}). Use fewer "
             f"lags, or set freq= if a period is not {line.clock.span(1)}."
         )
-    reachable = reasons[LACK_A_LAG]
+    reachable = reasons[Dropped.NO_LAG]
     assert reachable is not None
     return Sample(as_rows(np.flatnonzero(kept)), supplied, dropped, reachable, chosen)
 
 
-def count_dropped(dropped: Mapping[str, int]) -> str:
+def count_dropped(dropped: Mapping[Dropped, int]) -> str:
     """Return the counts of dropped rows in words."""
-    singular = {"lack": "lacks", "are": "is"}
-    counts = []
-    for reason, n in dropped.items():
-        verb, rest = reason.split(" ", 1)
-        counts.append(f"{n:,} {singular[verb] if n == 1 else verb} {rest}")
-    return ", ".join(counts)
+    return ", ".join(f"{n:,} {reason.value[n != 1]}" for reason, n in dropped.items())
 
 
 def refuse_infinite(values: Iterable[Covariate], grid: Grid, rows: Rows) -> None:

@@ -17,10 +17,10 @@ import pandas as pd
 
 from .._compat import for_formulaic
 from ..arrays import IntArray
+from ..data.grid import Grid
 from ..data.table import Table
 from ..data.timeline import Timeline
 from ..data.values import as_numbers
-from ..designs.assignment import Grid
 from ..errors import show, whole_number
 from .coding import expand, product_name
 from .terms import MOST_COLUMNS, EffectTerm, Request, lag_products, read_lag
@@ -74,7 +74,7 @@ def _by_row(term: EffectTerm, squeeze: bool) -> Any:
     request = replace(term.request, treatment="Z" if name is None else str(name))
     table = Table({"Z": Z}, {}, ["Z"])
     line = Timeline.of_rows(len(table))
-    grid = Grid(table, line.order, line.unit, line.period, (), True)
+    grid = Grid(table, line)
     normalizer = Normalizer(grid, line, bind_treatments([request], grid, None))
     columns = {}
     for product in expand(term, normalizer.of(request)):

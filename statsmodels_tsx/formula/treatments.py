@@ -1,4 +1,4 @@
-"""From the terms' requests to each treatment's flips and contrasts."""
+"""From the terms' requests to each treatment's flips and ztildes."""
 
 from __future__ import annotations
 
@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import BoolArray, FloatArray, collapse, first_rows, pair_codes
+from ..data.grid import Grid
 from ..data.table import is_vector
 from ..data.timeline import Timeline
 from ..designs import Bernoulli, Design
-from ..designs.assignment import Assignment, Grid
+from ..designs.assignment import Assignment
 from ..designs.base import needs_panel, refuse_change
 from ..designs.continuous import KnownMoments
 from ..effects.normalized import Arm, Exposure, NormalizedTreatment, Spillover
@@ -74,7 +75,7 @@ def bind_treatments(
 
 @dataclass(frozen=True, eq=False)
 class Normalizer:
-    """Makes each distinct contrast once, so that equal contrasts are one object."""
+    """Makes each distinct ztilde once, so that equal ztildes are one object."""
 
     grid: Grid
     timeline: Timeline
@@ -82,7 +83,7 @@ class Normalizer:
     _made: dict[Any, list[NormalizedTreatment]] = field(default_factory=dict)
 
     def of(self, request: Request) -> list[NormalizedTreatment]:
-        """Return the request's contrast, or one for each arm."""
+        """Return the request's ztilde, or one for each arm."""
         flips = self.flips[request.treatment]
         h = None if request.h is None else self._weights(request.h, flips)
         detail = (None if h is None else h.tobytes(), request.g, id(request.neighbors))
@@ -107,15 +108,18 @@ class Normalizer:
     def _refuse_dependence(self, kind: str, flips: Assignment) -> None:
         if len(flips.arms) != 2:
             raise ValueError(f"The {kind} needs a treatment with two arms. Use lags() instead.")
-        allowed = ("independent", "adaptive") if kind == "spillover" else None
         held = self.grid.window is not None
-        if held or flips.kind == "blocked" or (allowed and flips.kind not in allowed):
+        if (
+            held
+            or not flips.independent_in_time
+            or (kind == "spillover" and not flips.independent_units)
+        ):
             why = "flips are held for a window" if held else f"the design is {flips.description}"
             raise ValueError(
                 f"The {kind} is made of flips that must be independent, but {why}. Use plain lags"
                 f"{', or reduce the data to one row for each window' if held else ''}."
             )
-        if kind == "exposure" and flips.kind == "adaptive":
+        if kind == "exposure" and flips.adaptive:
             raise ValueError(
                 "The chance of an exposure is unknown under an adaptive design, since p on the "
                 "paths not taken was never recorded. Use plain lags."
@@ -137,7 +141,7 @@ class Normalizer:
     def _spillover(self, request: Request, flips: Assignment) -> NormalizedTreatment:
         grid = self.grid
         needs_panel(grid, "spillover")
-        lists = _read_neighbors(request.neighbors, grid.units)
+        lists = _read_neighbors(request.neighbors, grid.line.units)
         count = np.array([len(x) for x in lists])[grid.unit]
         rows = np.repeat(np.arange(len(grid)), count)
         sizes = np.bincount(grid.unit)

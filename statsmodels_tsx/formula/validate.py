@@ -8,9 +8,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..designs.assignment import Assignment
+from ..effects.columns import Product
 from ..effects.normalized import NormalizedTreatment, Spillover
 from ..errors import as_code, show
-from .coding import Product, lags_by_contrast, product_name
+from .coding import lags_by_ztilde, product_name
 from .evaluate import Evaluated
 from .parse import Formula
 from .terms import EffectTerm
@@ -45,26 +46,26 @@ def check_products(formula: Formula, products: Mapping[str, list[Product]], held
 
     placed: dict[tuple[str, bool, int], tuple[NormalizedTreatment, int, str]] = {}
     for code, listed in products.items():
-        for contrast, lag in dict.fromkeys(itertools.chain(*listed)):
-            for k in range(lag, lag + contrast.width):
-                key = (contrast.flips.name, isinstance(contrast, Spillover), k)
-                other, at, where = placed.setdefault(key, (contrast, lag, code))
-                arms = contrast.one_flip and other.one_flip and contrast.h is other.h
-                if not arms and (other is not contrast or at != lag):
+        for ztilde, lag in dict.fromkeys(itertools.chain(*listed)):
+            for k in range(lag, lag + ztilde.width):
+                key = (ztilde.flips.name, isinstance(ztilde, Spillover), k)
+                other, at, where = placed.setdefault(key, (ztilde, lag, code))
+                arms = ztilde.one_flip and other.one_flip and ztilde.h is other.h
+                if not arms and (other is not ztilde or at != lag):
                     raise ValueError(
                         f"The terms {show(where)} and {show(code)} overlap: "
-                        f"{product_name(((other, at),))} and {product_name(((contrast, lag),))} "
+                        f"{product_name(((other, at),))} and {product_name(((ztilde, lag),))} "
                         f"both use lag {k}. Give each flip to one lag or block, with one weight."
                     )
 
 
 def _check_interaction(term: str, factors: list[list[NormalizedTreatment]], held: bool) -> None:
-    contrasts = list(itertools.chain(*factors))
+    ztildes = list(itertools.chain(*factors))
     if held:
         why = "flips are held for a window, so that several lags are one flip"
-    elif any(c.flips.kind == "blocked" for c in contrasts):
+    elif not all(c.flips.independent_in_time for c in ztildes):
         why = "the flips of a block depend on each other"
-    elif any(isinstance(c, Spillover) for c in contrasts):
+    elif any(isinstance(c, Spillover) for c in ztildes):
         why = "neighbours share the flips of a spillover"
     else:
         return
@@ -73,12 +74,12 @@ def _check_interaction(term: str, factors: list[list[NormalizedTreatment]], held
 
 def check_no_skipped_lags(products: Mapping[str, list[Product]], held: bool) -> None:
     """Refuse to leave out a lag that goes with those that are fitted."""
-    for contrast, used in lags_by_contrast(itertools.chain(*products.values())).items():
-        if (held or contrast.flips.kind == "blocked") and len(used) <= max(used):
+    for ztilde, used in lags_by_ztilde(itertools.chain(*products.values())).items():
+        if (held or not ztilde.flips.independent_in_time) and len(used) <= max(used):
             raise ValueError(
-                f"The formula has lags {sorted(used)} of {contrast.label}, but with windows or "
+                f"The formula has lags {sorted(used)} of {ztilde.label}, but with windows or "
                 "blocks the lags that it skips would leak into them. Use "
-                f"lags({as_code(contrast.flips.name)}, {max(used)})."
+                f"lags({as_code(ztilde.flips.name)}, {max(used)})."
             )
 
 

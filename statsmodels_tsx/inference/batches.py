@@ -5,13 +5,10 @@ from __future__ import annotations
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
-import pandas as pd
 
-from ..effects.model_data import ModelData, ModelSpec
 from ..errors import generator, is_number, show
 
 BATCH_NUMBERS = 2**16  # a batch of design matrices this large stays in the cache
@@ -34,11 +31,6 @@ def cut(draws: range, size: int) -> list[range]:
 def root_seed(rng: Any) -> int:
     """Return the one number from which every task derives its own stream."""
     return int(generator(rng).integers(2**63))
-
-
-def portable(problem: ModelData) -> ModelData:
-    """Return the problem without the caller's frame and functions, to send to a worker."""
-    return replace(problem, frame=pd.DataFrame(), blueprint=ModelSpec((), {}, {}, {}, (), (), 0, 0))
 
 
 def run_tasks(work: Callable[[range], _Result], tasks: list[range], n_jobs: Any) -> list[_Result]:

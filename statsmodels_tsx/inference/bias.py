@@ -7,8 +7,8 @@ import numpy as np
 from ..arrays import FloatArray
 from ..effects.columns import LaggedRows, RescaledBlock, sum_moments
 from ..effects.model_data import ModelData
-from ..estimation.cov_options import hac_sandwich
-from ..estimation.covariance import Sandwich
+from ..estimation.cov_types import newey_west
+from ..estimation.covariance import Covariance
 
 
 def _responses(effect: RescaledBlock, lagged: LaggedRows, effects: list[FloatArray]) -> FloatArray:
@@ -43,18 +43,18 @@ def _fitted_effects(
     return _by_part(effect, np.linalg.lstsq(weighted.T, count @ tau, rcond=None)[0][:, None])
 
 
-def deviations(problem: ModelData, params: FloatArray, tau_t: FloatArray | None) -> FloatArray:
+def deviations(data: ModelData, params: FloatArray, tau_t: FloatArray | None) -> FloatArray:
     """Return b / n: what each row's expected score adds to each estimate.
 
-    `tau_t` has a row for each effect column, or for each product of contrasts.
+    `tau_t` has a row for each effect column, or for each product of normalized treatments.
     """
-    lagged, out = problem.lagged, np.empty((len(params), problem.n))
-    for effect in problem.effects:
+    lagged, out = data.lagged, np.empty((len(params), data.n))
+    for effect in data.blocks:
         count = sum_moments(effect.parts, lagged)[1]
         if tau_t is None:
             effects = _fitted_effects(effect, lagged, count, params[effect.columns])
-        elif len(tau_t) == len(problem.parts):
-            effects = [tau_t[problem.parts.index(part)] for part in effect.parts]
+        elif len(tau_t) == len(data.parts):
+            effects = [tau_t[data.parts.index(part)] for part in effect.parts]
         else:
             effects = _by_part(effect, tau_t[effect.columns])
         expected = _responses(effect, lagged, effects)
@@ -70,12 +70,11 @@ def deviations(problem: ModelData, params: FloatArray, tau_t: FloatArray | None)
 
 
 def bias_term(
-    problem: ModelData, sandwich: Sandwich | None, params: FloatArray, tau_t: FloatArray | None
+    data: ModelData, covariance: Covariance, params: FloatArray, tau_t: FloatArray | None
 ) -> FloatArray:
     """Return b' Q b / n^2, with Q the weights that the covariance gives each pair of rows."""
-    sandwich = sandwich or hac_sandwich(problem, {}, 0)
-    scores = sandwich.blank(1, len(params))
-    sandwich.place(
-        deviations(problem, params, tau_t), np.ones(1), sandwich.target(problem, 0), scores[0]
-    )
-    return np.asarray(sandwich.meat(scores)[0] / sandwich.factor)
+    if not covariance.batched:
+        covariance = newey_west(data, {}, 0)
+    slots, sums = covariance.slots, covariance.empty_slots(1, len(params))
+    slots.place(deviations(data, params, tau_t), np.ones(1), slots.at(data.rows), sums[0])
+    return covariance.meat(sums)[0] / covariance.factor

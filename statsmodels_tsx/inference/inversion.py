@@ -8,22 +8,18 @@ import numpy as np
 from scipy import special
 
 from ..arrays import FloatArray
-from ..effects.model_data import ModelData
 from ..effects.parameters import ImpulseResponse
 from ..errors import fraction
-from ..estimation.covariance import Sandwich
-from ..linalg.controls import Controls
+from ..estimation.fit import Procedure
 from .redraws import Redraws, redraw
-from .statistics import TIES, Totals, at_least, over_std_err, prepare_refit
+from .statistics import TIES, Refit, Totals, at_least, over_std_err
 
 # The skewness of an estimate above which its standard error misleads.
 SKEWED = 0.3
 
 
 def randomization_interval(
-    problem: ModelData,
-    controls: Controls,
-    sandwich: Sandwich | None,
+    procedure: Procedure,
     params: FloatArray,
     std_err: float,
     curve: ImpulseResponse,
@@ -36,16 +32,13 @@ def randomization_interval(
         raise ValueError(
             "An effect weighted by h cannot be taken out of the outcome. Use conf_int()."
         )
-    untreated, shift = problem.outcome.copy(), np.zeros(problem.n)
-    for part in problem.parts:
-        if any(contrast.flips.name == curve.treatment for contrast, _ in part.product):
-            dose = problem.centred_treatment(part) - problem.centred_treatment(
-                part, off=curve.treatment
-            )
-            untreated -= dose * (params[list(part.columns)] @ part.moderators)
-            if len(part.product) == 1 and part.product[0][0].name(part.newest) in (
-                step.name for step in curve.steps
-            ):
+    data = procedure.data
+    untreated, shift = data.outcome_all_rows.copy(), np.zeros(len(data.timeline))
+    for part in data.parts:
+        if any(ztilde.flips.name == curve.treatment for ztilde, _ in part.product):
+            dose = data.treatment_received(part, curve.treatment)
+            untreated[data.rows] -= dose * (params[list(part.columns)] @ part.moderators)
+            if len(part.product) == 1 and part.product[0][0].curve in curve.members:
                 # Of all the effects that its moderators allow, the one nearest to a constant.
                 slope = np.linalg.lstsq(
                     part.moderators.T, np.ones(part.moderators.shape[1]), rcond=None
@@ -55,13 +48,15 @@ def randomization_interval(
                     raise ValueError(
                         f"The total of {curve.term} is 0 by construction. Add its main effects."
                     )
-                shift += dose * (slope @ part.moderators) / (moves * len(curve.steps))
-    function = Totals(prepare_refit(controls, sandwich, [untreated, shift * std_err]), weights)
-    drawn = redraw(problem, [curve.treatment], function, 2 * problem.n * len(params), *draws)
+                shift[data.rows] += dose * (slope @ part.moderators) / (moves * len(curve.steps))
+    function = Totals(Refit(procedure, [untreated, shift * std_err]), weights)
+    drawn = redraw(
+        data, procedure.estimator, [curve.treatment], function, 2 * data.n * len(params), *draws
+    )
     total = float(weights @ params)
     low, high = _accepted(drawn, alpha)
-    reach = _score_bound(drawn, std_err, alpha)
-    return total + min(low * std_err, reach), total + max(high * std_err, reach)
+    bound = _score_bound(drawn, std_err, alpha)
+    return total + min(low * std_err, bound), total + max(high * std_err, bound)
 
 
 def _score_bound(drawn: Redraws, std_err: float, alpha: float) -> float:

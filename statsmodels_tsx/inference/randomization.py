@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..arrays import FloatArray, IntArray
-from ..effects.model_data import ModelData
+from ..effects.parameters import ParameterInfo
 from ..errors import one_of
-from ..estimation.covariance import Sandwich
-from ..linalg.controls import Controls
+from ..estimation.fit import Procedure
 from ..plots import draw_null_distribution
 from .redraws import redraw
-from .statistics import Score, Totals, Wald, at_least, over_std_err, prepare_refit
+from .statistics import Refit, Score, Totals, Wald, at_least, over_std_err
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,17 +55,15 @@ class RandomizationTest:
         return f"Randomization test: {found} ({how})"
 
 
-def _treatments(problem: ModelData, columns: IntArray, term: Any) -> list[str]:
+def _treatments(parameters: ParameterInfo, columns: IntArray, term: Any) -> list[str]:
     """Return the treatments to redraw. Those that are not tested stay as observed."""
-    spans = [span for i in columns for span in problem.parameters.spans[i]]
+    spans = [span for i in columns for span in parameters.spans[i]]
     named = [span for span in spans if term in (span.treatment, span.curve)]
     return list(dict.fromkeys(span.treatment for span in named or spans))
 
 
 def randomization_test(
-    problem: ModelData,
-    controls: Controls,
-    sandwich: Sandwich | None,
+    procedure: Procedure,
     lags: Any,
     term: Any,
     statistic: str,
@@ -80,21 +77,23 @@ def randomization_test(
         raise ValueError(
             f"statistic={statistic!r} has no sign. Use statistic='total' for one side."
         )
-    parameters = problem.parameters
-    columns, size = parameters.select(lags, term), problem.n * len(parameters.effects)
+    data, estimator = procedure.data, procedure.estimator
+    parameters = data.parameters if statistic == "score" else estimator.parameters(data)
+    refit = Refit(procedure, [data.outcome_all_rows])
+    columns, size = parameters.select(lags, term), data.n * len(data.parameters.effects)
     function: Any
     if statistic == "score":
-        function, size = Score(problem, controls.net(problem.outcome), columns), problem.n
+        function, size = Score(data, columns), data.n
     elif statistic == "wald":
-        function = Wald(prepare_refit(controls, sandwich, [problem.outcome]), columns)
+        function = Wald(refit, columns)
     else:
         weights = parameters.curve(term).total() * np.isin(
             np.arange(len(parameters.effects)), columns
         )
         if not weights.any():
             raise ValueError(f"lags={lags} holds no main effect to sum. Use statistic='wald'.")
-        function = Totals(prepare_refit(controls, sandwich, [problem.outcome]), weights)
-    drawn = redraw(problem, _treatments(problem, columns, term), function, size, *draws)
+        function = Totals(refit, weights)
+    drawn = redraw(data, estimator, _treatments(parameters, columns, term), function, size, *draws)
 
     observed, null = drawn.observed[0], drawn.values[:, 0]
     if statistic == "total":

@@ -14,18 +14,18 @@ from ..designs.samplers import Sampler
 from ..effects.columns import Paths
 from ..effects.model_data import ModelData
 from ..errors import whole_number
-from ..linalg.solve import variation
-from .batches import BATCHES_PER_TASK, batch_size, cut, portable, root_seed, run_tasks
+from ..estimation.base import Estimator
+from .batches import BATCHES_PER_TASK, batch_size, cut, root_seed, run_tasks
 
 # A statistic gives a row of numbers for each path, with NaN where it has none.
-Statistic = Callable[[ModelData, Paths], FloatArray]
+Statistic = Callable[[Paths], FloatArray]
 
 
-def samplers_of(problem: ModelData, names: list[str]) -> dict[str, Sampler]:
+def samplers_of(data: ModelData, names: list[str]) -> dict[str, Sampler]:
     """Return what redraws each of these treatments."""
     samplers = {}
     for name in names:
-        flips = problem.flips[name]
+        flips = data.flips[name]
         if flips.sampler is None:
             remedy = "Give design=tsx.Continuous(dist), or use" if not flips.arms else "Use"
             raise ValueError(
@@ -37,29 +37,25 @@ def samplers_of(problem: ModelData, names: list[str]) -> dict[str, Sampler]:
 
 
 def draw_paths(
-    problem: ModelData, samplers: dict[str, Sampler], rng: np.random.Generator, batch: int
+    data: ModelData, samplers: dict[str, Sampler], rng: np.random.Generator, batch: int
 ) -> dict[str, Array]:
     """Return fresh paths for these treatments, and the observed path for the others."""
-    return _complete(problem, {name: x.draw(rng, batch) for name, x in samplers.items()}, batch)
+    return _complete(data, {name: x.draw(rng, batch) for name, x in samplers.items()}, batch)
 
 
-def _complete(problem: ModelData, draws: dict[str, Array], batch: int) -> dict[str, Array]:
+def _complete(data: ModelData, draws: dict[str, Array], batch: int) -> dict[str, Array]:
     return {
         name: flips.spread(draws[name])
         if name in draws
         else np.broadcast_to(flips.observed, (batch, len(flips.observed)))
-        for name, flips in problem.flips.items()
+        for name, flips in data.flips.items()
     }
-
-
-def all_vary(problem: ModelData, paths: Paths) -> BoolArray:
-    """Return the paths on which every treatment varies."""
-    return np.asarray(np.logical_and.reduce(list(variation(problem, paths).values())))
 
 
 @dataclass(frozen=True, eq=False)
 class _Work:
-    problem: ModelData
+    data: ModelData
+    estimator: Estimator
     samplers: dict[str, Sampler]
     statistic: Statistic
     seed: int | None  # None to enumerate
@@ -71,7 +67,7 @@ class _Work:
             rest, mine = np.divmod(rest, round(math.exp(sampler.log_count)))
             draws[name], probability = sampler.paths(mine)
             chance *= probability
-        return _complete(self.problem, draws, len(numbers)), chance
+        return _complete(self.data, draws, len(numbers)), chance
 
     def __call__(self, task: range) -> tuple[FloatArray, FloatArray]:
         rng = np.random.default_rng([self.seed or 0, task.start])
@@ -80,9 +76,9 @@ class _Work:
             if self.seed is None:
                 paths, chance = self._listed(numbers)
             else:
-                paths, chance = draw_paths(self.problem, self.samplers, rng, len(numbers)), None
-            value = self.statistic(self.problem, paths)
-            kept = all_vary(self.problem, paths) & ~np.isnan(value).any(axis=1)
+                paths, chance = draw_paths(self.data, self.samplers, rng, len(numbers)), None
+            value = self.statistic(paths)
+            kept = self.estimator.accepts(self.data, paths) & ~np.isnan(value).any(axis=1)
             values.append(value[kept])
             chances.append(np.empty(0) if chance is None else chance[kept])
         return np.concatenate(values), np.concatenate(chances)
@@ -104,7 +100,8 @@ class Redraws:
 
 
 def redraw(
-    problem: ModelData,
+    data: ModelData,
+    estimator: Estimator,
     names: list[str],
     statistic: Statistic,
     numbers_per_draw: int,
@@ -114,8 +111,8 @@ def redraw(
 ) -> Redraws:
     """Compute the statistic on every path if they are few enough, else on random ones."""
     count, seed = whole_number(n_resamples, "n_resamples", 1), root_seed(rng)
-    samplers = samplers_of(problem, names)
-    observed = statistic(problem, problem.observed)[0]
+    samplers = samplers_of(data, names)
+    observed = statistic(data.observed)[0]
     if np.isnan(observed).any():
         raise ValueError(
             "The covariance of these effects is singular, so they cannot be studentized together. "
@@ -124,7 +121,7 @@ def redraw(
     log_count = sum(sampler.log_count for sampler in samplers.values())
     exact = log_count < math.log(count + 0.5)
     batch = batch_size(numbers_per_draw)
-    work = _Work(portable(problem), samplers, statistic, None if exact else seed, batch)
+    work = _Work(data, estimator, samplers, statistic, None if exact else seed, batch)
     tasks = cut(range(round(math.exp(log_count)) if exact else count), batch * BATCHES_PER_TASK)
     values, chances = map(np.concatenate, zip(*run_tasks(work, tasks, n_jobs), strict=True))
     return Redraws(observed, values, chances / chances.sum() if exact else None)

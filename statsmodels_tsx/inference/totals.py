@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import FloatArray
 from ..effects.model_data import ModelData
-from ..effects.parameters import ImpulseResponse
+from ..effects.parameters import Estimand, ImpulseResponse, ParameterInfo
 from ..estimation.distributions import Reference, standard_errors, studentize
 
 # A denominator closer to 0 than this many standard errors makes the delta method fail.
@@ -77,21 +77,23 @@ def estimate(
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """The mean outcome, and how much of each effect column's effect it holds."""
+    """The mean outcome. Less `mean_exposure` times the effects, it is the mean with one off."""
 
     mean: float
     mean_exposure: dict[str, FloatArray]  # by treatment
 
 
-def measure_levels(problem: ModelData) -> Levels:
+def measure_levels(data: ModelData, parameters: ParameterInfo) -> Levels:
     """Return what the always-off mean is computed from."""
-    mean_exposure = {name: np.zeros(len(problem.parameters.effects)) for name in problem.flips}
-    for part in problem.parts:
-        for name in {contrast.flips.name for contrast, _ in part.product}:
-            change = problem.centred_treatment(part) - problem.centred_treatment(part, off=name)
-            sums = problem.lagged.gram(part.moderators, change, np.ones((1, 1)))
-            mean_exposure[name][list(part.columns)] = sums[:, 0] / problem.n
-    return Levels(float(problem.outcome.mean()), mean_exposure)
+    mean_exposure = {name: np.zeros(len(data.parameters.effects)) for name in data.flips}
+    for part in data.parts:
+        for name in {ztilde.flips.name for ztilde, _ in part.product}:
+            change = data.treatment_received(part, name)
+            sums = data.lagged.gram(part.moderators, change, np.ones((1, 1)))
+            mean_exposure[name][list(part.columns)] = sums[:, 0] / data.n
+    if any(curve.estimand is Estimand.SUSTAINED for curve in parameters.curves):
+        mean_exposure = {name: x.mean(keepdims=True) for name, x in mean_exposure.items()}
+    return Levels(float(data.outcome.mean()), mean_exposure)
 
 
 def scaled_total(
@@ -112,7 +114,7 @@ def scaled_total(
             f"The effects of {curve.term} are weighted by h, so no baseline follows from them. "
             "Fit without h for a relative or ratio effect."
         )
-    reach = np.sum([step.reach for step in curve.steps], axis=0)
+    on_less_off = np.sum([step.in_mean for step in curve.steps], axis=0)
     blocks = np.eye(len(means))
 
     def level(outcome: int, weights: FloatArray, divisor: bool) -> tuple[float, FloatArray]:
@@ -131,10 +133,10 @@ def scaled_total(
     ) -> tuple[float, FloatArray]:
         return top[0] / by[0], (top[1] - top[0] / by[0] * by[1]) / by[0]
 
-    off, on = level(0, -mean_exposure, relative), level(0, reach - mean_exposure, False)
+    off, on = level(0, -mean_exposure, relative), level(0, on_less_off - mean_exposure, False)
     if len(means) == 2:
         off = quotient(off, level(1, -mean_exposure, True))
-        on = quotient(on, level(1, reach - mean_exposure, True))
+        on = quotient(on, level(1, on_less_off - mean_exposure, True))
     if relative:
         ratio, gradient = quotient(on, off)
         return ratio - 1, gradient, off[0]

@@ -9,7 +9,6 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import FloatArray, IntArray, first_rows, pair_codes, sum_by
-from ..effects.model_data import ModelData
 from ..errors import show
 
 CACHE_SIZE = 2**16  # numbers that a step may touch and still run from the cache
@@ -132,11 +131,14 @@ class Controls:
 
 
 def orthonormalize(
-    columns: FloatArray, names: Sequence[str], cells: IntArray | None, windows: IntArray | None
+    columns: FloatArray,
+    names: Sequence[str],
+    intercept: bool,
+    cells: IntArray | None,
+    windows: IntArray | None,
 ) -> Controls:
     """Return the basis of these columns, or refuse the first that adds nothing."""
     r, n = columns.shape
-    intercept = bool(r) and names[0] == "Intercept"
     lead = int(intercept)
     triangle = np.zeros((r, r))
     basis = np.full((lead, n), 1 / np.sqrt(n))
@@ -160,24 +162,3 @@ def orthonormalize(
             f"{others}, in the fitted rows. Remove it; for cells that may be empty, use absorb=."
         )
     return Controls(np.concatenate([basis, q.T]), triangle, intercept, cells, windows)
-
-
-def controls_of(problem: ModelData, extra: FloatArray | None = None, name: str = "") -> Controls:
-    """Return the basis of the problem's controls, and of any extra ones."""
-    names = [problem.parameters.names[i] for i in problem.parameters.controls]
-    columns = problem.controls
-    if extra is not None:
-        columns, names = np.concatenate([columns, extra]), names + [name] * len(extra)
-    cells = None if problem.cells is None else problem.cells.codes
-    rank = len(columns) + len(problem.parameters.effects) * (extra is None)
-    rank += 0 if cells is None else cells.max() + 1
-    if problem.n <= rank:
-        raise ValueError(
-            f"Too few rows: {problem.n} can be fitted, for {rank} parameters and cells. Use fewer "
-            f"lags, controls or cells, or set freq= if a period is not "
-            f"{problem.timeline.clock.span(1)}."
-        )
-    windows = None
-    if problem.window_id is not None:
-        windows = np.cumsum(np.diff(problem.window_id[problem.rows], prepend=-1) != 0) - 1
-    return orthonormalize(columns, names, cells, windows)

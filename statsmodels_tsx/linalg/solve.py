@@ -7,11 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray, take
-from ..effects.columns import Paths
-from ..effects.model_data import ModelData
-from ..effects.normalized import NormalizedTreatment
-from ..errors import show
+from ..arrays import BoolArray, FloatArray, IntArray, take
 from .controls import Controls, chunks
 
 LARGEST_INFLATION = 1e10  # beyond it a variance has lost more than six digits
@@ -42,31 +38,41 @@ def whiten(matrices: FloatArray, scale: FloatArray) -> tuple[FloatArray, FloatAr
 
 @dataclass(frozen=True, eq=False)
 class Projection:
-    """What a regression knows before it sees the outcome. The first axis is the batch."""
+    """The equations D'(y - X b) = 0, net of the controls, before the outcome y is seen.
+
+    The instruments D are the effect columns. In least squares they are the regressors X too.
+    The first axis of every array is the batch.
+    """
 
     controls: Controls
-    columns: FloatArray  # the effect columns, net of the controls
-    loadings: FloatArray  # their coefficients on the controls' basis
-    whitener: FloatArray
+    net: FloatArray  # D, net of the controls
+    loadings: FloatArray  # its coefficients on the controls' basis
+    whitener: FloatArray  # W, such that W'W is the inverse of net net'
     solvable: BoolArray
+    regressors: FloatArray | None = None  # X net of the controls, if it is not D
 
     @cached_property
     def bread(self) -> FloatArray:
-        """The inverse of the columns' Gram matrix."""
-        return np.asarray(transposed(self.whitener) @ self.whitener)
+        """(D'X)^-1."""
+        if self.regressors is None:
+            return transposed(self.whitener) @ self.whitener
+        cross = self.net @ transposed(self.regressors)
+        return np.linalg.inv(np.where(self.solvable[:, None, None], cross, np.eye(cross.shape[-1])))
 
     def regress(self, outcome: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Return the effects and the residuals, for an outcome net of the controls."""
-        params = self.bread @ (self.columns @ outcome[..., None])
-        resid = (transposed(params) @ self._regressors)[:, 0]
-        return params[..., 0], np.subtract(outcome, resid, out=resid)
-
-    @property
-    def _regressors(self) -> FloatArray:
-        return self.columns
+        """Return the effects and the residuals."""
+        outcome = self.controls.net(outcome)
+        params = self.bread @ (self.net @ outcome[..., None])
+        fitted = (transposed(params) @ (self.net if self.regressors is None else self.regressors))[
+            :, 0
+        ]
+        return params[..., 0], np.subtract(outcome, fitted, out=fitted)
 
     def _own_leverage(self, by_window: bool) -> FloatArray:
-        columns = self.controls.window_sums(self.columns) if by_window else self.columns
+        columns = self.controls.window_sums(self.net) if by_window else self.net
+        if self.regressors is not None:
+            left = self.controls.window_sums(self.regressors) if by_window else self.regressors
+            return np.einsum("bqn,bqn->bn", left, self.bread @ columns)
         batch, q, n = columns.shape
         leverage = np.empty((batch, n))
         for rows in chunks(n, q):
@@ -75,54 +81,34 @@ class Projection:
         return leverage
 
     def inflation(self, by_window: bool) -> tuple[FloatArray, BoolArray]:
-        """Return 1 / (1 - leverage) by row, and the rows that the effects fit exactly.
+        """Return 1 / (1 - leverage) by row, and the paths with a row that the effects fit exactly.
 
         A row that the controls alone fit exactly says nothing of the effects, and gets 0.
         """
         controls = self.controls
-        by_window = by_window and controls.windows is not None
-        room = 1 - (controls.window_leverage if by_window else controls.row_leverage)
-        slack = self._own_leverage(by_window)
+        windows = controls.windows if by_window else None
+        room = 1 - (controls.row_leverage if windows is None else controls.window_leverage)
+        slack = self._own_leverage(windows is not None)
         np.subtract(room, slack, out=slack)
         exact = np.zeros((len(slack), 1), dtype=bool)
         if slack.min() < 1e-8:
             tight = np.abs(slack) < 1e-8
             exact, slack[tight] = tight & (room >= 1e-8), np.inf
         np.reciprocal(slack, out=slack)
-        if by_window and controls.windows is not None:
-            return take(slack, controls.windows), take(exact, controls.windows)
-        return slack, exact
+        return slack if windows is None else take(slack, windows), np.asarray(exact.any(axis=1))
 
 
-@dataclass(frozen=True, eq=False)
-class Instrumented(Projection):
-    """A regression on other columns, with the effect columns as instruments."""
-
-    regressors: FloatArray
-
-    @cached_property
-    def bread(self) -> FloatArray:
-        return np.linalg.inv(self.columns @ transposed(self.regressors))
-
-    @property
-    def _regressors(self) -> FloatArray:
-        return self.regressors
-
-    def _own_leverage(self, by_window: bool) -> FloatArray:
-        left, right = self.regressors, self.bread @ self.columns
-        if by_window:
-            left, right = self.controls.window_sums(left), self.controls.window_sums(right)
-        return np.asarray(np.einsum("bqn,bqn->bn", left, right))
-
-
-def project(controls: Controls, columns: FloatArray) -> Projection:
-    """Take the controls out of the effect columns, in place, and factor what is left."""
-    loadings, removed = controls.remove(columns)
-    gram = columns @ transposed(columns)
+def project(
+    controls: Controls, columns: FloatArray, regressors: FloatArray | None = None
+) -> Projection:
+    """Take the controls out of the effect columns and any regressors, and factor what is left."""
+    net = columns.copy()
+    loadings, removed = controls.remove(net)
+    gram = net @ transposed(net)
     whitener, inflation = whiten(gram, np.sqrt(gram.diagonal(0, -2, -1) + removed))
-    return Projection(
-        controls, columns, loadings, whitener, inflation.max(axis=-1) < LARGEST_INFLATION
-    )
+    solvable = inflation.max(axis=-1) < LARGEST_INFLATION
+    regressors = None if regressors is None else controls.net(regressors)
+    return Projection(controls, net, loadings, whitener, solvable, regressors)
 
 
 def kurtosis(columns: FloatArray) -> FloatArray:
@@ -136,41 +122,27 @@ def kurtosis(columns: FloatArray) -> FloatArray:
     return np.asarray((n * fourth / np.where(second > 0, second, 1) ** 2).max(axis=-1))
 
 
-def variation(problem: ModelData, paths: Paths) -> dict[NormalizedTreatment, BoolArray]:
-    """Return the paths on which each treatment falls both ways in the fitted rows."""
-    newest: dict[NormalizedTreatment, int] = {}
-    for part in problem.parts:
-        for contrast, lag in part.product:
-            newest[contrast] = min(lag, newest.get(contrast, lag))
-    return {c: c.varies(paths[c.flips.name], problem.lagged.source[k]) for c, k in newest.items()}
-
-
-def refuse_constant(problem: ModelData) -> None:
-    """Refuse data in which the treatment or the outcome never varies."""
-    for contrast, varies in variation(problem, problem.observed).items():
-        if not varies[0]:
-            raise ValueError(
-                f"The treatment {show(contrast.label)} never varies in the randomized rows that "
-                "are fitted, so there is nothing to compare. Check its column, p and subset=."
-            )
-    if problem.outcome.min() == problem.outcome.max():
-        raise ValueError(
-            f"The outcome {show(problem.parameters.outcome)} is {show(problem.outcome[0])} in every "
-            "fitted row, so no interval can be given. Check its column and subset=."
+def leave_groups_out(
+    projection: Projection, resid: FloatArray, groups: IntArray
+) -> tuple[FloatArray, BoolArray]:
+    """Return (I - H_gg)^-1 e_g for every group g, and the paths on which that exists."""
+    controls, batch = projection.controls, len(resid)
+    fixed = controls.basis
+    if controls.cells is not None:
+        sizes = controls.cell_sizes[:, None]
+        fixed = np.vstack(
+            [fixed, (controls.cells == np.arange(len(sizes))[:, None]) / np.sqrt(sizes)]
         )
-
-
-def refuse_collinear(projection: Projection, names: list[str]) -> None:
-    """Refuse effects that the observed path cannot tell apart."""
-    if projection.solvable[0]:
-        return
-    columns = projection.columns[0]
-    size = np.sqrt(np.square(columns).sum(axis=1) + np.square(projection.loadings[0]).sum(axis=1))
-    size = np.maximum(size, 1e-8 * np.sqrt(columns.shape[1]))
-    weakest = np.abs(np.linalg.eigh(columns @ columns.T / np.outer(size, size))[1][:, 0])
-    involved = [name for name, x in zip(names, weakest, strict=True) if x > 0.1 * weakest.max()]
-    raise ValueError(
-        f"The effect(s) {', '.join(involved[:8])} are collinear with each other or with the "
-        "controls, so they cannot be told apart. Use fewer lags, remove any control that repeats "
-        "the treatment, and check that the treatment was drawn at random and does not alternate."
+    basis = np.concatenate(
+        [projection.whitener @ projection.net, np.broadcast_to(fixed, (batch, *fixed.shape))], 1
     )
+    adjusted, usable = resid.copy(), np.ones(batch, dtype=bool)
+    order = np.argsort(groups, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
+        mine = basis[..., rows]
+        values, vectors = np.linalg.eigh(np.eye(basis.shape[1]) - mine @ transposed(mine))
+        usable &= values[:, 0] > 1e-8
+        turned = transposed(vectors) @ mine
+        weights = (turned @ resid[:, rows, None]) / np.maximum(values, 1e-8)[..., None]
+        adjusted[:, rows] += (transposed(weights) @ turned)[:, 0]
+    return adjusted, usable

@@ -11,19 +11,17 @@ from patsy import EvalEnvironment
 from statsmodels.regression.linear_model import OLS
 
 from ..arrays import FloatArray
-from ..diagnostics.fit import find_warnings
-from ..effects.model_data import ModelData
-from ..effects.parameters import ParameterInfo
-from ..errors import warn
-from ..estimation.cov_options import read_cov_options
-from ..estimation.fit import FitStatistics, LeastSquares, fit_ols, least_squares
+from ..estimation.cov_types import CovOptions
+from ..estimation.fit import solve_observed
+from ..estimation.ols import FitStatistics, LeastSquares, with_controls
+from ..estimation.solution import Solution
 from ..formula.arguments import Options
 from ..formula.build import build_problem
-from ..io.storage import reduce
-from ..linalg.controls import Controls, controls_of
-from ..results.base import ResultsState
+from ..formula.problem import Problem
 from ..results.lazy_data import LazyData
 from ..results.ols import DesignOLSResults, DesignOLSResultsWrapper
+from ..results.state import NO_DATA, Source
+from .fitting import conclude
 
 
 def caller_scope(eval_env: Any) -> Any:
@@ -38,43 +36,34 @@ class DesignOLS(OLS):
     the effects. `endog` and `exog` hold the fitted rows, in the order of the data.
     """
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        raise TypeError(
-            "DesignOLS needs to know how treatment was drawn, which bare arrays do not say. "
-            "Make one with tsx.ols('Y ~ lags(Z, 4)', data, p=0.5)."
-        )
+    def __init__(self, data: Any = None, statistics: Any = None, *args: Any, **kwargs: Any) -> None:
+        """Wrap the rows of a problem or, once those are removed, the statistics of its fit.
 
-    @classmethod
-    def _of(cls, problem: ModelData) -> DesignOLS:
-        model = cls._shell(problem.formula, problem.parameters, problem)
-        controls = model._controls
-        model._set_size(
-            problem.n, controls.rank + len(problem.parameters.effects), controls.has_constant
-        )
-        return model
-
-    @classmethod
-    def _without_data(
-        cls, formula: str, parameters: ParameterInfo, statistics: FitStatistics
-    ) -> DesignOLS:
-        model = cls._shell(formula, parameters, None)
-        model._set_size(statistics.n, statistics.rank, statistics.has_constant)
-        model.normalized_cov_params = statistics.normalized_cov
-        return model
-
-    @classmethod
-    def _shell(
-        cls, formula: str, parameters: ParameterInfo, problem: ModelData | None
-    ) -> DesignOLS:
-        model = cls.__new__(cls)
-        model.formula, model.data = formula, LazyData(parameters, problem)
-        model._data_attr, model._init_keys = [], []
-        return model
-
-    def _set_size(self, n: int, rank: int, has_constant: bool) -> None:
+        statsmodels' own constructor would build and factor the design matrix, so it is not called.
+        """
+        if not isinstance(data, LazyData):
+            raise TypeError(
+                "DesignOLS needs to know how treatment was drawn, which bare arrays do not say. "
+                "Make one with tsx.ols('Y ~ lags(Z, 4)', data, p=0.5)."
+            )
+        self.data, self.formula = data, data.formula
+        if statistics is None:
+            arrays = self._problem.data
+            n, rank, has_constant = (
+                arrays.n,
+                LeastSquares().rank(arrays),
+                arrays.control_basis.has_constant,
+            )
+        else:
+            n, rank, has_constant = statistics.n, statistics.rank, statistics.has_constant
+            self.normalized_cov_params = statistics.normalized_cov
         self.nobs, self.rank = float(n), rank
         self.k_constant = self.data.k_constant = int(has_constant)
         self.df_model, self.df_resid = float(rank - has_constant), float(n - rank)
+
+    @classmethod
+    def _of(cls, problem: Problem) -> DesignOLS:
+        return cls(LazyData(problem.spec.formula, problem.data.parameters, problem))
 
     @classmethod
     def from_formula(
@@ -169,30 +158,33 @@ class DesignOLS(OLS):
         DesignOLSResults
             In a statsmodels results wrapper.
         """
-        kind, kwds = read_cov_options(cov_type, cov_kwds)
-        problem, solved = self._problem, self._solve()
-        fit, sandwich = fit_ols(solved, kind, kwds, use_t)
-        statistics, resid = solved.statistics(), solved.resid
-        del solved
-        warnings = find_warnings(problem, kind, sandwich, resid, weighs=False)
-        for message in warnings:
-            warn(message)
-        state = ResultsState(problem.parameters, fit, warnings, problem, sandwich)
+        problem = self._problem
+        source = Source(
+            problem, LeastSquares(), CovOptions.read(cov_type, cov_kwds, problem.groups)
+        )
+        solution, normalized_cov = self._solve()
+        state, resid = (
+            conclude(source, problem.data.parameters, solution, use_t),
+            solution.scores[0].resid[0],
+        )
+        statistics = FitStatistics.of(problem.data, resid, normalized_cov)
         return DesignOLSResultsWrapper(DesignOLSResults(self, state, statistics, resid))
 
     @property
-    def _problem(self) -> ModelData:
+    def _problem(self) -> Problem:
         if self.data._problem is None:
-            raise ValueError("This needs the data, which remove_data() took. Fit the model again.")
-        problem: ModelData = self.data._problem
+            raise ValueError(NO_DATA)
+        problem: Problem = self.data._problem
         return problem
 
-    @cached_property
-    def _controls(self) -> Controls:
-        return controls_of(self._problem)
+    def _solve(self) -> tuple[Solution, FloatArray]:
+        data = self._problem.data
+        return with_controls(data, solve_observed(data, LeastSquares()))
 
-    def _solve(self) -> LeastSquares:
-        return least_squares(self._problem, self._controls)
+    def _cov_params(self, cov_type: str) -> FloatArray:
+        """Return a covariance of the parameters, with no warning."""
+        source = Source(self._problem, LeastSquares(), CovOptions(cov_type, {}))
+        return source.procedure.fit(self._solve()[0]).cov
 
     @property
     def endog(self) -> Any:
@@ -222,27 +214,24 @@ class DesignOLS(OLS):
     @cached_property
     def normalized_cov_params(self) -> FloatArray:
         """The inverse of the Gram matrix of `wexog`."""
-        return self._solve().statistics().normalized_cov
+        return self._solve()[1]
 
     @cached_property
     def pinv_wexog(self) -> FloatArray:
         """The pseudo-inverse of `wexog`."""
-        solved = self._solve()
-        return np.asarray(solved.to_params @ solved.bread @ solved.basis[:, self._problem.shuffle])
+        solution = self._solve()[0]
+        basis = np.concatenate([scores.net[0] for scores in solution.scores])
+        return np.asarray(solution.bread[0] @ basis[:, self._problem.data.shuffle])
 
     def whiten(self, x: Any) -> FloatArray:
         """Return values of the fitted rows net of the means of any absorbed cells."""
-        x, problem = np.asarray(x), self._problem
-        return (
-            x
-            if problem.cells is None
-            else x - self._cell_levels(x)[problem.cells.codes[problem.shuffle]]
-        )
+        x, data = np.asarray(x), self._problem.data
+        return x if data.cells is None else x - self._cell_levels(x)[data.cells.codes[data.shuffle]]
 
     def _cell_levels(self, x: FloatArray) -> FloatArray:
         in_time = np.empty(x.shape)
-        in_time[self._problem.shuffle] = x
-        return self._controls.cell_means(in_time.T).T
+        in_time[self._problem.data.shuffle] = x
+        return self._problem.data.control_basis.cell_means(in_time.T).T
 
     def initialize(self) -> None:
         """Do nothing: a model is complete once it is made."""
@@ -269,11 +258,10 @@ class DesignOLS(OLS):
             "and tsx.select_lags to choose the number of lags."
         )
 
-    def __reduce__(self) -> Any:
-        return reduce("model", self._problem)
-
-    def __deepcopy__(self, memo: Any) -> DesignOLS:
+    def __deepcopy__(self, memo: Any = None) -> DesignOLS:
         return self._of(self._problem)
+
+    __copy__ = __deepcopy__
 
 
 ols = DesignOLS.from_formula

@@ -60,6 +60,7 @@ def compare_plans(
     term: Any = None,
     relative: bool = False,
     alpha: float = 0.05,
+    cov_type: str = "design",
     n_sims: int = 1000,
     rng: Any = None,
     n_jobs: int | None = None,
@@ -78,7 +79,7 @@ def compare_plans(
         How long each flip is held: numbers of periods or durations. By default one period.
     n_periods : list, optional
         Lengths of the experiment, likewise. By default the history's.
-    history, effects, term, relative, alpha, n_sims, rng, n_jobs, eval_env, **options
+    history, effects, term, relative, alpha, cov_type, n_sims, rng, n_jobs, eval_env, **options
         As for `power`.
 
     Returns
@@ -105,7 +106,7 @@ def compare_plans(
     for formula, window, length in itertools.product(*choices):
         inputs = PlanInputs.of(formula, history, scope, Options.of({**options, "window": window}))
         try:
-            plan = Plan(inputs, effects, term, relative, length)
+            plan = Plan(inputs, effects, term, relative, length, cov_type)
             found = plan.summarize(plan.simulate(1.0, n_sims, seed, n_jobs), 1.0, alpha)
         except ValueError as error:
             raise ValueError(

@@ -10,22 +10,22 @@ import pandas as pd
 
 from ..arrays import BoolArray, IntArray, as_positions, first_rows, reciprocal
 from ..data.calendars import DAY, Clock
-from ..data.table import Table, is_vector
+from ..data.table import is_vector
 from ..data.windows import names_windows, window_length
-from ..designs import RegularSwitchback
 from ..effects.model_data import ModelData
+from ..formula.problem import Problem
 from .trials import PlanInputs
 
 
-def season_length(problem: ModelData) -> int:
+def season_length(data: ModelData) -> int:
     """Return a week or a day in periods if the history holds two, else its strongest cycle."""
-    line = problem.timeline
+    line = data.timeline
     span = line.span
     for season in (Clock("wall", 7 * DAY), Clock("wall", DAY), Clock("month", 12)):
         length = line.clock.periods_in(season)
         if 1 < length <= span / 2 and float(length).is_integer():
             return int(length)
-    period, unit, y = line.period[problem.rows], line.unit[problem.rows], problem.outcome
+    period, unit, y = line.period[data.rows], line.unit[data.rows], data.outcome
     if span > 10 * len(period):
         return 1
     centred = y - (np.bincount(unit, y) * reciprocal(np.bincount(unit) * 1.0))[unit]
@@ -56,26 +56,26 @@ class Horizon:
     depth: int  # how far back the outcome and the controls look
 
     @classmethod
-    def of(cls, problem: ModelData, inputs: PlanInputs, wanted: int) -> Horizon:
+    def of(cls, problem: Problem, inputs: PlanInputs, wanted: int) -> Horizon:
         """Return the horizon of this length."""
-        line, window = problem.timeline, inputs.options.window
-        span, depth = line.span, problem.blueprint.depth
+        line, window = problem.data.timeline, inputs.options.window
+        span, depth = line.span, problem.spec.depth
         free = np.ones(span + 1, dtype=bool)
-        if names_windows(window, problem.grid.table):
-            if problem.window_id is not None:
-                inside = np.delete(np.arange(len(line)), first_rows(problem.window_id))
+        if names_windows(window, problem.table):
+            if problem.data.window_id is not None:
+                inside = np.delete(np.arange(len(line)), first_rows(problem.data.window_id))
                 free[line.period[inside]] = False
         elif window is not None:
             free = np.arange(span + 1) % window_length(window, line.clock) == 0
-        cuts = np.flatnonzero(free)[:: max(x.block for x in problem.flips.values())]
-        if wanted > span and depth and isinstance(inputs.options.design, RegularSwitchback):
+        cuts = np.flatnonzero(free)[:: max(x.dependence_span for x in problem.data.flips.values())]
+        if wanted > span and depth and window is None and problem.data.window_id is not None:
             raise ValueError(
-                "A RegularSwitchback with lagged controls cannot be planned beyond its history. "
-                "Give a longer history, or plan with window=."
+                f"{inputs.options.design!r} sets its own windows, so with lagged controls it "
+                "cannot be planned beyond its history. Give a longer history, or plan with window=."
             )
         if len(cuts) == 1 and wanted > span:
             cuts = np.append(cuts, span)
-        return cls(span, wanted, cuts, season_length(problem) if wanted > span else 1, depth)
+        return cls(span, wanted, cuts, season_length(problem.data) if wanted > span else 1, depth)
 
     def _cut_before(self, period: int) -> int:
         return int(self.cuts[np.searchsorted(self.cuts, max(period, 0), "right") - 1])
@@ -113,9 +113,9 @@ class Horizon:
         return Resample(np.concatenate(sources), block, np.concatenate(fitted))
 
 
-def resample_history(problem: ModelData, inputs: PlanInputs, resample: Resample) -> PlanInputs:
+def resample_history(problem: Problem, inputs: PlanInputs, resample: Resample) -> PlanInputs:
     """Return the setting on the history's rows in these periods, one after another."""
-    line, table, options = problem.timeline, Table(problem.frame, {}, ()), inputs.options
+    line, table, options = problem.data.timeline, problem.table, inputs.options
     by_period = np.argsort(line.period, kind="stable")
     low, high = (
         np.searchsorted(line.period[by_period], resample.source, x) for x in ("left", "right")

@@ -12,7 +12,6 @@ from ..data.windows import window_length
 from ..errors import fraction, warn, whole_number
 from ..formula.arguments import Options
 from ..inference.batches import cut, root_seed, run_tasks
-from ..linalg.controls import controls_of
 from ..models.ols import caller_scope
 from .horizon import Horizon, resample_history
 from .trials import AssumedEffects, PlanInputs, Simulator, Trials, uses_outcome
@@ -59,36 +58,42 @@ class Plan:
     """One formula, design and length, ready to be simulated at any scale of the effects."""
 
     def __init__(
-        self, inputs: PlanInputs, effects: Any, term: Any, relative: bool, n_periods: Any
+        self,
+        inputs: PlanInputs,
+        effects: Any,
+        term: Any,
+        relative: bool,
+        n_periods: Any,
+        cov_type: str,
     ) -> None:
-        self.inputs, self.problem = inputs, inputs.problem()
-        problem = self.problem
-        if problem.outcome.min() == problem.outcome.max():
+        self.inputs, self.problem, self.cov_type = inputs, inputs.problem(), cov_type
+        data = self.problem.data
+        if data.outcome.min() == data.outcome.max():
             raise ValueError(
-                f"The history of {problem.parameters.outcome} never varies. Check its column."
+                f"The history of {data.parameters.outcome} never varies. Check its column."
             )
-        self.assumed = AssumedEffects.of(problem, effects, term, relative)
-        self.total = self.assumed.total(problem.parameters.curve(term))
-        self.n_periods = problem.timeline.span
+        self.assumed = AssumedEffects.of(data, effects, term, relative)
+        self.total = self.assumed.total(data.parameters.curve(term))
+        self.n_periods = data.timeline.span
         if n_periods is not None:
-            self.n_periods = window_length(n_periods, problem.timeline.clock, "n_periods")
-        if relative and not problem.outcome.mean() > 0:
+            self.n_periods = window_length(n_periods, data.timeline.clock, "n_periods")
+        if relative and not data.outcome.mean() > 0:
             raise ValueError(
                 f"relative=True needs an outcome whose mean is positive; that of "
-                f"{problem.parameters.outcome} is {problem.outcome.mean():.3g}. "
+                f"{data.parameters.outcome} is {data.outcome.mean():.3g}. "
                 "Give effects in its units."
             )
 
     def simulate(self, scale: float, n_sims: Any, seed: int, n_jobs: Any) -> Trials:
         """Return the experiments that a fit accepts."""
-        count, problem = whole_number(n_sims, "n_sims", 1), self.problem
+        count, data = whole_number(n_sims, "n_sims", 1), self.problem.data
         noise = 1.0
-        if self.n_periods > problem.timeline.span:
+        if self.n_periods > data.timeline.span:
             # Copies of a residual would let the controls fit it better than they will fit new ones.
-            noise = float(np.sqrt(problem.n / (problem.n - controls_of(problem).rank)))
-        simulator = Simulator(self.inputs, self.assumed, noise, scale)
+            noise = float(np.sqrt(data.n / (data.n - data.control_basis.rank)))
+        simulator = Simulator(self.inputs, self.assumed, noise, self.cov_type, scale)
         work = functools.partial(
-            _run, simulator, Horizon.of(problem, self.inputs, self.n_periods), seed
+            _run, simulator, Horizon.of(self.problem, self.inputs, self.n_periods), seed
         )
         terms = np.hstack(run_tasks(work, cut(range(count), max(-(-count // TASKS), 50)), n_jobs))
         refused = 1 - terms.shape[1] / count
@@ -127,7 +132,8 @@ def _run(simulator: Simulator, horizon: Horizon, seed: int, task: range) -> Any:
     terms = simulator.run(task, rng)
     if simulator.assumed.relative:
         terms /= (
-            simulator.assumed.baseline(simulator.problem) ** np.array([1, 1, 2, 2, 2, 0])[:, None]
+            simulator.assumed.baseline(simulator.problem.data)
+            ** np.array([1, 1, 2, 2, 2, 0])[:, None]
         )
     return terms
 
@@ -141,6 +147,7 @@ def power(
     relative: bool = False,
     n_periods: Any = None,
     alpha: float = 0.05,
+    cov_type: str = "design",
     n_sims: int = 1000,
     rng: Any = None,
     n_jobs: int | None = None,
@@ -172,6 +179,8 @@ def power(
         shorter one uses the last periods; a longer one resamples whole seasons.
     alpha : float
         The size of the two-sided test.
+    cov_type : str
+        As for `DesignOLS.fit`.
     n_sims : int
     rng : int or numpy.random.Generator, optional
         One seed gives one answer, whatever `n_jobs`.
@@ -194,7 +203,10 @@ def power(
     True
     """
     inputs = PlanInputs.of(formula, history, caller_scope(eval_env), Options.of(options))
-    plan, alpha = Plan(inputs, effects, term, relative, n_periods), fraction(alpha, "alpha")
+    plan, alpha = (
+        Plan(inputs, effects, term, relative, n_periods, cov_type),
+        fraction(alpha, "alpha"),
+    )
     return plan.summarize(plan.simulate(1.0, n_sims, root_seed(rng), n_jobs), 1.0, alpha)
 
 
@@ -208,6 +220,7 @@ def mde(
     relative: bool = False,
     n_periods: Any = None,
     alpha: float = 0.05,
+    cov_type: str = "design",
     n_sims: int = 1000,
     rng: Any = None,
     n_jobs: int | None = None,
@@ -222,7 +235,7 @@ def mde(
         The shape of the effect over the lags, which is scaled.
     power : float
         The chance of detection to reach.
-    formula, history, term, relative, n_periods, alpha, n_sims, rng, n_jobs, eval_env, **options
+    formula, history, **others
         As for `statsmodels_tsx.power`.
 
     Returns
@@ -237,7 +250,10 @@ def mde(
     0.3
     """
     inputs = PlanInputs.of(formula, history, caller_scope(eval_env), Options.of(options))
-    plan, alpha = Plan(inputs, effects, term, relative, n_periods), fraction(alpha, "alpha")
+    plan, alpha = (
+        Plan(inputs, effects, term, relative, n_periods, cov_type),
+        fraction(alpha, "alpha"),
+    )
     if not alpha < fraction(power, "power") or not plan.total:
         raise ValueError(
             f"mde needs power={power} above alpha={alpha}, and effects whose sum is not 0; "

@@ -11,23 +11,25 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..arrays import Array, FloatArray
+from ..arrays import FloatArray
 from ..data.table import as_frame
 from ..effects.columns import Paths
 from ..effects.model_data import ModelData
 from ..effects.parameters import ImpulseResponse
 from ..errors import flag, show, show_all
-from ..estimation.cov_options import design_sandwich
-from ..estimation.covariance import solve_jointly
+from ..estimation.cov_types import CovOptions
+from ..estimation.fit import Procedure
+from ..estimation.ols import LeastSquares
 from ..formula.arguments import Options
 from ..formula.build import build_problem
 from ..formula.evaluate import find_treatments
 from ..formula.parse import parse
+from ..formula.problem import Problem
 from ..formula.treatments import UNDRAWN
 from ..inference.batches import batch_size, cut
-from ..inference.redraws import all_vary, draw_paths, samplers_of
-from ..linalg.controls import controls_of
-from ..linalg.solve import kurtosis, project
+from ..inference.redraws import draw_paths, samplers_of
+
+NORMAL = 1e9  # degrees of freedom at which Student's t is the normal
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +58,7 @@ class PlanInputs:
         names.update(dict.fromkeys(treatments, UNDRAWN))
         return cls(formula, frame.drop(columns=treatments, errors="ignore"), names, options)
 
-    def problem(self, history: pd.DataFrame | None = None) -> ModelData:
+    def problem(self, history: pd.DataFrame | None = None) -> Problem:
         """Return the problem on the history, or on a changed copy of it."""
         return build_problem(
             self.formula, self.history if history is None else history, self.scope, self.options
@@ -72,9 +74,9 @@ class AssumedEffects:
     relative: bool
 
     @classmethod
-    def of(cls, problem: ModelData, effects: Any, term: Any, relative: bool) -> AssumedEffects:
+    def of(cls, data: ModelData, effects: Any, term: Any, relative: bool) -> AssumedEffects:
         """Read `effects`: a list by lag, or a dict of such lists."""
-        parameters = problem.parameters
+        parameters = data.parameters
         curve = parameters.curve(term)
         given = effects if isinstance(effects, Mapping) else {curve.members[0]: effects}
         read = {}
@@ -88,7 +90,7 @@ class AssumedEffects:
                     f"effects must list the effect at lags 0, 1, ...; got {show(values)}."
                 )
             read[parameters.resolve(name)] = array
-        unknown = [x for x in read if x in problem.flips and len(problem.flips[x].arms) > 2]
+        unknown = [x for x in read if x in data.flips and len(data.flips[x].arms) > 2]
         if unknown:
             raise ValueError(
                 f"effects must name an arm of {unknown[0]}: "
@@ -102,33 +104,33 @@ class AssumedEffects:
         """Return the sum of the effects that the tested total should find."""
         return float(sum(x.sum() for name, x in self.effects.items() if name in curve.members))
 
-    def baseline(self, problem: ModelData) -> float:
+    def baseline(self, data: ModelData) -> float:
         """Return the mean outcome of the rows that the tested effects reach."""
-        curve, line, levels, shares = problem.parameters.curve(self.term), problem.timeline, [], []
-        contrasts = {c.curve: c for part in problem.parts for c, _ in part.product}
+        curve, line, levels, shares = data.parameters.curve(self.term), data.timeline, [], []
+        ztildes = {c.curve: c for part in data.parts for c, _ in part.product}
         for name in self.effects.keys() & curve.members:
-            live = np.broadcast_to(contrasts[name].is_randomized, len(line))
-            for k, effect in enumerate(self.effects[name][: problem.parameters.last_lag + 1]):
-                reached = line.shift(live, k)[problem.rows]
+            live = np.broadcast_to(ztildes[name].is_randomized, len(line))
+            for k, effect in enumerate(self.effects[name][: data.parameters.last_lag + 1]):
+                reached = line.shift(live, k)[data.rows]
                 if effect and reached.any():
-                    levels.append(reached @ problem.outcome / reached.sum())
+                    levels.append(reached @ data.outcome / reached.sum())
                     shares.append(effect)
-        return float(np.average(levels, weights=shares) if sum(shares) else problem.outcome.mean())
+        return float(np.average(levels, weights=shares) if sum(shares) else data.outcome.mean())
 
-    def lift(self, problem: ModelData, paths: Paths) -> FloatArray:
+    def lift(self, data: ModelData, paths: Paths) -> FloatArray:
         """Return what the treatment adds to each row of the timeline. Absent periods are off."""
-        line, contrasts = (
-            problem.timeline,
-            {c.label: c for x in problem.parts for c, _ in x.product},
+        line, ztildes = (
+            data.timeline,
+            {c.label: c for x in data.parts for c, _ in x.product},
         )
         lift = np.zeros((len(next(iter(paths.values()))), len(line)))
         for name, effects in self.effects.items():
-            source = None if name in paths else contrasts[name]
+            source = None if name in paths else ztildes[name]
             level = paths[name] if source is None else source.level(paths[source.flips.name])
             level = level.astype(float)
             for k in np.flatnonzero(effects[: line.span]).tolist():
                 lift += effects[k] * line.shift(level, k)
-        return lift * problem.series if self.relative else lift
+        return lift * data.outcome_all_rows if self.relative else lift
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,32 +152,6 @@ class Trials:
         return -special.stdtrit(self.terms[-1], alpha / 2)
 
 
-class _Fitter:
-    """The fit of one problem, for batches of paths."""
-
-    def __init__(self, problem: ModelData, assumed: AssumedEffects, noise: float) -> None:
-        self.problem, self.controls = problem, controls_of(problem)
-        self.sandwich = design_sandwich(problem, {})
-        self.weights = np.kron(np.eye(2), problem.parameters.curve(assumed.term).total())
-        self.noise = noise
-
-    def __call__(self, paths: Paths, untreated: Array, lift: FloatArray) -> FloatArray:
-        problem, controls = self.problem, self.controls
-        columns = problem.columns(paths)
-        kurtoses, q = kurtosis(columns), columns.shape[1]
-        outcomes = [
-            controls.net(untreated[problem.rows]) * self.noise,
-            controls.net(lift[:, problem.rows]),
-        ]
-        found = solve_jointly(self.sandwich, problem, paths, project(controls, columns), outcomes)
-        cov = self.weights @ found.cov @ self.weights.T
-        df = self.sandwich.degrees_of_freedom(problem.n, q, controls.rank + q, kurtoses)
-        terms = np.array(
-            [*(self.weights @ found.params.T), cov[:, 0, 0], cov[:, 0, 1], cov[:, 1, 1], df]
-        )
-        return terms[:, found.usable & all_vary(problem, paths) & (df > 0)]
-
-
 @dataclass(frozen=True, eq=False)
 class Simulator:
     """Runs simulated experiments on one history."""
@@ -183,46 +159,62 @@ class Simulator:
     inputs: PlanInputs
     assumed: AssumedEffects
     noise: float  # the factor on the history's residuals
+    cov_type: str
     scale: float  # of the effects, in controls that are made from the outcome
 
     @cached_property
-    def problem(self) -> ModelData:
+    def problem(self) -> Problem:
         """The problem on the history as it is."""
         return self.inputs.problem()
 
     def run(self, draws: range, rng: np.random.Generator) -> FloatArray:
         """Return the terms of `Trials` for the draws that a fit accepts."""
-        problem = self.problem
-        samplers, fitter = (
-            samplers_of(problem, list(problem.flips)),
-            _Fitter(problem, self.assumed, self.noise),
+        data, procedure = self.problem.data, self._procedure(self.problem)
+        samplers, feedback, found = (
+            samplers_of(data, list(data.flips)),
+            uses_outcome(self.problem),
+            [],
         )
-        feedback, found = uses_outcome(problem), []
+        weights = np.kron(np.eye(2), data.parameters.curve(self.assumed.term).total())
+        untreated = data.outcome_all_rows * self.noise
         for batch in cut(
-            draws, 1 if feedback else batch_size(problem.n * len(problem.parameters.effects))
+            draws, 1 if feedback else batch_size(data.n * len(data.parameters.effects))
         ):
-            paths = draw_paths(problem, samplers, rng, len(batch))
-            lift = self.assumed.lift(problem, paths)
+            paths = draw_paths(data, samplers, rng, len(batch))
+            lift = self.assumed.lift(data, paths)
             if feedback:
-                fitter = _Fitter(self._treated(lift[0]), self.assumed, self.noise)
-            found.append(fitter(paths, problem.series, lift))
+                procedure = self._procedure(self._treated(lift[0]))
+            solution, cov, usable = procedure.run(paths, [untreated, lift])
+            cov = weights @ cov @ weights.T
+            df = procedure.covariance.degrees_of_freedom(procedure.data, solution)
+            df = df if procedure.covariance.use_t else np.full(len(df), NORMAL)
+            terms = np.array(
+                [*(weights @ solution.params.T), cov[:, 0, 0], cov[:, 0, 1], cov[:, 1, 1], df]
+            )
+            found.append(terms[:, usable & procedure.estimator.accepts(data, paths) & (df > 0)])
         return np.hstack(found)
 
-    def _treated(self, lift: FloatArray) -> ModelData:
+    def _procedure(self, problem: Problem) -> Procedure:
+        options = CovOptions.read(self.cov_type, None, problem.groups)
+        return Procedure.of(problem.data, LeastSquares(), options)
+
+    def _treated(self, lift: FloatArray) -> Problem:
         """Return the problem whose lags of the outcome hold the effects too."""
-        history, name = self.inputs.history, self.problem.parameters.outcome
+        history, name = self.inputs.history, self.problem.data.parameters.outcome
         if name not in history:
             raise ValueError(
                 f"The effects are added to {name}, but a control is made from its raw values. Make "
                 "that outcome a column of its own, and lag the column."
             )
         outcome = np.full(len(history), np.nan)
-        outcome[self.problem.timeline.order] = self.problem.series + self.scale * lift
+        outcome[self.problem.data.timeline.order] = (
+            self.problem.data.outcome_all_rows + self.scale * lift
+        )
         return self.inputs.problem(history.assign(**{name: outcome}))
 
 
-def uses_outcome(problem: ModelData) -> bool:
+def uses_outcome(problem: Problem) -> bool:
     """Return whether a control or moderator is made from the outcome."""
-    formula = parse(problem.formula)
+    formula = parse(problem.spec.formula)
     outcome = {x.name for x in formula.factors[formula.outcome].uses if x.name in problem.frame}
-    return bool(outcome) and outcome <= {name for name, _ in problem.blueprint.reads}
+    return bool(outcome) and outcome <= {name for name, _ in problem.spec.reads}

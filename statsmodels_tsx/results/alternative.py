@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import copy
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
+from statsmodels.stats.contrast import ContrastResults
 
-from ..io.storage import reduce
-from .base import EffectResults, ResultsState
+from ..estimation.distributions import standard_errors, studentize
+from .base import EffectResults
+from .state import ResultsState
 
 
 class EstimatorResults(EffectResults):
@@ -16,7 +20,7 @@ class EstimatorResults(EffectResults):
     def __init__(self, state: ResultsState) -> None:
         self._state = state
         self.cov_type = state.fit.cov_type
-        self.nobs = float(self._problem.n)
+        self.nobs = float(self._problem.data.n)
 
     @property
     def params(self) -> pd.Series:
@@ -42,5 +46,20 @@ class EstimatorResults(EffectResults):
         names = self._state.parameters.effect_names
         return pd.DataFrame(self._effects[1], names, names)
 
-    def __reduce__(self) -> Any:
-        return reduce("estimator", self._complete_state())
+    def t_test(self, r_matrix: Any) -> ContrastResults:
+        """Test linear hypotheses one by one, as in ``t_test("Z.L0 + Z.L1 = 0")``."""
+        (rows, values), fit = self._restrictions(r_matrix), self._state.fit
+        effect, std_err = rows @ fit.params, standard_errors(rows, fit.cov)
+        statistic = studentize(effect - values[:, 0], std_err)
+        kind = (
+            {"t": statistic}
+            if fit.reference.use_t
+            else {"statistic": statistic, "distribution": "norm"}
+        )
+        return ContrastResults(effect=effect, sd=std_err, df_denom=fit.reference.df, **kind)
+
+    def __copy__(self) -> EstimatorResults:
+        return EstimatorResults(self._state)
+
+    def __deepcopy__(self, memo: Any) -> EstimatorResults:
+        return EstimatorResults(replace(self._state, fit=copy.deepcopy(self._state.fit)))

@@ -3,40 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from patsy import DesignInfo, PatsyError
 from statsmodels.stats.contrast import ContrastResults
 
 from ..arrays import FloatArray
-from ..effects.model_data import ModelData
-from ..effects.parameters import ImpulseResponse, ParameterInfo
-from ..errors import flag, show
-from ..estimation.covariance import Sandwich
+from ..diagnostics.assignment import THRESHOLD, design_checks
+from ..effects.parameters import ImpulseResponse
+from ..errors import flag, show, show_all
 from ..estimation.distributions import sup_t_critical
-from ..estimation.fit import Fit
-from ..inference.totals import Estimate, Levels, estimate, measure_levels, scaled_total
+from ..estimation.fit import Procedure
+from ..formula.problem import Problem
+from ..inference.randomization import RandomizationTest, randomization_test
+from ..inference.totals import Estimate, estimate, scaled_total
 from ..plots import Points, draw_effects
 from .render import Summary
-from .report import Report, explain_total, write_report
+from .report import explain_total
+from .state import ResultsState
 from .summary import controls_block, effects_block, estimate_frame, format_pvalue
-
-
-@dataclass(frozen=True, eq=False)
-class ResultsState:
-    """Everything that a result holds. Without data, the report and the levels are kept."""
-
-    parameters: ParameterInfo
-    fit: Fit
-    warnings: tuple[str, ...]
-    problem: ModelData | None
-    sandwich: Sandwich | None
-    estimator: str = ""  # in words; empty for the main fit
-    report: Report | None = None
-    levels: Levels | None = None
 
 
 class EffectResults:
@@ -45,24 +34,12 @@ class EffectResults:
     _state: ResultsState
 
     @property
-    def _problem(self) -> ModelData:
-        if self._state.problem is None:
-            raise ValueError("This needs the data, which remove_data() took. Fit the model again.")
-        return self._state.problem
+    def _problem(self) -> Problem:
+        return self._state.need_source().problem
 
-    @cached_property
-    def _report(self) -> Report:
-        found = self._state
-        return found.report or write_report(
-            self._problem, found.parameters, found.fit, found.sandwich, found.estimator
-        )
-
-    @cached_property
-    def _levels(self) -> Levels:
-        return self._state.levels or measure_levels(self._problem)
-
-    def _complete_state(self) -> ResultsState:
-        return replace(self._state, report=self._report, levels=self._levels)
+    @property
+    def _procedure(self) -> Procedure:
+        return self._state.need_source().procedure
 
     @cached_property
     def _select(self) -> FloatArray:
@@ -116,7 +93,10 @@ class EffectResults:
         found = self._state
         curve, (params, cov) = found.parameters.curve(term), self._effects
         weights, meaning = curve.total(), explain_total(curve)
-        mean_exposure, means = self._levels.mean_exposure[curve.treatment], [self._levels.mean]
+        mean_exposure, means = (
+            self._state.levels.mean_exposure[curve.treatment],
+            [self._state.levels.mean],
+        )
         if not flag(relative, "relative") and per is None:
             baseline = np.nan if curve.weighted else means[0] - mean_exposure @ params
             return estimate(
@@ -126,7 +106,7 @@ class EffectResults:
         if per is not None:
             divisor = self._problem.other_outcome(per, "per")
             params, cov = self._with_outcome(divisor)
-            means.append(float(divisor.mean()))
+            means.append(float(divisor[self._problem.data.rows].mean()))
             names.append(per if isinstance(per, str) else "per")
         effect, gradient, baseline = scaled_total(
             curve, mean_exposure, means, params, cov, names, relative
@@ -201,6 +181,66 @@ class EffectResults:
         rows = self._select[self._state.parameters.select(lags, term)]
         return self._wald(rows, np.zeros(len(rows)), self._state.fit.reference.use_t)
 
+    def check_design(self) -> pd.DataFrame:
+        """Test the observed treatment against the design that was declared.
+
+        Returns
+        -------
+        DataFrame
+            One row for each check, with ``pvalue`` and ``passed``. A check fails below 0.0001,
+            and `fit` then warns.
+        """
+        checks = design_checks(self._problem.data)
+        pvalues = pd.Series({check.name: check.finding.pvalue for check in checks})
+        return pd.DataFrame({"pvalue": pvalues, "passed": pvalues >= THRESHOLD})
+
+    def randomization_test(
+        self,
+        lags: Any = None,
+        *,
+        term: Any = None,
+        statistic: str = "wald",
+        alternative: str = "two-sided",
+        n_resamples: int = 9999,
+        rng: Any = None,
+        n_jobs: int | None = None,
+    ) -> RandomizationTest:
+        """Test for no effect by redrawing the whole path of treatment from the design.
+
+        The outcome and the controls stay fixed, and every effect column is rebuilt. The test is
+        exact for the sharp null of no effect at all. With a studentized statistic it also holds,
+        in large samples, for the null that the chosen effects are zero on average.
+        p = (1 + draws at least as extreme) / (1 + draws).
+
+        Parameters
+        ----------
+        lags : list of int, optional
+            The lags to test; by default all.
+        term : str, optional
+            The treatment or arm to test. Other treatments then stay as observed.
+        statistic : {"wald", "total", "score"}
+            "wald" and "total" are studentized with the fit's covariance. "score" is much
+            faster, and tests only the sharp null.
+        alternative : {"two-sided", "greater", "less"}
+            One side needs ``statistic="total"``.
+        n_resamples : int
+            If there are no more paths than this, all are enumerated. Paths that `fit` would
+            refuse are discarded.
+        rng : int or numpy.random.Generator, optional
+            One seed gives one answer, whatever `n_jobs`.
+        n_jobs : int, optional
+            The number of joblib workers.
+
+        Returns
+        -------
+        RandomizationTest
+            With ``statistic``, ``pvalue``, ``null_distribution``, ``mc_error``, ``exact`` and
+            ``plot()``.
+        """
+        return randomization_test(
+            self._procedure, lags, term, statistic, alternative, n_resamples, rng, n_jobs
+        )
+
     def _wald(
         self, rows: FloatArray, values: FloatArray, use_f: bool, q: Any = None
     ) -> ContrastResults:
@@ -209,13 +249,24 @@ class EffectResults:
             rows @ fit.params - values, rows @ fit.cov @ rows.T, use_f, q
         )
 
+    def _restrictions(self, r_matrix: Any) -> tuple[FloatArray, FloatArray]:
+        names = self._state.parameters.names
+        try:
+            found = DesignInfo(list(names)).linear_constraint(r_matrix)
+        except (PatsyError, ValueError) as error:
+            raise ValueError(
+                f"The hypothesis {show(r_matrix)} cannot be read. The parameters are "
+                f"{show_all(names, 20)}.\n{error}"
+            ) from None
+        return found.coefs, found.constants
+
     def _joint_sentence(self) -> str:
         try:
             test = self.joint_test()
         except ValueError:
             return (
                 "Joint test of no effect: too few flips for so many effects. Use "
-                "randomization_test() on the main fit."
+                "randomization_test()."
             )
         q, pvalue = len(self._select), format_pvalue(float(test.pvalue)).replace("<", "< ")
         name = f"F({q}, {test.df_denom:.1f})" if test.distribution == "F" else f"chi2({q})"
@@ -259,8 +310,8 @@ class EffectResults:
         treatments = dict.fromkeys(span.treatment for spans in parameters.spans for span in spans)
         title = title or f"Effect of {' and '.join(treatments)} on {parameters.outcome}"
         notes = [f"Warning: {text}" for text in found.warnings]
-        notes += [f"Note: {text}" for text in self._report.notes]
-        return Summary(title, self._report.facts, blocks, notes)
+        notes += [f"Note: {text}" for text in self._state.report.notes]
+        return Summary(title, self._state.report.facts, blocks, notes)
 
     def plot_effects(self, cumulative: bool = False, alpha: float = 0.05, ax: Any = None) -> Any:
         """Plot the effects against the time since treatment.

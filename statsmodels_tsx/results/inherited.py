@@ -8,18 +8,17 @@ from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
-from patsy import DesignInfo, PatsyError
 from scipy import linalg
 from statsmodels.regression.linear_model import OLSResults, PredictionResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from .._statsmodels import refuse_anova
+from .._compat import refuse_anova
 from ..arrays import FloatArray
-from ..errors import show, show_all
 from ..estimation.distributions import studentize
-from ..estimation.fit import FitStatistics, fit_ols
+from ..estimation.ols import FitStatistics
 from ..formula.new_rows import build_new_rows
-from .base import EffectResults, ResultsState
+from .base import EffectResults
+from .state import ResultsState
 
 
 def _refused(reason: str) -> Callable[..., NoReturn]:
@@ -36,7 +35,7 @@ def _from_statistics(name: str, doc: str) -> Any:
 
 def _white(kind: str) -> Any:
     def covariance(self: Any) -> FloatArray:
-        return fit_ols(self.model._solve(), kind, {}, None)[0].cov
+        return self.model._cov_params(kind)
 
     return property(covariance, doc=f"The {kind} covariance, which the design does not back.")
 
@@ -48,7 +47,6 @@ class StandardResults(EffectResults, OLSResults):
     """statsmodels' OLS results, on the scale of the effects."""
 
     model: Any
-    _cache: dict[str, Any]
 
     def __init__(
         self, model: Any, state: ResultsState, statistics: FitStatistics, resid: FloatArray | None
@@ -85,7 +83,7 @@ class StandardResults(EffectResults, OLSResults):
     @property
     def resid(self) -> Any:
         """The residuals, in the order of the data."""
-        return None if self._resid is None else self._resid[self._problem.shuffle]
+        return None if self._resid is None else self._resid[self._problem.data.shuffle]
 
     wresid = resid
 
@@ -143,17 +141,6 @@ class StandardResults(EffectResults, OLSResults):
         half = self._state.fit.reference.critical(alpha) * self.bse
         return np.column_stack([self.params - half, self.params + half])
 
-    def _restrictions(self, r_matrix: Any) -> tuple[FloatArray, FloatArray]:
-        names = self._state.parameters.names
-        try:
-            found = DesignInfo(list(names)).linear_constraint(r_matrix)
-        except (PatsyError, ValueError) as error:
-            raise ValueError(
-                f"The hypothesis {show(r_matrix)} cannot be read. The parameters are "
-                f"{show_all(names, 20)}.\n{error}"
-            ) from None
-        return found.coefs, found.constants
-
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
     ) -> ContrastResults:
@@ -208,14 +195,17 @@ class StandardResults(EffectResults, OLSResults):
 
         The keywords are `fit`'s ``cov_kwds``.
         """
-        return self.model.fit(cov_type, kwargs, self.use_t if use_t is None else use_t)
+        # The two covariances that statsmodels lacks are too narrow without their own t.
+        if use_t is None and str(cov_type).lower() not in ("design", "cr3"):
+            use_t = self.use_t
+        return self.model.fit(cov_type, kwargs, use_t)
 
     def get_influence(self) -> Any:
         """Return statsmodels' diagnostics of the plain regression on the same columns.
 
         They describe the rows. Their scalings assume independent errors, so they are no tests.
         """
-        if self._problem.cells is not None:
+        if self._problem.data.cells is not None:
             raise NotImplementedError(
                 "Influence needs the cells as columns. Use C(...), not absorb=."
             )
@@ -225,10 +215,12 @@ class StandardResults(EffectResults, OLSResults):
         """Return a design matrix, its labels, and the absorbed level of each row."""
         problem = self._problem
         if exog is None:
-            levels = self.fittedvalues - self.model.exog @ self.params if problem.cells else 0.0
+            levels = (
+                self.fittedvalues - self.model.exog @ self.params if problem.data.cells else 0.0
+            )
             return self.model.exog, problem.labels, levels
         if not transform:
-            if problem.cells is not None:
+            if problem.data.cells is not None:
                 raise ValueError("With absorb=, new rows need their cells. Use transform=True.")
             rows = np.atleast_2d(np.asarray(exog, dtype=float))
             if rows.shape[1] != len(self.params):
@@ -271,7 +263,7 @@ class StandardResults(EffectResults, OLSResults):
 
         The intervals for single observations add the residual variance, as if it were normal.
         """
-        if self._problem.cells is not None:
+        if self._problem.data.cells is not None:
             raise NotImplementedError(
                 "Absorbed levels have no standard errors. Use predict(), or C(...) for absorb=."
             )

@@ -11,9 +11,9 @@ import pandas as pd
 from patsy import DesignInfo, FactorInfo, LookupFactor, SubtermInfo, Term
 from statsmodels.base.data import PandasData
 
-from .._statsmodels import clear_cache, refuse_anova
-from ..effects.model_data import ModelData
+from .._compat import clear_cache, refuse_anova
 from ..effects.parameters import ParameterInfo
+from ..formula.problem import Problem
 
 
 class LazyData(PandasData):
@@ -22,11 +22,11 @@ class LazyData(PandasData):
     The fit itself never reads `exog`, which would be a whole design matrix more in memory.
     """
 
-    def __init__(self, parameters: ParameterInfo, problem: ModelData | None) -> None:
-        self._parameters, self._problem = parameters, problem
+    def __init__(self, formula: str, parameters: ParameterInfo, problem: Problem | None) -> None:
+        self.formula, self._parameters, self._problem = formula, parameters, problem
         clear_cache(self)
         self.xnames, self.ynames = list(parameters.names), parameters.outcome
-        self.const_idx = 0 if parameters.names[0] == "Intercept" else None
+        self.const_idx = 0 if parameters.intercept else None
 
     @property
     def design_info(self) -> DesignInfo:
@@ -43,18 +43,18 @@ class LazyData(PandasData):
 
     @cached_property
     def endog(self) -> Any:
-        problem = self._problem
-        return None if problem is None else problem.outcome[problem.shuffle].copy()
+        data = None if self._problem is None else self._problem.data
+        return None if data is None else data.outcome[data.shuffle].copy()
 
     @cached_property
     def exog(self) -> Any:
-        problem = self._problem
-        if problem is None:
+        data = None if self._problem is None else self._problem.data
+        if data is None:
             return None
-        exog = np.empty((len(self._parameters.names), problem.n))
-        exog[self._parameters.effects] = problem.columns(problem.observed)[0]
-        exog[self._parameters.controls] = problem.controls
-        return exog.T[problem.shuffle]
+        exog = np.empty((len(self._parameters.names), data.n))
+        exog[self._parameters.effects] = data.columns(data.observed)[0]
+        exog[self._parameters.controls] = data.controls
+        return exog.T[data.shuffle]
 
     @property
     def row_labels(self) -> Any:

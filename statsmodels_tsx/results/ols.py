@@ -12,15 +12,13 @@ import pandas as pd
 from statsmodels.base.wrapper import populate_wrapper
 from statsmodels.regression.linear_model import RegressionResultsWrapper
 
+from .._compat import clear_cache, unwrap
 from ..arrays import FloatArray
-from ..diagnostics.assignment import THRESHOLD, design_checks
 from ..errors import show_all
-from ..estimation.covariance import solve_jointly
 from ..inference.bias import bias_term
 from ..inference.inversion import randomization_interval
-from ..inference.randomization import RandomizationTest, randomization_test
-from ..io.storage import reduce
 from .inherited import StandardResults
+from .lazy_data import LazyData
 from .render import Summary2
 from .summary import estimate_frame
 
@@ -90,7 +88,7 @@ class DesignOLSResults(StandardResults):
         """
         names = self._state.parameters.effect_names
         given = None if tau_t is None else self._read_effects(tau_t)
-        bias = bias_term(self._problem, self._state.sandwich, self._effects[0], given)
+        bias = bias_term(self._problem.data, self._procedure.covariance, self._effects[0], given)
         return pd.DataFrame(bias, names, names)
 
     def _read_effects(self, tau_t: Any) -> FloatArray:
@@ -102,75 +100,15 @@ class DesignOLSResults(StandardResults):
                 tau_t = tau_t.reindex(problem.labels)
         values = np.asarray(tau_t, dtype=float)
         values = values[:, None] if values.ndim == 1 else values
-        shapes = [(problem.n, len(names)), (problem.n, len(problem.parts))]
+        shapes = [(problem.data.n, len(names)), (problem.data.n, len(problem.data.parts))]
         if values.shape not in shapes or not np.isfinite(values).all():
             raise ValueError(
-                f"tau_t must hold a finite number for each of the {problem.n} fitted rows and each "
-                f"of {show_all(names)}; got shape {values.shape}."
+                f"tau_t must hold a finite number for each of the {problem.data.n} fitted rows and "
+                f"each of {show_all(names)}; got shape {values.shape}."
             )
         in_time = np.empty(values.shape)
-        in_time[problem.shuffle] = values
+        in_time[problem.data.shuffle] = values
         return in_time.T
-
-    def check_design(self) -> pd.DataFrame:
-        """Test the observed treatment against the design that was declared.
-
-        Returns
-        -------
-        DataFrame
-            One row for each check, with ``pvalue`` and ``passed``. A check fails below 0.0001,
-            and `fit` then warns.
-        """
-        pvalues = pd.Series({check.name: check.pvalue for check in design_checks(self._problem)})
-        return pd.DataFrame({"pvalue": pvalues, "passed": pvalues >= THRESHOLD})
-
-    def randomization_test(
-        self,
-        lags: Any = None,
-        *,
-        term: Any = None,
-        statistic: str = "wald",
-        alternative: str = "two-sided",
-        n_resamples: int = 9999,
-        rng: Any = None,
-        n_jobs: int | None = None,
-    ) -> RandomizationTest:
-        """Test for no effect by redrawing the whole path of treatment from the design.
-
-        The outcome and the controls stay fixed, and every effect column is rebuilt. The test is
-        exact for the sharp null of no effect at all. With a studentized statistic it also holds,
-        in large samples, for the null that the chosen effects are zero on average.
-        p = (1 + draws at least as extreme) / (1 + draws).
-
-        Parameters
-        ----------
-        lags : list of int, optional
-            The lags to test; by default all.
-        term : str, optional
-            The treatment or arm to test. Other treatments then stay as observed.
-        statistic : {"wald", "total", "score"}
-            "wald" and "total" are studentized with the fit's covariance. "score" is much
-            faster, and tests only the sharp null.
-        alternative : {"two-sided", "greater", "less"}
-            One side needs ``statistic="total"``.
-        n_resamples : int
-            If there are no more paths than this, all are enumerated. Paths that `fit` would
-            refuse are discarded.
-        rng : int or numpy.random.Generator, optional
-            One seed gives one answer, whatever `n_jobs`.
-        n_jobs : int, optional
-            The number of joblib workers.
-
-        Returns
-        -------
-        RandomizationTest
-            With ``statistic``, ``pvalue``, ``null_distribution``, ``mc_error``, ``exact`` and
-            ``plot()``.
-        """
-        fitted = self._problem, self.model._controls, self._state.sandwich
-        return randomization_test(
-            *fitted, lags, term, statistic, alternative, n_resamples, rng, n_jobs
-        )
 
     def randomization_interval(
         self,
@@ -199,40 +137,30 @@ class DesignOLSResults(StandardResults):
         tuple of float
             An end is infinite if the design has too few paths to reject anything there.
         """
-        fitted = self._problem, self.model._controls, self._state.sandwich
         total = (
             self._effects[0],
             self.total_effect(term=term).std_err,
             self._state.parameters.curve(term),
         )
-        return randomization_interval(*fitted, *total, alpha, n_resamples, rng, n_jobs)
+        return randomization_interval(self._procedure, *total, alpha, n_resamples, rng, n_jobs)
 
     def _with_outcome(self, outcome: FloatArray) -> tuple[FloatArray, FloatArray]:
-        problem, sandwich = self._problem, self._state.sandwich
-        if sandwich is None:
-            raise ValueError(
-                f"per= is not available with cov_type={self.cov_type!r}. Use the default."
-            )
-        outcomes = [self.model._controls.net(x) for x in (problem.outcome, outcome)]
-        both = solve_jointly(
-            sandwich, problem, problem.observed, self.model._solve().projection, outcomes
-        )
-        return both.params[0], both.cov[0]
+        data = self._problem.data
+        solution, cov, _ = self._procedure.run(data.observed, [data.outcome_all_rows, outcome])
+        return solution.params[0], cov[0]
 
     def remove_data(self) -> None:
         """Forget every row of data. Summaries, tests, totals and plots of the effects remain."""
-        self._state = replace(self._complete_state(), problem=None, sandwich=None)
-        self.model = self.model._without_data(
-            self.model.formula, self._state.parameters, self._statistics
+        self._state = self._state.without_data()
+        self.model = type(self.model)(
+            LazyData(self.model.formula, self._state.parameters, None), self._statistics
         )
-        self._resid, self._cache = None, {}
+        self._resid = None
+        clear_cache(self)
         self.scale = self.ssr / self.df_resid
 
-    def _saved(self) -> tuple[Any, ...]:
-        return self.model.formula, self._complete_state(), self._statistics, self._resid
-
-    def __reduce__(self) -> Any:
-        return reduce("bare results", *self._saved())
+    def __copy__(self) -> DesignOLSResults:
+        return DesignOLSResults(self.model, self._state, self._statistics, self._resid)
 
     def __deepcopy__(self, memo: Any) -> DesignOLSResults:
         fit, statistics, resid = copy.deepcopy((self._state.fit, self._statistics, self._resid))
@@ -242,11 +170,11 @@ class DesignOLSResults(StandardResults):
 class DesignOLSResultsWrapper(RegressionResultsWrapper):
     """statsmodels' wrapper, which gives arrays the labels of the data."""
 
-    def __reduce__(self) -> Any:
-        return reduce("results", *self._results._saved())
+    def __copy__(self) -> DesignOLSResultsWrapper:
+        return DesignOLSResultsWrapper(copy.copy(unwrap(self)))
 
     def __deepcopy__(self, memo: Any) -> DesignOLSResultsWrapper:
-        return DesignOLSResultsWrapper(copy.deepcopy(self._results))
+        return DesignOLSResultsWrapper(copy.deepcopy(unwrap(self)))
 
 
 populate_wrapper(DesignOLSResultsWrapper, DesignOLSResults)

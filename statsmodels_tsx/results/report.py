@@ -8,9 +8,10 @@ import numpy as np
 
 from ..diagnostics.notes import find_notes
 from ..effects.model_data import ModelData
-from ..effects.parameters import ImpulseResponse, ParameterInfo
-from ..estimation.covariance import Sandwich
-from ..estimation.fit import Fit
+from ..effects.parameters import Estimand, ImpulseResponse, ParameterInfo
+from ..estimation.covariance import Covariance
+from ..estimation.fit import Fit, Procedure
+from ..estimation.ols import LeastSquares
 from ..formula.sample import count_dropped
 from ..inference.bias import bias_term
 
@@ -24,45 +25,45 @@ class Report:
 
 
 def write_report(
-    problem: ModelData,
+    formula: str,
+    procedure: Procedure,
     parameters: ParameterInfo,
     fit: Fit,
-    sandwich: Sandwich | None,
-    estimator: str,
 ) -> Report:
-    """Return the report of a fit. `estimator` is empty for the main one."""
-    line, sample = problem.timeline, problem.sample
-    facts = [("Formula", " ".join(problem.formula.split()))]
-    facts += [("Estimator", estimator)] * bool(estimator)
-    facts += [("Design", f"{x.name}: {x.description}") for x in problem.flips.values()]
-    flips = ", ".join(f"{len(x.randomized_rows):,}" for x in problem.flips.values())
+    """Return the report of a fit."""
+    data, main = procedure.data, type(procedure.estimator) is LeastSquares
+    line, sample = data.timeline, data.sample
+    facts = [("Formula", " ".join(formula.split()))]
+    facts += [("Estimator", procedure.estimator.name)] * (not main)
+    facts += [("Design", f"{x.name}: {x.description}") for x in data.flips.values()]
+    flips = ", ".join(f"{len(x.randomized_rows):,}" for x in data.flips.values())
     if line.units:
         flips += f" in {len(line.units):,} unit{'s' * (len(line.units) > 1)}"
-    if problem.window_id is not None:
-        flips += f", each held for up to {np.bincount(problem.window_id).max():,} rows"
+    if data.window_id is not None:
+        flips += f", each held for up to {np.bincount(data.window_id).max():,} rows"
     period = {"rows": "one row", "number": f"a step of {line.clock.step:g} in time"}
     facts.append(
         ("Flips", f"{flips}; a period is {period.get(line.clock.calendar, line.clock.span(1))}")
     )
     dropped = f" ({count_dropped(sample.dropped)})" if sample.dropped else ""
-    facts.append(("Rows", f"{problem.n:,} of {sample.supplied:,} used{dropped}"))
-    if problem.cells is not None:
-        facts.append(("Absorbed", f"{problem.cells.name}, {len(problem.cells.labels):,} cells"))
+    facts.append(("Rows", f"{data.n:,} of {sample.supplied:,} used{dropped}"))
+    if data.cells is not None:
+        facts.append(("Absorbed", f"{data.cells.name}, {len(data.cells.labels):,} cells"))
     reference = "normal intervals"
     if fit.reference.use_t:
         reference = f"t with {fit.reference.df:,.1f} degrees of freedom".replace(".0 ", " ")
     facts.append(("Covariance", f"{fit.description}; {reference}"))
-    if not estimator:
-        facts += _bias_share(problem, fit, sandwich)
-    return Report(tuple(facts), tuple(find_notes(problem, parameters, fit)))
+    if main:
+        facts += _bias_share(data, fit, procedure.covariance)
+    return Report(tuple(facts), tuple(find_notes(procedure, parameters, fit)))
 
 
-def _bias_share(problem: ModelData, fit: Fit, sandwich: Sandwich | None) -> list[tuple[str, str]]:
-    contrasts = [c for part in problem.parts for c, _ in part.product]
-    if all(c.variance.size == c.weight.size == 1 for c in contrasts):
+def _bias_share(data: ModelData, fit: Fit, covariance: Covariance) -> list[tuple[str, str]]:
+    ztildes = [c for part in data.parts for c, _ in part.product]
+    if all(c.variance.size == c.weight.size == 1 for c in ztildes):
         return []
-    places = problem.parameters.effects
-    bias = bias_term(problem, sandwich, fit.params[places], None).diagonal()
+    places = data.parameters.effects
+    bias = bias_term(data, covariance, fit.params[places], None).diagonal()
     share = (bias / np.maximum(fit.cov.diagonal()[places], 1e-300)).max()
     if share < 1e-9:
         return []
@@ -75,9 +76,9 @@ def explain_total(curve: ImpulseResponse) -> str:
     names = [step.name for step in curve.steps]
     covered = {k for step in curve.steps for k in range(step.first, step.last + 1)}
     last = max(covered)
-    if curve.kind == "sustained":
+    if curve.estimand is Estimand.SUSTAINED:
         return f"It is always on minus always off, if carryover ends by lag {last}."
-    dose, whole = curve.kind == "dose", len(covered) == last + 1
+    dose, whole = curve.estimand is Estimand.DOSE, len(covered) == last + 1
     regular = whole and len(names) == last + 1 > 2
     summed = f"{names[0]} to {names[-1]}" if regular else " + ".join(names)
     text = f"It sums {summed}" if len(names) > 1 else f"It is {summed} alone"

@@ -83,13 +83,13 @@ def _header(title: str, first: str, reference: Reference, alpha: float) -> tuple
     )
 
 
-def _when(parameters: ParameterInfo, column: int, name: str) -> str:
+def _when(parameters: ParameterInfo, name: str) -> str:
     """Return a plain effect's name with when it is felt."""
-    span, *others = parameters.spans[column]
-    if others or span.first != span.last or not name.endswith(f"{span.curve}.L{span.first}"):
-        return name
-    when = f"{parameters.clock.span(span.first)} later" if span.first else "same period"
-    return f"{name}  {when}" if name.startswith(span.curve) and len(name) + len(when) < 25 else name
+    for step in (step for curve in parameters.curves for step in curve.steps):
+        if step.name == name and step.first == step.last:
+            when = f"{parameters.clock.span(step.first)} later" if step.first else "same period"
+            return f"{name}  {when}" if len(name) + len(when) < 25 else name
+    return name
 
 
 def effects_block(
@@ -101,7 +101,7 @@ def effects_block(
 ) -> Block:
     """Return the effects, their totals, and what these mean."""
     select = np.eye(len(names))[parameters.effects]
-    labels = [_when(parameters, j, names[place]) for j, place in enumerate(parameters.effects)]
+    labels = [_when(parameters, names[place]) for place in parameters.effects]
     frame = estimate_frame(select, fit, labels, alpha)
     similar = frame["std_err"].max() < 20 * frame["std_err"].min()
     number = number_format(frame["std_err"].to_numpy()) if similar else None

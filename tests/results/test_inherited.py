@@ -14,7 +14,7 @@ from statsmodels.stats.anova import anova_lm
 from support import assert_same_fit, experiment, varying_p
 
 import statsmodels_tsx as tsx
-from statsmodels_tsx._statsmodels import clear_cache, unwrap
+from statsmodels_tsx._compat import clear_cache, unwrap
 
 FORMULA = "Y ~ lags(Z, 2) + g + center(x)"
 AS_OLS = [
