@@ -11,6 +11,7 @@ from .errors import DesignWarning
 from .events import aggregate
 from .formula.transforms import expo, lag, lags, ztilde
 from .inference.totals import Estimate
+from .io import _restore as _restore
 from .models.ols import DesignOLS, ols
 from .planning.comparison import compare_plans
 from .planning.power import mde, power

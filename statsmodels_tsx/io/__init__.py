@@ -1,1 +1,35 @@
-"""The saved formats."""
+"""The saved formats. Importing this teaches pickle to write the latest and to read them all."""
+
+from __future__ import annotations
+
+import copyreg
+from typing import Any
+
+from . import format1, format2
+from .legacy import answer_to_old_paths
+from .values import decode
+
+VERSION = 2
+
+
+def _restore(state: dict[str, Any]) -> Any:
+    """Return what a saved state holds. It is the only name of this package that a file needs."""
+    if state["version"] > VERSION:
+        raise ValueError(
+            f"This was saved in format {state['version']}, but this release reads formats up to "
+            f"{VERSION}. Upgrade statsmodels_tsx."
+        )
+    return format2.build(format1.upgrade(state) if state["version"] == 1 else decode(state))
+
+
+def _reduce(thing: Any) -> Any:
+    return _restore, ({"version": VERSION, **format2.write(thing)},)
+
+
+# pickle stores a function's module, and this one must outlive any rearrangement.
+_restore.__module__ = "statsmodels_tsx"
+for _fit in format2.FITS:
+    _fit.__reduce__ = _reduce  # type: ignore[assignment, method-assign]
+for _class in format2.OBJECTS.values():
+    copyreg.pickle(_class, _reduce)  # Unlike __reduce__, this leaves a user's subclass alone.
+answer_to_old_paths()

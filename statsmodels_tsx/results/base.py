@@ -24,11 +24,12 @@ from ..inference.totals import Estimate, estimate, scaled_total
 from ..plots import Points, draw_effects
 from .render import Summary
 from .report import explain_total
+from .saving import Saving
 from .state import ResultsState
 from .summary import controls_block, effects_block, estimate_frame, format_pvalue
 
 
-class EffectResults:
+class EffectResults(Saving):
     """The effects of a fit: tables, totals, tests and plots."""
 
     _state: ResultsState
@@ -50,6 +51,10 @@ class EffectResults:
     def _effects(self) -> tuple[FloatArray, FloatArray]:
         fit, places = self._state.fit, self._state.parameters.effects
         return fit.params[places], fit.cov[places[:, None], places]
+
+    def remove_data(self) -> None:
+        """Forget every row of data. Summaries, tests, totals and plots of the effects remain."""
+        self._state = self._state.without_data()
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the effects as a table.

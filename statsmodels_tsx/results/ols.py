@@ -20,6 +20,7 @@ from ..inference.inversion import randomization_interval
 from .inherited import StandardResults
 from .lazy_data import LazyData
 from .render import Summary2
+from .saving import Saving
 from .summary import estimate_frame
 
 
@@ -167,7 +168,7 @@ class DesignOLSResults(StandardResults):
         return DesignOLSResults(self.model, replace(self._state, fit=fit), statistics, resid)
 
 
-class DesignOLSResultsWrapper(RegressionResultsWrapper):
+class DesignOLSResultsWrapper(Saving, RegressionResultsWrapper):
     """statsmodels' wrapper, which gives arrays the labels of the data."""
 
     def __copy__(self) -> DesignOLSResultsWrapper:

@@ -36,8 +36,6 @@ def load(archive, key):
             pytest.skip(f"It holds a pickle of a later {library.__name__}")
     if b"pyarrow" in files[key]:
         pytest.importorskip("pyarrow")
-    if b"_restore\x94" not in files[key]:
-        pytest.xfail("It names a private module, which has moved")
     return pickle.loads(files[key]), answers[key]
 
 

@@ -1,5 +1,7 @@
 import copy
+import io
 import json
+import os
 import pickle
 import pickletools
 import subprocess
@@ -15,7 +17,6 @@ from studies import DESIGNS, ESTIMATORS, TERMS
 from support import ROOT, assert_same_fit, experiment
 
 import statsmodels_tsx as tsx
-from statsmodels_tsx.io import storage
 
 SAVED = Path(__file__).parent / "saved"
 
@@ -137,59 +138,68 @@ def test_remove_data_keeps_the_findings_drops_every_row_and_spares_other_fits(py
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels_tsx.DesignWarning")
-@pytest.mark.parametrize("version", range(1, storage.VERSION + 1))
-def test_files_of_every_released_format_open_whole(version):
-    expected = json.loads((SAVED / f"format-{version}.json").read_text())
-    results = tsx.DesignOLSResults.load(SAVED / f"format-{version}.pickle")
+def test_the_first_file_ever_saved_opens_whole():
+    expected = json.loads((SAVED / "format-1.json").read_text())
+    results = tsx.DesignOLSResults.load(SAVED / "format-1.pickle")
     assert results.keys() == expected.keys()
     for name, res in results.items():
         assert "Total effect" in str(res.summary())
         assert_allclose(facts(res), expected[name], rtol=1e-6, atol=1e-10, err_msg=name)
 
 
-def test_a_later_format_is_refused_and_an_earlier_one_migrated(monkeypatch):
-    res, _ = fit_with_a_local_function()
-    restore, (state,) = res.__reduce__()
-    with pytest.raises(ValueError, match="Upgrade"):
-        restore({**state, "version": storage.VERSION + 1})
-    monkeypatch.setitem(storage.MIGRATIONS, storage.VERSION - 1, lambda old: old["inner"])
-    assert_same_fit(restore({"version": storage.VERSION - 1, "inner": state}), res)
+def test_a_later_format_is_refused():
+    with pytest.raises(ValueError, match="format 3.*Upgrade"):
+        tsx._restore({"version": 3})
 
 
-def write_fixture():
-    """Save fits that between them hold every record, under the current format."""
-    df = experiment(24, np.linspace(0.3, 0.7, 24), units=2)
-    df = df.set_axis(pd.date_range("2026-03-28", periods=48, tz="Europe/Berlin"))
-    panel = {"time": "t", "unit": "u"}
-    paired = df.assign(Z=np.repeat(tsx.Blocked(2, 1).draw(12, units=2, rng=0), 2))
-    models = {
-        "terms": tsx.ols(
-            "Y ~ ztilde(Z) * center(x) + expo(Z, 1, 2, 'any') + spillover(Z, {0: [1], 1: [0]}, 0)",
-            df[::-1],
-            p="p",
-            **panel,
-        ),
-        "arms": tsx.ols("Y ~ lags(g, 1) + C(u)", df, p={"a": 0.3, "b": 0.3, "c": None}, **panel),
-        "doses": tsx.ols(
-            "Y ~ lags(x, 1)", df, design=tsx.Continuous(stats.norm(0, 1)), absorb="g", **panel
-        ),
-        "pairs": tsx.ols("Y ~ lags(Z, 1)", paired, design=tsx.Blocked(2, 1), window=2, **panel),
-    }
-    results, path = (
-        {k: model.fit() for k, model in models.items()},
-        SAVED / f"format-{storage.VERSION}",
-    )
-    with path.with_suffix(".pickle").open("xb") as file:
-        pickle.dump(results, file, protocol=4)
-    path.with_suffix(".json").write_text(json.dumps({k: facts(x) for k, x in results.items()}))
+@pytest.mark.parametrize("groups", ["id", "site", "nullable"])
+def test_large_ids_and_text_give_the_same_clusters_after_load(groups):
+    k = np.arange(120) // 3
+    df = experiment().assign(id=1_500_000_000_000_000_000 + 20 * k, site=[f"s{i}" for i in k])
+    res = tsx.ols("Y ~ lags(Z, 1)", df.assign(nullable=df.id.astype("Int64")), p=0.5).fit()
+    after = reloaded(res).model.fit("cluster", {"groups": groups})
+    assert_same_fit(after, res.model.fit("cluster", {"groups": k}))
+    assert after.df_resid_inference == 39
 
 
-def test_the_fixture_of_the_current_format_holds_every_record():
-    raw = (SAVED / f"format-{storage.VERSION}.pickle").read_bytes()
-    assert set(storage.RECORDS) <= {
-        arg for _, arg, _ in pickletools.genops(raw) if isinstance(arg, str)
-    }
+@pytest.fixture(params=[tsx.ols, tsx.estimators.wls])
+def fitted(request):
+    return request.param("Y ~ lags(Z, 2)", experiment(2000), p=0.5).fit()
 
 
-if __name__ == "__main__":
-    write_fixture()
+@pytest.mark.parametrize("remove_data", [False, True])
+def test_a_failed_save_loses_neither_the_old_file_nor_the_data(fitted, remove_data, tmp_path):
+    resource, path = pytest.importorskip("resource"), tmp_path / "fit.pickle"
+    fitted.save(path)
+    before, limits = path.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    with pytest.raises(OSError, match="fit.pickle"):
+        try:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (500, limits[1]))  # as on a full disk
+            fitted.save(path, remove_data)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    with pytest.raises(FileNotFoundError, match="other.pickle"):
+        fitted.save(tmp_path / "absent" / "other.pickle", remove_data)
+    assert path.read_bytes() == before and os.listdir(tmp_path) == ["fit.pickle"]
+    assert fitted.check_design().passed.all()
+
+
+def test_save_takes_an_open_file_and_removes_the_data_once_it_is_written(fitted):
+    file, text = io.BytesIO(), str(fitted.summary())
+    fitted.save(file, remove_data=True)
+    assert file.tell() < 6000
+    file.seek(0)
+    for slim in (fitted, fitted.load(file)):
+        assert str(slim.summary()) == text
+        with pytest.raises(ValueError, match="remove_data"):
+            slim.check_design()
+
+
+@pytest.mark.skipif(os.name != "posix", reason="It needs links and file modes")
+def test_save_follows_a_link_and_keeps_a_private_file_private(fitted, tmp_path):
+    path, link = tmp_path / "fit.pickle", tmp_path / "latest"
+    path.touch(0o600)
+    link.symlink_to(path)
+    fitted.save(str(link))
+    assert link.is_symlink() and path.stat().st_mode & 0o777 == 0o600
+    assert_same_fit(fitted.load(path), fitted)

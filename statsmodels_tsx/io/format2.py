@@ -1,0 +1,356 @@
+"""Format 2, which docs/formats.rst sets out: today's objects as plain records, and back.
+
+The keys are the format's, and never change. A new key needs a default, which older files then get.
+"""
+
+from __future__ import annotations
+
+import inspect
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from .. import designs
+from .._compat import unwrap
+from ..analyses.lag_selection import LagSelection
+from ..data.calendars import Clock
+from ..data.timeline import Timeline
+from ..designs.assignment import Assignment, Pooling
+from ..designs.samplers import Coins, Doses, FixedCounts, Sampler
+from ..effects.columns import LagProduct, group_parts
+from ..effects.model_data import Cells, Dropped, ModelData, Sample, lag_rows
+from ..effects.normalized import Arm, Exposure, NormalizedTreatment, Spillover
+from ..effects.parameters import Estimand, ImpulseResponse, LagWeights, ParameterInfo, Span
+from ..estimation.base import Estimator
+from ..estimation.cov_types import CovOptions
+from ..estimation.distributions import Reference
+from ..estimation.fit import Fit
+from ..estimation.ols import FitStatistics, LeastSquares
+from ..estimation.regressions import LocalProjections, Marginal, Weighted
+from ..estimation.weighting import HorvitzThompson, MethodOfMoments, Sustained
+from ..formula.build import _parameters
+from ..formula.coding import ColumnSpec, FactorColumn
+from ..formula.problem import ModelSpec, Problem
+from ..inference.randomization import RandomizationTest
+from ..inference.totals import Estimate, Levels
+from ..models.alternative import EstimatorModel
+from ..models.ols import DesignOLS
+from ..planning.comparison import Comparison
+from ..planning.power import Detectable, Power
+from ..results.alternative import EstimatorResults
+from ..results.lazy_data import LazyData
+from ..results.ols import DesignOLSResults, DesignOLSResultsWrapper
+from ..results.report import Report
+from ..results.state import ResultsState, Source
+from .values import encode
+
+State = dict[str, Any]
+FITS = (DesignOLS, EstimatorModel, DesignOLSResults, DesignOLSResultsWrapper, EstimatorResults)
+# These are saved as the arguments of their constructors.
+OBJECTS: dict[str, Any] = {
+    "Adaptive": designs.Adaptive,
+    "Balanced": designs.Balanced,
+    "Bernoulli": designs.Bernoulli,
+    "Blocked": designs.Blocked,
+    "Comparison": Comparison,
+    "Continuous": designs.Continuous,
+    "Detectable": Detectable,
+    "Estimate": Estimate,
+    "LagSelection": LagSelection,
+    "Power": Power,
+    "RandomizationTest": RandomizationTest,
+    "Reference": Reference,
+    "RegularSwitchback": designs.RegularSwitchback,
+}
+
+
+def _refuse(*args: Any, **kwargs: Any) -> NoReturn:
+    raise ValueError(
+        "This needs a part of the fit that was not saved: a design or an estimator of your own, or "
+        "the settings of tsx.estimators in a file of release 0.1.0. Fit the model again."
+    )
+
+
+class _UnsavedSampler(Sampler):
+    draw = correlation = _refuse
+    inflation = property(_refuse)
+
+
+class _UnsavedEstimator(Estimator):
+    name = "an estimator that was not saved"
+    solve = covariance = _refuse
+
+
+# The classes between which a record's "kind" chooses.
+_ESTIMATORS: dict[str, type] = {
+    "ols": LeastSquares,
+    "wls": Weighted,
+    "marginal": Marginal,
+    "local_projections": LocalProjections,
+    "horvitz_thompson": HorvitzThompson,
+    "sustained": Sustained,
+    "method_of_moments": MethodOfMoments,
+    "unsaved": _UnsavedEstimator,
+}
+_SAMPLERS: dict[str, type] = {
+    "coins": Coins,
+    "fixed_counts": FixedCounts,
+    "doses": Doses,
+    "none": type(None),
+    "unsaved": _UnsavedSampler,
+}
+_NORMALIZED: dict[str, type] = {
+    "plain": NormalizedTreatment,
+    "arm": Arm,
+    "exposure": Exposure,
+    "spillover": Spillover,
+}
+_DROPPED = {
+    "blank": Dropped.BLANK,
+    "subset": Dropped.OUTSIDE_SUBSET,
+    "treatment": Dropped.NO_TREATMENT,
+    "lag": Dropped.NO_LAG,
+    "outcome": Dropped.NO_OUTCOME,
+    "control": Dropped.NO_CONTROL,
+    "history": Dropped.NO_EARLIER_OUTCOME,
+}
+# The keys that hold one attribute as it is: "key", or "key=attribute" if their names differ.
+_KEYS: dict[type, str] = {
+    Arm: "label curve h is_observed arm",
+    Assignment: "name observed is_observed arms moments flip=flip_id description "
+    "dependence_span independent_units adaptive",
+    Cells: "name codes labels",
+    Clock: "calendar step",
+    Coins: "probabilities n_flips",
+    ColumnSpec: "name term effects=ztildes",
+    Doses: "distribution=dist n_flips",
+    Exposure: "label curve h is_observed span threshold table",
+    FactorColumn: "code column by_level",
+    Fit: "params cov cov_type cov_kwds description",
+    FitStatistics: "n rank has_constant normalized_cov ssr centered_tss uncentered_tss",
+    FixedCounts: "group position size treated",
+    HorvitzThompson: "step",
+    ImpulseResponse: "members treatment refusal weighted moderated",
+    LagProduct: "moderators columns",
+    LagWeights: "name first last weights in_mean",
+    Levels: "mean_outcome=mean mean_exposure",
+    LocalProjections: "outcome_lags",
+    MethodOfMoments: "circular",
+    ModelData: "outcome=outcome_all_rows controls groupings safe_outcome_lag",
+    ModelSpec: "arguments given_as_arrays=unportable reads depth",
+    NormalizedTreatment: "label curve h is_observed",
+    ParameterInfo: "outcome names effects terms rescaling intercept",
+    Pooling: "cluster position noun length stride df_spent corrected",
+    Reference: "df use_t hotelling",
+    Report: "facts notes",
+    Sample: "rows supplied has_lags=reachable subset=chosen",
+    Span: "treatment curve arm first last",
+    Spillover: "label curve h is_observed starts sources",
+    Timeline: "order unit period units aligned",
+}
+
+
+def _attributes(cls: type) -> State:
+    return {x.split("=")[0]: x.split("=")[-1] for x in _KEYS.get(cls, "").split()}
+
+
+def _record(*things: Any, **more: Any) -> State:
+    """Return the listed attributes of these objects, and more, as one record."""
+    return {k: getattr(x, name) for x in things for k, name in _attributes(type(x)).items()} | more
+
+
+def _make(cls: type, record: State, **more: Any) -> Any:
+    """Return an object with its listed attributes from the record, and more."""
+    return cls(**{name: record[k] for k, name in _attributes(cls).items() if k in record} | more)
+
+
+def _kind_record(kinds: dict[str, type], thing: Any, **more: Any) -> State:
+    kind = next((kind for kind, cls in kinds.items() if type(thing) is cls), "unsaved")
+    return _record(thing, kind=kind, **more)
+
+
+def _make_kind(kinds: dict[str, type], record: State, **more: Any) -> Any:
+    if record["kind"] not in kinds:
+        raise ValueError(f"This release does not know {record['kind']!r}. Upgrade statsmodels_tsx.")
+    return _make(kinds[record["kind"]], record, **more)
+
+
+def write(thing: Any) -> State:
+    """Return the encoded state of a model, of results or of one of `OBJECTS`."""
+    if isinstance(thing, (DesignOLS, EstimatorModel)):
+        estimator = _kind_record(_ESTIMATORS, getattr(thing, "_estimator", LeastSquares()))
+        return encode({"kind": "model", "estimator": estimator, "data": _data(thing._problem)})
+    if isinstance(thing, FITS):
+        wrapped = isinstance(thing, DesignOLSResultsWrapper)
+        return encode(_results(unwrap(thing) if wrapped else thing, wrapped))
+    fields = {name.lstrip("_"): value for name, value in vars(thing).items()}
+    name = next(name for name, cls in OBJECTS.items() if type(thing) is cls)
+    arguments = {key: fields[key] for key in _arguments(type(thing))}
+    # Here an object of the user's, such as a distribution, is left to pickle.
+    return encode({"kind": "object", "name": name, "arguments": arguments}, lambda x: x)
+
+
+def _arguments(cls: type) -> State:
+    return {name.lstrip("_"): name for name in inspect.signature(cls).parameters}
+
+
+def build(state: State) -> Any:
+    """Return the object that a decoded state describes."""
+    if state["kind"] == "object":
+        cls, given = OBJECTS[state["name"]], state["arguments"]
+        return cls(**{name: given[key] for key, name in _arguments(cls).items() if key in given})
+    if state["kind"] == "results":
+        return _make_results(state)
+    estimator, problem = _make_kind(_ESTIMATORS, state["estimator"]), _make_problem(state["data"])
+    main = type(estimator) is LeastSquares
+    return DesignOLS._of(problem) if main else EstimatorModel(estimator, problem)
+
+
+def _results(results: Any, wrapped: bool) -> State:
+    found, source, info = results._state, results._state.source, results._state.parameters
+    curves = [
+        _record(x, estimand=x.estimand.name.lower(), steps=[_record(step) for step in x.steps])
+        for x in info.curves
+    ]
+    spans = [[_record(span) for span in spans] for spans in info.spans]
+    fit = _record(found.fit, found.fit.reference, found.levels, found.report)
+    state = {
+        "kind": "results",
+        "parameters": _record(info, spans=spans, curves=curves, clock=_record(info.clock)),
+        "fit": fit | {"warnings": found.warnings, "nobs": results.nobs},
+    }
+    if isinstance(results, DesignOLSResults):
+        more = {"formula": results.model.formula, "resid": results._resid, "wrapped": wrapped}
+        state["regression"] = _record(results._statistics, **more)
+    if source is not None:
+        settings = dict(source.cov_options.keywords)
+        if "maxlags" in fit["cov_kwds"]:
+            settings["maxlags"] = fit["cov_kwds"]["maxlags"]
+            if callable(kernel := settings.get("kernel")):
+                settings["kernel"] = np.asarray(kernel(settings["maxlags"]), dtype=float)
+        state["covariance"] = _plain_entries(settings)
+        state["estimator"] = _kind_record(_ESTIMATORS, source.estimator)
+        state["data"] = _data(source.problem)
+    return state
+
+
+def _make_results(state: State) -> Any:
+    info, fit, source = state["parameters"], state["fit"], None
+    curves = [
+        _make(
+            ImpulseResponse,
+            x,
+            steps=tuple(_make(LagWeights, step) for step in x["steps"]),
+            estimand=Estimand[x["estimand"].upper()],
+        )
+        for x in info["curves"]
+    ]
+    spans = tuple(tuple(_make(Span, span) for span in spans) for spans in info["spans"])
+    clock = _make(Clock, info["clock"])
+    parameters = _make(ParameterInfo, info, spans=spans, curves=tuple(curves), clock=clock)
+    if "data" in state:
+        settings = dict(state["covariance"])
+        if isinstance(weights := settings.get("kernel"), np.ndarray):
+            settings["kernel"] = lambda maxlags: weights
+        estimator = _make_kind(_ESTIMATORS, state["estimator"])
+        options = CovOptions(fit["cov_type"], settings)
+        source = Source(_make_problem(state["data"]), estimator, options)
+    estimates = _make(Fit, fit, reference=_make(Reference, fit))
+    stored = _make(Report, fit), _make(Levels, fit)
+    found = ResultsState(parameters, estimates, fit["warnings"], source, *stored)
+    if "regression" not in state:
+        other = EstimatorResults.__new__(EstimatorResults)  # Its constructor needs the data.
+        vars(other).update(_state=found, cov_type=fit["cov_type"], nobs=fit["nobs"])
+        return other
+    regression = state["regression"]
+    statistics = _make(FitStatistics, regression)
+    if source is None:
+        model = DesignOLS(LazyData(regression["formula"], parameters, None), statistics)
+    else:
+        model = DesignOLS._of(source.problem)
+    results = DesignOLSResults(model, found, statistics, regression["resid"])
+    return DesignOLSResultsWrapper(results) if regression["wrapped"] else results
+
+
+def _plain_entries(values: dict[Any, Any]) -> dict[Any, Any]:
+    """Return the entries that hold neither a frame nor an object of the user's."""
+    kept: dict[Any, Any] = {}
+    for key, value in values.items():
+        foreign: list[Any] = []
+        if not isinstance(value, pd.DataFrame):
+            encode(value, foreign.append)
+            kept |= {} if foreign else {key: value}
+    return kept
+
+
+def _treatment(flips: Assignment) -> State:
+    draws = _kind_record(_SAMPLERS, flips.sampler)
+    return _record(flips, draws=dict.fromkeys(draws) | _plain_entries(draws))
+
+
+def _data(problem: Problem) -> State:
+    data, spec = problem.data, problem.spec
+    used = list(dict.fromkeys(x for part in data.parts for x, _ in part.product))
+    reasons = {reason: key for key, reason in _DROPPED.items()}
+    coding = _record(
+        spec,
+        columns=[_record(x, factors=[_record(y) for y in x.factors]) for x in spec.columns],
+        learnt=dict.fromkeys(spec.states) | _plain_entries(spec.states),
+        constants=_plain_entries(spec.borrowed),
+    )
+    return _record(
+        data,
+        data.timeline,
+        data.sample,
+        formula=spec.formula,
+        outcome_name=data.parameters.outcome,
+        table=problem.frame,
+        clock=_record(data.timeline.clock),
+        window=data.window_id,
+        dropped={reasons[reason]: n for reason, n in data.sample.dropped.items()},
+        absorbed=[] if data.cells is None else [_record(data.cells)],
+        treatments=[_treatment(flips) for flips in data.flips.values()],
+        pooling=_record(data.pooling),
+        normalized=[_kind_record(_NORMALIZED, x, treatment=x.flips.name) for x in used],
+        products=[
+            _record(part, factors=[(used.index(x), lag) for x, lag in part.product])
+            for part in data.parts
+        ],
+        coding=coding,
+    )
+
+
+def _make_problem(state: State) -> Problem:
+    coding = state["coding"]
+    columns = [
+        _make(ColumnSpec, x, factors=tuple(_make(FactorColumn, y) for y in x["factors"]))
+        for x in coding["columns"]
+    ]
+    flips = {
+        x["name"]: _make(Assignment, x, sampler=_make_kind(_SAMPLERS, x["draws"]))
+        for x in state["treatments"]
+    }
+    used = [_make_kind(_NORMALIZED, x, flips=flips[x["treatment"]]) for x in state["normalized"]]
+    parts = [
+        _make(LagProduct, x, product=tuple((used[i], lag) for i, lag in x["factors"]))
+        for x in state["products"]
+    ]
+    line = _make(Timeline, state, clock=_make(Clock, state["clock"]))
+    lagged = lag_rows(line, state["rows"], parts, state["window"])
+    blocks = group_parts(parts, lagged, [x.name for x in columns if x.ztildes])
+    data = _make(
+        ModelData,
+        state,
+        timeline=line,
+        sample=_make(Sample, state, dropped={_DROPPED[k]: n for k, n in state["dropped"].items()}),
+        cells=_make(Cells, *state["absorbed"]) if state["absorbed"] else None,
+        flips=flips,
+        pooling=_make(Pooling, state["pooling"]),
+        blocks=blocks,
+        lagged=lagged,
+        parameters=_parameters(state["outcome_name"], columns, parts, blocks, lagged, line),
+    )
+    learnt = {"states": coding["learnt"], "borrowed": coding["constants"]}
+    spec = _make(ModelSpec, coding, formula=state["formula"], columns=tuple(columns), **learnt)
+    return Problem(data, spec, state["table"])
