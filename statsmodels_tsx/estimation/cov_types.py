@@ -31,7 +31,7 @@ def _over_leverage(scores: tuple[Scores, ...], by_window: bool, power: float = 1
     for projection in {x.projection for x in scores if x.projection}:
         factor, exact = projection.inflation(by_window)
         factors[projection] = factor if power == 1 else np.abs(factor) ** power
-        exists = exists & ~exact
+        exists = exists & ~exact.any(axis=1)
     return [x.resid * factors[x.projection] for x in scores], exists
 
 
@@ -97,10 +97,11 @@ class Clustered(Covariance):
 class Jackknife(Clustered):
     """Mancl and DeRouen's CR3: each group's residuals are those of the fit without it."""
 
-    no_variance = (
-        "CR3 leaves out one unit at a time, but some column varies in one unit only, as a dummy "
-        "for that unit does. Remove it, or keep the default covariance."
-    )
+    def why_none(self, data: ModelData, solution: Solution, index: Any) -> str:
+        return (
+            "CR3 leaves out one unit at a time, but some column varies in one unit only, as a dummy "
+            "for that unit does. Remove it, or keep the default covariance."
+        )
 
     def residuals(self, data: ModelData, scores: tuple[Scores, ...]) -> Residuals:
         groups, found = as_positions(self.slots.at(data.rows)), {}

@@ -6,13 +6,14 @@ The kinds of covariance differ only in those three steps. See "Covariance" in do
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ..arrays import BoolArray, FloatArray, IntArray, Rows, as_positions, lay_out, sum_by, take
 from ..effects.columns import Paths, RescaledBlock, normalized_values
 from ..effects.model_data import ModelData
+from ..errors import show
 from ..linalg.kernel import bartlett_sum, weighted_sum
 from ..linalg.solve import transposed
 from .solution import Scores, Solution
@@ -73,10 +74,6 @@ class Covariance:
     backed: ClassVar[bool] = True  # whether randomization justifies it
     batched: ClassVar[bool] = True  # whether it can follow redrawn paths
     for_population: ClassVar[bool] = False  # whether it takes the units as a sample
-    no_variance: ClassVar[str] = (
-        "Some row has leverage 1: an effect rests on that one flip, so its variance cannot be "
-        "estimated. Use fewer lags, moderators or controls, or more data."
-    )
 
     def estimate(
         self, data: ModelData, paths: Paths, solution: Solution
@@ -93,6 +90,18 @@ class Covariance:
     def degrees_of_freedom(self, data: ModelData, solution: Solution) -> FloatArray:
         """Return them for each path."""
         return np.full(len(solution.params), float(self.df))
+
+    def why_none(self, data: ModelData, solution: Solution, index: Any) -> str:
+        """Return why the observed path has no covariance. `index` labels the caller's rows."""
+        exact = (
+            x.projection.inflation(self.credits_flips)[1] for x in solution.scores if x.projection
+        )
+        row = index[data.positions[max(rows.argmax() for rows in exact)]]
+        return (
+            f"The row at index {show(row)} has leverage 1: an effect rests on that one flip, so "
+            "its variance cannot be estimated. Use fewer lags, moderators or controls, or more "
+            "data."
+        )
 
     def residuals(
         self, data: ModelData, scores: tuple[Scores, ...]

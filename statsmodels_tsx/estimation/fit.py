@@ -59,14 +59,14 @@ class Procedure:
         cov, exists = self.covariance.estimate(self.data, paths, solution)
         return solution, cov, solution.usable & exists
 
-    def fit(self, solution: Solution, use_t: Any = None) -> Fit:
+    def fit(self, solution: Solution, index: Any, use_t: Any = None) -> Fit:
         """Return the record of the observed path's solution, or say why it has no variance."""
         data, covariance, name = self.data, self.covariance, self.cov_type
         if use_t not in (None, True, False):
             raise ValueError(f"use_t must be True, False or None; got {show(use_t)}.")
         (cov,), exists = covariance.estimate(data, data.observed, solution)
         if not exists[0]:
-            raise ValueError(covariance.no_variance)
+            raise ValueError(covariance.why_none(data, solution, index))
         if not (cov.diagonal() >= -1e-12 * np.abs(cov).max()).all():
             raise ValueError(
                 f"cov_type={name!r} gave a negative variance with these cov_kwds. Use the Bartlett "

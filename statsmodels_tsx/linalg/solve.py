@@ -81,7 +81,7 @@ class Projection:
         return leverage
 
     def inflation(self, by_window: bool) -> tuple[FloatArray, BoolArray]:
-        """Return 1 / (1 - leverage) by row, and the paths with a row that the effects fit exactly.
+        """Return 1 / (1 - leverage) by row, and the rows that the effects fit exactly.
 
         A row that the controls alone fit exactly says nothing of the effects, and gets 0.
         """
@@ -95,7 +95,7 @@ class Projection:
             tight = np.abs(slack) < 1e-8
             exact, slack[tight] = tight & (room >= 1e-8), np.inf
         np.reciprocal(slack, out=slack)
-        return slack if windows is None else take(slack, windows), np.asarray(exact.any(axis=1))
+        return (slack, exact) if windows is None else (take(slack, windows), take(exact, windows))
 
 
 def project(

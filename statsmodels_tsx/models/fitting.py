@@ -15,7 +15,7 @@ def conclude(
     source: Source, parameters: ParameterInfo, solution: Solution, use_t: Any
 ) -> ResultsState:
     """Give the observed solution its covariance, raise its warnings, and return the results."""
-    fit = source.procedure.fit(solution, use_t)
+    fit = source.procedure.fit(solution, source.problem.frame.index, use_t)
     last = solution.scores[-1]
     resid = None if last.projection is None else last.resid[0]
     warnings = find_warnings(source.problem, source.procedure, resid)

@@ -184,7 +184,7 @@ class DesignOLS(OLS):
     def _cov_params(self, cov_type: str) -> FloatArray:
         """Return a covariance of the parameters, with no warning."""
         source = Source(self._problem, LeastSquares(), CovOptions(cov_type, {}))
-        return source.procedure.fit(self._solve()[0]).cov
+        return source.procedure.fit(self._solve()[0], self._problem.frame.index).cov
 
     @property
     def endog(self) -> Any:

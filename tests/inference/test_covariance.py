@@ -315,3 +315,18 @@ def test_bad_covariance_options_are_named(kind, kwds, message):
 def test_a_covariance_that_ignores_shared_flips_warns():
     with pytest.warns(tsx.DesignWarning, match="share a flip"):
         tsx.ols("Y ~ lags(Z, 1)", drawn(tsx.Bernoulli(0.5), 1, 30, 4), p=0.5, window=4).fit("HAC")
+
+
+def test_maxlags_reads_back_as_it_was_given_under_blocks():
+    design = tsx.Blocked(2, 1)
+    model = tsx.ols("Y ~ lags(Z, 0)", drawn(design, 1, 80), design=design)
+    res = model.fit(cov_kwds={"maxlags": 8})
+    assert res.cov_kwds["maxlags"] == 8
+    assert_same_fit(model.fit(cov_kwds={"maxlags": res.cov_kwds["maxlags"]}), res)
+
+
+def test_a_data_column_named_intercept_is_data():
+    df = experiment()
+    res = tsx.ols("Y ~ lags(Z, 1) + Intercept - 1", df.assign(Intercept=df.x), p=0.5).fit()
+    assert_same_fit(res, tsx.ols("Y ~ lags(Z, 1) + x - 1", df, p=0.5).fit())
+    assert res.k_constant == 0

@@ -1,5 +1,6 @@
 """Every public member of the model and the results is checked, or shown to refuse."""
 
+import copy
 import pickle
 
 import numpy as np
@@ -318,3 +319,15 @@ def test_always_on_less_always_off_is_predicted_as_the_total_effect():
     on, off = (res.predict({"Z": [z] * 3}).iloc[-1] for z in (1, 0))
     assert on - off == pytest.approx(res.total_effect().effect)
     assert off == pytest.approx(res.total_effect().baseline)
+
+
+def test_a_copy_keeps_the_users_functions_and_outlives_the_originals_data():
+    def half(x):
+        return x / 2
+
+    df = experiment()
+    res = tsx.ols("Y ~ lags(Z, 1) + half(x)", df, p=0.5).fit()
+    expected, twin, model = res.predict(df), copy.copy(res), copy.copy(res.model)
+    res.remove_data()
+    assert_allclose(twin.predict(df), expected)
+    assert_allclose(model.fit().predict(df), expected)
