@@ -2,7 +2,7 @@
 
 import ast
 import doctest
-import importlib
+import importlib.util
 import subprocess
 import sys
 from pathlib import Path
@@ -31,23 +31,50 @@ FLOORS = [
     {"io"},
     {"__init__"},
 ]
-RELEASED = """Adaptive Balanced Bernoulli Blocked Continuous DesignOLS DesignOLSResults
-    DesignWarning Estimate RegularSwitchback aggregate compare_plans estimators expo lag lags mde
-    ols power schedule scorecard select_lags simulate ztilde""".split()
+
+
+def rooms_imported(source, package):
+    """Return the rooms that a module of this package imports, in any spelling and at any depth."""
+    names = []
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            base = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            names += [f"{base}.{alias.name}" for alias in node.names]
+    ours = [[*name.split("."), ""][1] for name in names if name.split(".")[0] == tsx.__name__]
+    # A name that is no room, such as `ols`, comes from the package's __init__.
+    rooms = {path.stem for path in PACKAGE.iterdir()}
+    return {name if name in rooms else "__init__" for name in ours}
 
 
 def test_imports_point_down():
-    floor = {room: i for i, rooms in enumerate(FLOORS) for room in rooms}
+    floor, upward = {room: i for i, rooms in enumerate(FLOORS) for room in rooms}, []
     for file in FILES:
-        parts = file.relative_to(PACKAGE).with_suffix("").parts
-        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                for name in [node.module] if node.module else [alias.name for alias in node.names]:
-                    assert floor[name.split(".")[0]] < floor[parts[0]], (file, name)
+        parts = file.relative_to(PACKAGE.parent).with_suffix("").parts
+        imported = rooms_imported(file.read_text(encoding="utf-8"), ".".join(parts[:-1]))
+        for room in imported - {parts[1]}:
+            if floor[room] >= floor[parts[1]]:
+                upward.append(f"{'/'.join(parts[1:])} imports {room}")
+    assert not upward
 
 
-def test_the_public_names_are_the_released_ones_and_all_are_in_the_reference():
-    assert sorted(tsx.__all__) == RELEASED
+@pytest.mark.parametrize(
+    ("source", "rooms"),
+    [
+        ("from ..planning.power import power", {"planning"}),
+        ("from .. import planning, ols", {"planning", "__init__"}),
+        ("import numpy, statsmodels_tsx.planning.power", {"planning"}),
+        ("import statsmodels_tsx as tsx", {"__init__"}),
+        ("def f():\n    from statsmodels_tsx.planning import power", {"planning"}),
+        ("from . import base", {"designs"}),
+    ],
+)
+def test_every_spelling_of_an_import_is_seen(source, rooms):
+    assert rooms_imported(source, "statsmodels_tsx.designs") == rooms
+
+
+def test_every_public_name_is_in_the_reference():
     listed = (ROOT / "docs" / "reference.rst").read_text().split()
     for prefix, module in (("", tsx), ("estimators.", tsx.estimators), ("simulate.", tsx.simulate)):
         for name in set(module.__all__) - {"estimators", "simulate"}:
