@@ -1,7 +1,10 @@
+import traceback
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from support import assert_same_fit, experiment, varying_p
@@ -9,6 +12,7 @@ from support import assert_same_fit, experiment, varying_p
 import statsmodels_tsx as tsx
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels_tsx.DesignWarning")
+PACKAGE = Path(tsx.__file__).parent
 
 RIGHT = [
     "lags(Z, 2)",
@@ -75,92 +79,98 @@ def test_covariances_are_symmetric_and_semidefinite_and_the_frame_is_untouched(c
     pd.testing.assert_frame_equal(case[0], before)
 
 
-CELLS = [
-    None,
-    np.nan,
-    np.inf,
-    -1,
-    0,
-    1,
-    2,
-    0.5,
-    1e300,
-    "",
-    "on",
-    "1,5",
-    "2026-01-01",
-    True,
-    pd.NA,
-    pd.NaT,
-]
-TERMS = [
-    *RIGHT,
-    "ztilde(Z)",
+CELLS = [None, np.nan, np.inf, -1, 0, 1, 2, 0.5, 1e300, "", "on", "1,5", "2026-01-01", True]
+CELLS += [pd.NA, pd.NaT]
+EFFECTS = [*RIGHT, "ztilde(Z)", "ztilde(Z):g", "ztilde(Z, h=x)", "expo(Z, 0, 1, 'any')"]
+CONTROLS = ["C(u)", "g", "x:g", "lag(g, 1)", "lag(C(u), 2)", "standardize(lag(x, 1))", "0"]
+KINDS = ["design", "HAC", "HC3"]
+ODD_TERMS = [
     "lags(Z, 9)",
     "expo(Z, 4, 5, 'any')",
     "lags(x, 1, mean=0, var=1)",
-    "ztilde(Z, h=x)",
-    "ztilde(Z):g",
-    "C(u)",
     "C(t)",
-    "g",
-    "x",
-    "lag(g, 1)",
-    "lag(C(u), 2)",
     "np.log(x)",
     "bs(x, df=4)",
     "center(g)",
-    "standardize(lag(x, 1))",
     "spillover(Z, {0: [1], 1: [0]}, 1)",
-    "0",
     "Z",
     "nope",
     "lags(Z)",
     "lags(1, 1)",
     "C(g, Treatment('z'))",
     "I(3)",
-    "x:g",
     "lag(3, 1)",
     "ztilde(g)",
 ]
 OPTIONS = {
-    "p": [0.5, "p", "x", {0: 0.5, 1: None}, "nope", 1],
-    "time": ["t", "t", "x", "g"],
-    "unit": ["u", "u", "g", "t"],
+    "p": ["p", "x", {0: 0.5, 1: None}, "nope", 1],
+    "time": [None, "x", "g"],
+    "unit": [None, "g", "t"],
     "freq": ["rows", 1, 2, "1h"],
     "window": [1, 2, "t", "g", "1h"],
     "absorb": ["g", "u:g", "t", "x"],
     "subset": [[0, 1, 2], [], "Z", 5],
 }
+# Each of these spoils a sound call in one way. With several at once, the first would hide the rest.
+ODDITIES = {
+    "term": ODD_TERMS,
+    "periods": [1, 2, 5, 14],
+    "cov_type": ["cluster", "CR3"],
+    **OPTIONS,
+    **{f"column {name}": CELLS for name in "YZxgtu"},
+}
 
 
-@st.composite
-def messy_calls(draw):
-    df = experiment(draw(st.sampled_from([1, 2, 5, 14, 30, 30, 30])), units=draw(st.integers(1, 2)))
-    for column in draw(st.lists(st.sampled_from(list(df)), max_size=2)):
-        rows = df.index % draw(st.sampled_from([1, 2, 50])) == 0
+def assert_finite(res):
+    assert np.isfinite([res.params, res.bse, res.pvalues]).all()
+    assert "nan" not in str(res.summary())
+
+
+def assert_raised_on_purpose(error):
+    """Assert that the package raised this error, and that it hides no accident.
+
+    Any exception in a term is passed on with the term's name. Unless the formula's own code or
+    arguments are at fault, that exception must have come from a ``raise`` too.
+    """
+    last = traceback.extract_tb(error.__traceback__)[-1]
+    assert Path(last.filename).is_relative_to(PACKAGE) and last.line.startswith("raise")
+    while error := error.__context__:
+        frames = traceback.extract_tb(error.__traceback__)
+        in_a_transform = "eval(" in frames[0].line and any(
+            Path(frame.filename).is_relative_to(PACKAGE) for frame in frames[1:]
+        )
+        if in_a_transform and "required positional argument" not in str(error):
+            assert frames[-1].line.startswith("raise"), repr(error)
+
+
+@given(*map(st.sampled_from, (EFFECTS, CONTROLS, KINDS)), st.integers(0, 99))
+def test_any_sound_call_gives_a_finite_fit(effect, control, kind, seed):
+    assert_finite(fit(experiment(80, seed=seed, units=2), f"{effect} + {control}", kind))
+
+
+def odd_call(what, value, rng):
+    """Return the fit of a random sound call, with one thing changed."""
+    terms = [rng.choice(EFFECTS), rng.choice(CONTROLS), *[value] * (what == "term")]
+    df = experiment(value if what == "periods" else 40, seed=rng, units=2)
+    options = {"p": 0.5, "time": "t", "unit": "u", **({what: value} if what in OPTIONS else {})}
+    if (column := what.removeprefix("column ")) != what:
         df[column] = df[column].astype(object)
-        df.loc[rows, column] = draw(st.sampled_from(CELLS))
-        df = df.infer_objects() if draw(st.booleans()) else df
-    keys = draw(st.lists(st.sampled_from(list(OPTIONS)), max_size=2))
-    options = {"p": 0.5, **{key: draw(st.sampled_from(OPTIONS[key])) for key in keys}}
-    terms = [draw(st.sampled_from(TERMS[:6])), *draw(st.lists(st.sampled_from(TERMS), max_size=2))]
-    kind = draw(st.sampled_from(["design", "design", "HAC", "cluster", "CR3", "HC3"]))
-    return "Y ~ " + " + ".join(terms), df, options, kind
+        df.loc[df.index % rng.choice([50, 50, 2, 1]) == 0, column] = value
+        df = df.infer_objects() if rng.random() < 0.5 else df
+    kind = value if what == "cov_type" else str(rng.choice(KINDS))
+    return tsx.ols("Y ~ " + " + ".join(terms), df, **options).fit(kind)
 
 
-@settings(max_examples=600)
-@given(messy_calls())
-def test_any_call_gives_a_finite_fit_or_an_error_of_ours(call):
-    formula, df, options, kind = call
-    try:
-        res = tsx.ols(formula, df, **options).fit(kind)
-    except ValueError as error:
-        last = pytest.ExceptionInfo.from_exc_info(
-            (type(error), error, error.__traceback__)
-        ).traceback[-1]
-        assert "statsmodels_tsx" in last.path.parts
-        assert str(last.statement).strip().startswith("raise")
-    else:
-        assert np.isfinite([res.params, res.bse, res.pvalues]).all()
-        assert "nan" not in str(res.summary())
+def test_one_oddity_gives_a_finite_fit_or_an_error_of_ours(rng):
+    fitted = []
+    for what, values in ODDITIES.items():
+        for value in values * 2:
+            try:
+                res = odd_call(what, value, rng)
+            except ValueError as error:
+                assert_raised_on_purpose(error)
+                fitted.append(False)
+            else:
+                assert_finite(res)
+                fitted.append(True)
+    assert np.mean(fitted) > 1 / 3, "too few calls reach the fit"
