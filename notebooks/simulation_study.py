@@ -51,15 +51,16 @@ def simulate(T, draws, rng, bandwidths=BANDWIDTHS, default=True):
     rows = []
     for _ in range(NOISES):
         world = tsx.simulate.autoregressive(0.5, 0.5, rng.normal(size=T))
-        target = true_covariance(world)
+        target = true_covariance(world) if bandwidths else None
         for _ in range(draws // NOISES):
             df = world.draw(tsx.Bernoulli(0.5), rng=rng)
             model = tsx.ols(f"Y ~ lags(Z, {K}) - 1", df, p=0.5)
             fits = {"paper": model.fit("HAC")}
             if default:
                 fits["default"] = tsx.ols(f"Y ~ lags(Z, {K})", df, p=0.5).fit()
-            error = fits["paper"].params - TRUTH
-            row = {"T": T, **error.to_dict(), "L2 error": np.linalg.norm(error)}
+            error = fits["paper"].params.to_numpy() - TRUTH
+            row = {"T": T, "L2 error": np.linalg.norm(error)}
+            row |= {f"Z.L{k}": error[k] for k in range(K + 1)}
             for name, res in fits.items():
                 row[f"{name}, per lag"] = covers(res.conf_int().to_numpy()[-K - 1 :], TRUTH)
                 row[f"{name}, total"] = covers(np.array(res.total_effect().conf_int()), TRUTH.sum())

@@ -1,7 +1,9 @@
+import gc
 import os
 
-# Two workers share two cores, and the matrices are small.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Each worker has one core, and the matrices are small. The workers start after this and inherit it.
+# Under -n 0 a plugin may have loaded NumPy already: set these in the shell instead.
+os.environ.update(OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1", VECLIB_MAXIMUM_THREADS="1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import numpy as np
@@ -17,6 +19,11 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    # statsmodels' multipletests collects garbage on each call. Spare it all that is imported.
+    gc.freeze()
 
 
 @pytest.fixture

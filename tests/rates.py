@@ -1,7 +1,7 @@
 """Simulations of the size of tests, the coverage of bands and ratios, and false alarms.
 
-Each gives one row of hits for each draw. The tests run them with few draws, and
-``python tests/rates.py`` prints the manual's table.
+Each gives one row for each draw: hits, and p-values of true hypotheses. The tests run them with few
+draws, and ``python tests/rates.py`` prints the manual's table of the hits.
 """
 
 import functools
@@ -10,9 +10,9 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special, stats
 from studies import noise
-from support import DATA, experiment, past, quiet, real_data
+from support import experiment, has_real_data, past, quiet, real_data
 
 import statsmodels_tsx as tsx
 
@@ -29,16 +29,24 @@ def repeated(once):
     return run
 
 
+def hits(found):
+    return found.select_dtypes(bool)
+
+
+def pvalues(found):
+    return found.select_dtypes(float)
+
+
 @repeated
 def joint_and_band(rng):
     model, truth = tsx.simulate.autoregressive(0.5, 0.5, noise(100, 0)), 0.5 ** np.arange(1, 7)
     while True:
         res = tsx.ols("Y ~ lags(Z, 5)", model.draw(tsx.Bernoulli(0.5), rng=rng), p=0.5).fit()
-        band = res.conf_band()
+        band, joint = res.conf_band(), float(res.f_test((np.eye(7)[1:], truth)).pvalue)
         yield {
-            "the joint test accepts the truth (T = 100)": res.f_test((np.eye(7)[1:], truth)).pvalue
-            > 0.05,
+            "the joint test accepts the truth (T = 100)": joint > 0.05,
             "the band covers (T = 100)": ((band.ci_lower < truth) & (truth < band.ci_upper)).all(),
+            "joint": joint,
         }
 
 
@@ -61,11 +69,15 @@ def ratios(rng, n=336):
             "N": orders + 10 * z + 5 * past(z, 1),
             "Z": z,
         }
-        res, hits = tsx.ols("Y ~ lags(Z, 1)", data, p=0.5).fit(), {}
+        res, row = tsx.ols("Y ~ lags(Z, 1)", data, p=0.5).fit(), {}
         for name, (kwargs, truth) in asked.items():
-            low, high = res.total_effect(**kwargs).conf_int()
-            hits[f"the {name} interval covers"] = low < truth < high
-        yield hits
+            total = res.total_effect(**kwargs)
+            low, high = total.conf_int()
+            row[f"the {name} interval covers"] = low < truth < high
+            # The normal p-value at which an interval of this width would just reach the truth.
+            reach = high - total.effect if truth > total.effect else total.effect - low
+            row[name] = 2 * special.ndtr(special.ndtri(0.025) * abs(truth - total.effect) / reach)
+        yield row
 
 
 SHARP = {
@@ -88,12 +100,13 @@ def sharp_null(rng, name):
         try:
             res = tsx.ols("Y ~ lags(Z, 1)", data, design=design, unit="u").fit()
         except ValueError:
+            # A fit may refuse two treated periods or fewer, as the test does among its redraws.
+            if name != "p = 0.1" or data["Z"][1:-1].sum() > 2:
+                raise
             continue
         test = functools.partial(res.randomization_test, n_resamples=59, rng=rng)
-        yield {
-            f"{x} rejects a sharp null ({name})": test(statistic=x).pvalue <= 0.05
-            for x in ("wald", "score")
-        }
+        found = {x: test(statistic=x).pvalue for x in ("wald", "score")}
+        yield found | {f"{x} rejects a sharp null ({name})": p <= 0.05 for x, p in found.items()}
 
 
 @repeated
@@ -101,8 +114,8 @@ def weak_null(rng):
     model = tsx.simulate.linear([5], noise(200))
     while True:
         res = tsx.ols("Y ~ lags(Z, 3)", model.draw(tsx.Bernoulli(0.5), rng=rng), p=0.5).fit()
-        test = res.randomization_test([1, 2, 3], n_resamples=99, rng=rng)
-        yield {"wald rejects later lags beside a large lag 0 (T = 200)": test.pvalue <= 0.05}
+        p = res.randomization_test([1, 2, 3], n_resamples=99, rng=rng).pvalue
+        yield {"wald rejects later lags beside a large lag 0 (T = 200)": p <= 0.05, "wald": p}
 
 
 RARE = [(400, 1, 0.03), (400, 1, 0.04), (400, 0, 0.04), (200, 0, 0.06), (1500, 1, 0.04)]
@@ -145,9 +158,9 @@ if __name__ == "__main__":
     jobs += [(rare_events, *case) for case in RARE]
     print("how often,rate,Monte Carlo error")
     for job, *args in jobs + [(sharp_null, name) for name in SHARP]:
-        for name, hits in job(np.random.default_rng(2), draws, *args).items():
-            print(f"{name},{hits.mean():.3f},{hits.sem():.3f}", flush=True)
-    if (DATA / "bikeshare_hourly.csv").exists():
+        for name, hit in hits(job(np.random.default_rng(2), draws, *args)).items():
+            print(f"{name},{hit.mean():.3f},{hit.sem():.3f}", flush=True)
+    if has_real_data("bikeshare_hourly.csv"):
         found = bike_share_a_a(20_000)
         print(
             f"an A/A interval covers on the bike-share "

@@ -3,7 +3,9 @@
 The tests run each with few draws. ``python tests/studies.py`` prints the manual's table.
 """
 
+import functools
 import itertools
+import re
 import sys
 from dataclasses import dataclass, field
 
@@ -11,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 from scipy.signal import lfilter
-from support import past, quiet, real_data, varying_p
+from support import past, quiet, real_data, unlabelled, varying_p
 
 import statsmodels_tsx as tsx
 
@@ -25,20 +27,36 @@ class Study:
     estimator: object = tsx.ols
     cov_type: str = "design"
 
-    def fit(self, rng):
-        with quiet():
-            return self.estimator(self.formula, self.draw(rng), **self.options).fit(self.cov_type)
+    @property
+    def last_lag(self):
+        """The largest whole number that the formula gives by position."""
+        return max(map(int, re.findall(r", (\d+)", self.formula)), default=0)
 
-    def run(self, draws, seed=1):
-        """Return for each draw whether each 95% interval covered its truth."""
-        rng, hits, names = np.random.default_rng(seed), [], list(self.truth)
-        while len(hits) < draws:
-            res = self.fit(rng)
-            ends = dict(zip(res.params.index, res.conf_int().to_numpy(), strict=True))
+    def fit(self, rng):
+        return self.fit_to(self.draw(rng))
+
+    def fit_to(self, data):
+        with quiet():
+            return self.estimator(self.formula, data, **self.options).fit(self.cov_type)
+
+    def outcomes(self, experiments):
+        """Return the errors, the standard errors, and whether each 95% interval covered.
+
+        Each has a row for every experiment and a column for every entry of `truth`.
+        """
+        rows, order = [], None
+        for data in experiments:
+            res = self.fit_to(data)
+            order = order or [[*res.params.index, "total"].index(name) for name in self.truth]
+            arrays = unlabelled(res)
+            table = np.column_stack([arrays.params, arrays.bse, arrays.conf_int()])
             if "total" in self.truth:
-                ends["total"] = res.total_effect().conf_int()
-            hits.append([ends[x][0] <= self.truth[x] <= ends[x][1] for x in names])
-        return pd.DataFrame(hits, columns=names)
+                total = res.total_effect()
+                table = np.vstack([table, [total.effect, total.std_err, *total.conf_int()]])
+            rows.append(table[order])
+        estimates, std_errs, low, high = np.moveaxis(np.array(rows), -1, 0)
+        truth = np.array(list(self.truth.values()))
+        return estimates - truth, std_errs, (low <= truth) & (truth <= high)
 
 
 def noise(n, rho=0.5, shape=()):
@@ -179,7 +197,7 @@ def uniform_doses(n=500):
     design = tsx.Continuous(stats.uniform(0, 2))
 
     def draw(rng):
-        d = design.draw(n, rng=rng)
+        d = rng.uniform(0, 2, n)
         return {"Y": base + size * d**3, "D": d}
 
     slope = (16 / 5 - 2) / (1 / 3)  # Cov(D, D^3) / Var D
@@ -272,25 +290,41 @@ TERMS = [
 ]
 
 
-def _simulated(model, K, design=None, **more):
-    design, truth = design or tsx.Bernoulli(0.5), model.effects(K).mean().to_dict()
-    truth["total"] = sum(truth.values())
-    return Study(
-        f"Y ~ lags(Z, {K})",
-        lambda rng: model.draw(design, rng=rng),
-        truth,
-        {"design": design},
-        **more,
-    )
+def redraws(design, n, units=1):
+    """Return a function from a generator to its next path, for a design with independent units.
+
+    A call of ``draw`` costs a quarter of a fit, so one call draws a hundred experiments' units.
+    """
+
+    @functools.lru_cache(1)
+    def paths(rng):
+        while True:
+            yield from design.draw(n, units=100 * units, rng=rng).reshape(100, units, n)
+
+    return lambda rng: next(paths(rng))
+
+
+def _series(beta, shocks, K, design=None, phi=0.0, **more):
+    """Return a study of Y_t = sum_k beta_k Z_(t-k) + phi Y_(t-1) + shock_t."""
+    design, poles = design or tsx.Bernoulli(0.5), [1, -phi]
+    base, path = lfilter([1], poles, shocks), redraws(design, len(shocks))
+
+    def draw(rng):
+        (z,) = path(rng)
+        return {"Y": base + lfilter(beta, poles, z), "Z": z}
+
+    effects = lfilter(beta, poles, np.arange(K + 1) == 0)
+    truth = {**{f"Z.L{k}": x for k, x in enumerate(effects)}, "total": effects.sum()}
+    return Study(f"Y ~ lags(Z, {K})", draw, truth, {"design": design}, **more)
 
 
 def paper_simulation_100():
-    return _simulated(tsx.simulate.autoregressive(0.5, 0.5, noise(100, 0)), 5)
+    return _series([0.5], noise(100, 0), 5, phi=0.5)
 
 
 def bike_share():
     history = real_data("bikeshare_hourly.csv").query("150 <= day <= 163").bikers
-    return _simulated(tsx.simulate.linear(20 * 0.5 ** np.arange(6), history), 5)
+    return _series(20 * 0.5 ** np.arange(6), history, 5)
 
 
 def _linear(beta, base, draw_path, formula=None, options=None, **more):
@@ -307,8 +341,10 @@ def _linear(beta, base, draw_path, formula=None, options=None, **more):
 
 
 def _held(design, windows, length, beta, rho=0.7):
+    flips = redraws(design, windows)
+
     def path(rng):
-        while not 1 < (z := design.draw(windows, rng=rng)).sum() < windows - 1:
+        while not 1 < (z := flips(rng)).sum() < windows - 1:
             pass  # An arm with one window has leverage 1, which a fit refuses.
         return np.repeat(z, length)
 
@@ -332,12 +368,9 @@ def four_hour_windows():
     return _held(tsx.Bernoulli(0.5), 42, 24, list(0.2 * 0.8 ** np.arange(10)))
 
 
-def _designed(design, n, units=1, **more):
+def _designed(design, n, units=1, path=None):
     base = noise(n, 0.5, (units,)) + 2 * noise(n, 0.5) * (units > 1)
-    options = {"design": design}
-    return _linear(
-        [1.0, 0.5], base, lambda rng: design.draw(n, units=units, rng=rng), None, options, **more
-    )
+    return _linear([1.0, 0.5], base, path or redraws(design, n, units), None, {"design": design})
 
 
 def blocks_of_two():
@@ -353,7 +386,8 @@ def one_block():
 
 
 def balanced_units():
-    return _designed(tsx.Balanced(3), 60, 6)
+    design = tsx.Balanced(3)
+    return _designed(design, 60, 6, lambda rng: design.draw(60, units=6, rng=rng))
 
 
 def independent_units():
@@ -361,7 +395,8 @@ def independent_units():
 
 
 def shared_flips():
-    return _designed(tsx.Bernoulli(0.5, cluster={u: u // 4 for u in range(8)}), 60, 8)
+    design = tsx.Bernoulli(0.5, cluster={u: u // 4 for u in range(8)})
+    return _designed(design, 60, 8, lambda rng: design.draw(60, units=8, rng=rng))
 
 
 def regular_switchback():
@@ -433,34 +468,28 @@ def marginal():
 
 
 def wls_under_a_ramp():
-    model, ramp = tsx.simulate.linear([4, 2, 1], noise(500)), np.linspace(0.05, 0.5, 500)
-    return _simulated(model, 2, tsx.Bernoulli(ramp), estimator=tsx.estimators.wls)
+    ramp = tsx.Bernoulli(np.linspace(0.05, 0.5, 500))
+    return _series([4, 2, 1], noise(500), 2, ramp, estimator=tsx.estimators.wls)
 
 
 def local_projections():
-    model = tsx.simulate.autoregressive(0.5, 0.9, noise(500, 0))
-    return _simulated(model, 3, estimator=tsx.estimators.local_projections)
+    return _series([0.5], noise(500, 0), 3, phi=0.9, estimator=tsx.estimators.local_projections)
 
 
 def horvitz_thompson():
-    model = tsx.simulate.linear([1, 0.5], noise(500))
-    return _simulated(
-        model, 1, tsx.Bernoulli(varying_p(500)), estimator=tsx.estimators.horvitz_thompson
-    )
+    design = tsx.Bernoulli(varying_p(500))
+    return _series([1, 0.5], noise(500), 1, design, estimator=tsx.estimators.horvitz_thompson)
 
 
 def sustained_effect():
-    model = tsx.simulate.linear([1, 0.5, 0.5], noise(240))
-    study = _simulated(
-        model, 2, tsx.RegularSwitchback.optimal(240, 2), estimator=tsx.estimators.horvitz_thompson
-    )
+    design = tsx.RegularSwitchback.optimal(240, 2)
+    study = _series([1, 0.5, 0.5], noise(240), 2, design, estimator=tsx.estimators.horvitz_thompson)
     study.truth, study.options["sustained"] = {"Z.sustained": 2}, True
     return study
 
 
 def method_of_moments():
-    model = tsx.simulate.linear([1, 0.5], noise(500))
-    return _simulated(model, 1, estimator=tsx.estimators.method_of_moments)
+    return _series([1, 0.5], noise(500), 1, estimator=tsx.estimators.method_of_moments)
 
 
 ESTIMATORS = [
@@ -477,11 +506,13 @@ def table(draws):
     """Yield each study's lowest and highest coverage over its effects, and that of its total."""
     for make in TERMS + DESIGNS + ESTIMATORS:
         try:
-            rates = make().run(draws, seed=2).mean()
+            study, rng = make(), np.random.default_rng(2)
         except BaseException as error:
             if type(error).__name__ != "Skipped":
                 raise
             continue
+        hits = study.outcomes(study.draw(rng) for _ in range(draws))[2]
+        rates = pd.Series(hits.mean(axis=0), list(study.truth))
         each, total = rates.drop("total", errors="ignore"), rates.get("total")
         total = "" if total is None else f"{total:.3f}"
         yield f"{make.__name__.replace('_', ' ')},{each.min():.3f},{each.max():.3f},{total}"

@@ -13,13 +13,17 @@ import pytest
 import statsmodels_tsx as tsx
 
 ROOT = Path(__file__).resolve().parents[1]
-DATA = Path(os.environ.get("TSX_DATA", ROOT.parent / "shared" / "data"))
+DATA = os.environ.get("TSX_DATA")
+
+
+def has_real_data(name):
+    return bool(DATA) and (Path(DATA) / name).exists()
 
 
 def real_data(name):
-    if not (DATA / name).exists():
+    if not has_real_data(name):
         pytest.skip(f"{name} is not distributed; set TSX_DATA to the folder that holds it")
-    return pd.read_csv(DATA / name)
+    return pd.read_csv(Path(DATA) / name)
 
 
 def past(values, k):
@@ -74,6 +78,11 @@ def words(summary):
     return " ".join(str(summary).split())
 
 
+def unlabelled(res):
+    """Return results that give arrays, if they can: labels are a fifth of a short fit's cost."""
+    return getattr(res, "_results", res)
+
+
 def assert_same_fit(one, other, rtol=1e-9):
     a, b = one.summary_frame(), other.summary_frame()
     np.testing.assert_allclose(a.to_numpy(), b.to_numpy(), rtol=rtol, atol=1e-12)
@@ -91,3 +100,20 @@ def assert_rate(hits, low=0.0, high=1.0):
     rate = hits.mean(axis=0)
     assert np.all(rate >= low - monte_carlo_error(low, len(hits))), rate
     assert np.all(rate <= high + monte_carlo_error(high, len(hits))), rate
+
+
+def assert_uniform(pvalues, resamples=None):
+    """Assert that each column's p-values, of a true hypothesis, are neither small nor large.
+
+    The share below 5% is too noisy to show a test that never rejects. Fisher's mean of -log p shows
+    that, and shows one that rejects too often with half the draws. A randomization test's p-values
+    are multiples of 1 / (resamples + 1).
+    """
+    pvalues = np.asarray(pvalues, dtype=float)
+    assert_rate(pvalues <= 0.05, high=0.05)
+    mean = spread = 1.0
+    if resamples:
+        possible = -np.log(np.arange(1, resamples + 2) / (resamples + 1))
+        mean, spread = possible.mean(), possible.std()
+    found = -np.log(pvalues).mean(axis=0)
+    assert np.all(abs(found - mean) <= 3 * spread / np.sqrt(len(pvalues))), found

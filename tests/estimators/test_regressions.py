@@ -57,49 +57,48 @@ def variances(rng, draw, name, draws, **fits):
         for _ in range(draws):
             data = draw(rng)
             found.append([fit(data).fit().params[name] for fit in fits.values()])
-    return dict(zip(fits, np.var(found, axis=0, ddof=1), strict=True)), np.array(found)
+    return dict(zip(fits, np.var(found, axis=0, ddof=1), strict=True))
 
 
-def assert_gain(estimates, n, expected):
-    """Assert n times the variance of the first column less the second's, to Monte Carlo error."""
-    squares = np.square(estimates - estimates.mean(axis=0))
-    gains = n * (squares[:, 0] - squares[:, 1])
+def slope_of_lag_1(y, columns):
+    """Return the first column's slope in each draw, by least squares with an intercept."""
+    X = np.stack([np.ones(y.shape), *columns], axis=1)[..., 2:]
+    return np.linalg.solve(X @ X.swapaxes(1, 2), X @ y[:, 2:, None])[:, 1, 0]
+
+
+def gain(y, z, worse, better, expected):
+    """Return n times the fall in the variance of lag 1, which must be the expected one.
+
+    `worse` and `better` are each an estimator, its formula, and the same regression's columns. The
+    many draws that a variance needs are fitted by hand, and the first few by the estimator too.
+    """
+    squares = []
+    for estimator, formula, columns in (worse, better):
+        slopes = slope_of_lag_1(y, columns)
+        with quiet():
+            fits = [estimator(formula, {"Y": y[i], "Z": z[i]}, p=0.5).fit() for i in range(10)]
+        assert_allclose([res.params["Z.L1"] for res in fits], slopes[:10], rtol=1e-9)
+        squares.append(np.square(slopes - slopes.mean()))
+    gains = (y.shape[1] - 2) * (squares[0] - squares[1])
     assert gains.mean() == pytest.approx(expected, abs=3 * gains.std() / np.sqrt(len(gains)))
     return gains.mean()
 
 
 def test_full_ols_beats_marginal_ols_by_the_squares_and_the_cross_term(rng):
-    model, formula = (
-        tsx.simulate.linear([1, 0.5, 1.2], 0.2 * rng.normal(size=500)),
-        "Y ~ lags(Z, 2)",
-    )
-    _, estimates = variances(
-        rng,
-        lambda rng: model.draw(tsx.Bernoulli(0.5), rng=rng),
-        "Z.L1",
-        500,
-        marginal=lambda d: estimators.marginal(formula, d, p=0.5),
-        full=lambda d: tsx.ols(formula, d, p=0.5),
-    )
-    assert assert_gain(estimates, 498, 1 + 1.2**2 + 2 * 1.2) > 1.4 * (1 + 1.2**2)
+    z = rng.integers(0, 2, (2000, 500))
+    z1, z2, formula = past(z, 1), past(z, 2), "Y ~ lags(Z, 2)"
+    y = 0.2 * rng.normal(size=500) + z + 0.5 * z1 + 1.2 * z2
+    marginal, full = (estimators.marginal, formula, [z1]), (tsx.ols, formula, [z1, z, z2])
+    assert gain(y, z, marginal, full, 1 + 1.2**2 + 2 * 1.2) > 1.4 * (1 + 1.2**2)
 
 
 def test_real_interactions_lower_the_variance_of_a_main_effect(rng):
-    noise = 0.2 * rng.normal(size=500)
-
-    def draw(rng):
-        z = rng.integers(0, 2, 500)
-        return {"Y": noise + z + 2 * z * past(z, 1) + 1.5 * past(z, 1) * past(z, 2), "Z": z}
-
-    _, estimates = variances(
-        rng,
-        draw,
-        "Z.L1",
-        500,
-        main=lambda d: tsx.ols("Y ~ lags(Z, 2)", d, p=0.5),
-        pairs=lambda d: tsx.ols("Y ~ lags(Z, 2, order=2)", d, p=0.5),
-    )
-    assert assert_gain(estimates, 498, 0.25 * (2 + 1.5) ** 2) > 1.4 * 0.25 * (2**2 + 1.5**2)
+    z = rng.integers(0, 2, (2000, 500))
+    y = 0.2 * rng.normal(size=500) + z + 2 * z * past(z, 1) + 1.5 * past(z, 1) * past(z, 2)
+    c0, c1, c2 = (past(z, k) - 0.5 for k in range(3))
+    main = tsx.ols, "Y ~ lags(Z, 2)", [c1, c0, c2]
+    pairs = tsx.ols, "Y ~ lags(Z, 2, order=2)", [c1, c0, c2, c0 * c1, c1 * c2]
+    assert gain(y, z, main, pairs, 0.25 * (2 + 1.5) ** 2) > 1.4 * 0.25 * (2**2 + 1.5**2)
 
 
 def test_wls_beats_ols_under_a_ramp(rng):
@@ -107,7 +106,7 @@ def test_wls_beats_ols_under_a_ramp(rng):
         tsx.simulate.linear([8, 4], rng.normal(size=500)),
         tsx.Bernoulli(np.linspace(0.05, 0.5, 500)),
     )
-    found, _ = variances(
+    found = variances(
         rng,
         lambda rng: model.draw(ramp, rng=rng),
         "Z.L0",
@@ -120,7 +119,7 @@ def test_wls_beats_ols_under_a_ramp(rng):
 
 def test_local_projections_halve_the_error_of_a_persistent_outcome(rng):
     model, formula = tsx.simulate.autoregressive(0.5, 0.9, rng.normal(size=1000)), "Y ~ lags(Z, 3)"
-    found, _ = variances(
+    found = variances(
         rng,
         lambda rng: model.draw(tsx.Bernoulli(0.5), rng=rng),
         "Z.L0",

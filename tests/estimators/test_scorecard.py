@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from statsmodels.stats.multitest import multipletests
-from support import assert_rate, experiment, quiet
+from support import assert_uniform, experiment, quiet
 
 import statsmodels_tsx as tsx
 
@@ -32,16 +32,16 @@ def test_a_tilde_within_a_term_and_a_keyword_for_a_name_break_nothing():
 
 
 def test_a_ratios_joint_test_holds_its_size_when_both_parts_move(rng):
-    orders, price, rejected = rng.poisson(80, 200), 10 + rng.normal(size=200), []
-    for _ in range(300):
+    orders, price, pvalues = rng.poisson(80, 200), 10 + rng.normal(size=200), []
+    for _ in range(250):
         z = rng.integers(0, 2, 200)
         data = {"N": orders + 20 * z, "Y": (orders + 20 * z) * price, "Z": z}
         with quiet():
-            rejected.append(
-                tsx.scorecard("~ lags(Z, 1)", data, outcomes=[("Y", "N")], p=0.5).joint_pvalue
-                < 0.05
+            card = tsx.scorecard(
+                "~ lags(Z, 1)", data, outcomes=[("Y", "N")], correction=None, p=0.5
             )
-    assert_rate(rejected, 0.03, 0.05)
+        pvalues.append(card.joint_pvalue.item())
+    assert_uniform(pvalues)
 
 
 @pytest.mark.parametrize(

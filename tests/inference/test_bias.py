@@ -38,15 +38,21 @@ def test_bias_term_vanishes_for_constant_p_even_with_unavailable_periods():
 
 
 def test_hac_less_the_bias_term_is_the_variance_over_redraws(rng):
-    n, draws = 2000, 1500
-    wave = np.sin(np.arange(n) / 50)
-    model = tsx.simulate.linear(np.column_stack([1 + 1.5 * wave, 0.5 - wave]), rng.normal(size=n))
-    design, params, hac = tsx.Bernoulli(varying_p(n)), [], []
-    for _ in range(draws):
+    n, draws, fitted = 2000, 2000, 100
+    wave, p, base = np.sin(np.arange(n) / 50), varying_p(n), rng.normal(size=n)
+    beta = np.column_stack([1 + 1.5 * wave, 0.5 - wave])
+    z = rng.random((draws, n)) < p
+    y = base + beta[:, 0] * z + beta[:, 1] * past(z, 1)
+    # The variance needs many draws, so the paper's estimator is written out for all at once.
+    v = p * (1 - p)
+    X = np.stack([past((z - p) / v, k)[:, 1:] / past(1 / v, k)[1:].mean() for k in (0, 1)], axis=1)
+    params, hac = np.linalg.solve(X @ X.swapaxes(1, 2), X @ y[:, 1:, None])[..., 0], []
+    for i in range(fitted):
         with quiet():
-            res = tsx.ols("Y ~ lags(Z, 1) - 1", model.draw(design, rng=rng), p="p").fit("HAC")
-        params.append(res.params.to_numpy())
+            res = tsx.ols("Y ~ lags(Z, 1) - 1", {"Y": y[i], "Z": z[i]}, p=p).fit("HAC")
+        assert_allclose(res.params, params[i], rtol=1e-9)
         hac.append(res.bse.to_numpy() ** 2)
+    model = tsx.simulate.linear(beta, base)
     variance, tolerance = np.var(params, axis=0, ddof=1), 3 * np.sqrt(2 / draws)
     assert_allclose(
         np.mean(hac, axis=0) - np.diag(res.bias_term(model.effects(1))), variance, rtol=tolerance

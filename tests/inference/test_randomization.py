@@ -7,7 +7,7 @@ import pytest
 import rates
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
-from support import all_paths, assert_rate, experiment, past, quiet
+from support import all_paths, assert_rate, assert_uniform, experiment, past, quiet
 
 import statsmodels_tsx as tsx
 from statsmodels_tsx.inference import batches
@@ -44,9 +44,10 @@ def tail(values, chances, observed):
     return chances[values >= observed - 1e-8 * abs(observed)].sum()
 
 
-def test_exact_p_value_equals_a_loop_of_fits_over_all_paths_with_unequal_p():
-    p = np.linspace(0.25, 0.7, 12)
-    df = experiment(12, p)
+def test_exact_p_value_equals_a_loop_of_fits_over_all_paths_with_unequal_p(monkeypatch):
+    monkeypatch.setattr(batches, "BATCH_NUMBERS", 100)  # so that the paths fill several tasks
+    p = np.linspace(0.25, 0.7, 9)
+    df = experiment(9, p)
 
     def fit(z):
         return tsx.ols("Y ~ lags(Z, 1)", {"Y": df.Y.to_numpy(), "Z": z}, p=p).fit()
@@ -76,7 +77,7 @@ SMALL = {
         "np.log(Y) ~ lags(Z, 1) * x",
         {"p": 0.4, "window": 2},
         1,
-        [(np.repeat(z, 2), chance) for z, chance in all_paths([0.4] * 8)],
+        [(np.repeat(z, 2), chance) for z, chance in all_paths([0.4] * 7)],
     ),
     "an interaction and an exposure": (
         "Y ~ ztilde(Z):expo(Z, 1, 2, 'any') + expo(Z, 1, 2, 'any')",
@@ -119,14 +120,15 @@ SMALL = {
 def test_each_design_and_term_is_redrawn_as_a_loop_of_fits_would(name):
     formula, options, units, paths = SMALL[name]
     df = experiment(len(paths[0][0]) // units, units=units)
+    data = {name: df[name].to_numpy() for name in "Yxtu"}
 
     def fit(z):
-        return tsx.ols(formula, df.assign(Z=z), time="t", unit="u", **options).fit()
+        return tsx.ols(formula, {**data, "Z": z}, time="t", unit="u", **options).fit()
 
     (values,), chances, accepted = brute_force(fit, paths, [wald])
     res = fit(accepted[len(accepted) * 3 // 7])
     test = res.randomization_test()
-    assert test.exact
+    assert test.exact and len(test.null_distribution) == len(accepted) > 30
     assert test.pvalue == pytest.approx(tail(values, chances, wald(res)), rel=1e-8)
 
 
@@ -147,16 +149,18 @@ def test_score_statistic_equals_its_formula():
 
 @pytest.mark.parametrize("name", rates.SHARP)
 def test_size_under_the_sharp_null(name, rng):
-    assert_rate(rates.sharp_null(rng, 400, name), low=0.03, high=0.05)
+    assert_uniform(rates.pvalues(rates.sharp_null(rng, 200, name)), resamples=59)
 
 
 def test_size_under_the_weak_null_on_later_lags_with_a_large_effect_at_lag_0(rng):
-    assert_rate(rates.weak_null(rng, 600), high=0.07)
+    assert_uniform(rates.pvalues(rates.weak_null(rng, 200)), resamples=99)
 
 
 @pytest.mark.parametrize("case", rates.RARE)
 def test_interval_covers_with_rare_events_at_unbalanced_p(case, rng):
-    assert_rate(rates.rare_events(rng, 300, *case), low=0.925)
+    # With about one event in the rare arm the interval nearly always covers, as few draws can show.
+    draws, level = (150, 0.95) if case[0] > 1000 else (60, 0.99)
+    assert_rate(rates.rare_events(rng, draws, *case), low=level)
 
 
 @pytest.mark.parametrize(("flip_outcome", "flip_arms"), [(0, 0), (0, 1), (1, 0), (1, 1)])

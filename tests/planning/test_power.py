@@ -31,20 +31,26 @@ def test_predicted_power_is_the_rejection_rate_of_a_plain_loop(name, rng):
         history(units=units),
         {"design": design, "window": window, "time": "t", "unit": "u", **more},
     )
-    found = tsx.power(formula, df, effects=effects, n_sims=1000, rng=rng, **options)
-    rejected, estimates, draws = [], [], 500
-    for _ in range(draws):
-        z = np.repeat(design.draw(168 // window, units=units, rng=rng), window, axis=1)
-        lift = sum(effect * past(z, k) for k, effect in enumerate(effects)).ravel()
-        with quiet():
-            total = (
-                tsx.ols(formula, df.assign(Y=df.Y + lift, Z=z.ravel()), **options)
-                .fit()
-                .total_effect()
-            )
-        rejected.append(total.pvalue < 0.05)
-        estimates.append(total.effect)
-    effective = 1 / (1 / draws + 1 / 1000)
+    # Planning is far quicker than a fit, unless a lagged outcome makes it fit each simulation.
+    n_sims, draws = (670, 670) if "lag(Y" in formula else (4000, 365)
+    found = tsx.power(formula, df, effects=effects, n_sims=n_sims, rng=rng, **options)
+    data = {"u": df.u.to_numpy(), "hour": df.hour.to_numpy(), "t": np.arange(len(df)) % 168}
+    paths = [design.draw(168 // window, units=units, rng=rng) for _ in range(draws)]
+    z = np.repeat(paths, window, axis=-1)
+    lifts = sum(effect * past(z, k) for k, effect in enumerate(effects))
+    outcomes = df.Y.to_numpy() + lifts.reshape(draws, -1)
+    with quiet():
+        totals = [
+            tsx.ols(formula, {**data, "Y": y, "Z": path.ravel()}, **options).fit().total_effect()
+            for y, path in zip(outcomes, z, strict=True)
+        ]
+    rejected, estimates = [x.pvalue < 0.05 for x in totals], [x.effect for x in totals]
+    ends = np.array([x.conf_int() for x in totals])
+    covered = (ends[:, 0] <= sum(effects)) & (sum(effects) <= ends[:, 1])
+    effective = 1 / (1 / draws + 1 / n_sims)
+    assert found.coverage == pytest.approx(
+        covered.mean(), abs=monte_carlo_error(found.coverage, effective)
+    )
     assert 0.15 < found.power < 0.9
     assert found.power == pytest.approx(
         np.mean(rejected), abs=monte_carlo_error(found.power, effective)
@@ -57,7 +63,7 @@ def test_predicted_power_is_the_rejection_rate_of_a_plain_loop(name, rng):
 def test_an_a_a_test_on_the_bike_share_history_covers():
     found = rates.bike_share_a_a(20_000)
     assert 0.93 <= found.coverage <= 0.97
-    assert found.power == pytest.approx(1 - found.coverage)
+    assert abs(found.bias) < 3 * found.rmse / 20_000**0.5
 
 
 def test_compare_plans_shows_the_bias_of_hourly_switches_and_ranks_longer_windows_first(

@@ -103,7 +103,7 @@ def test_check_design_lists_what_passed_and_what_failed(rng):
 
 
 def test_ordinary_experiments_draw_no_warning(rng):
-    assert rates.ordinary_experiments(rng, 1000).to_numpy().sum() <= 5
+    assert rates.ordinary_experiments(rng, 500).to_numpy().sum() <= 1
 
 
 @pytest.mark.parametrize(
@@ -124,7 +124,7 @@ def test_each_check_holds_its_size_under_the_declared_design(design, rng):
         data["Z"] = design.draw(120, units=3, rng=rng).ravel()
         with quiet():
             res = tsx.ols("Y ~ lags(Z, 0)", data, design=design, unit="u").fit("HAC")
-        rejected.append(res.check_design().pvalue < 0.05)
+        rejected.append(res.check_design().pvalue.to_numpy() < 0.05)
     assert_rate(rejected, high=0.05)
 
 
