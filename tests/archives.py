@@ -4,7 +4,8 @@ A release that changes the format adds its archives, and never rewrites the earl
 
     python tests/archives.py tests/io/saved/format-2-newest.tar.xz
 
-Run it with the newest and with the oldest dependencies. It uses public names alone.
+It uses public names alone. Format 1 left some things to the pickles of NumPy and pandas, so it has
+a second archive, written with their oldest versions.
 """
 
 import io

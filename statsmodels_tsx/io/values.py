@@ -19,6 +19,7 @@ import pandas as pd
 
 _AS_THEY_ARE = {type(None), bool, int, float, str, bytes, decimal.Decimal, uuid.UUID}
 _AS_THEY_ARE |= {dt.date, dt.time, dt.timedelta, dt.datetime}
+_BEFORE_PANDAS_2_2 = tuple(map(int, pd.__version__.split(".")[:2])) < (2, 2)
 
 
 def encode(value: Any, foreign: Callable[[Any], Any] = str) -> Any:
@@ -34,6 +35,8 @@ def encode(value: Any, foreign: Callable[[Any], Any] = str) -> Any:
             return dict(zip(value, each(value.values()), strict=True))
         case Mapping():
             return "dict", [each(item) for item in value.items()]
+        case str() | int():  # A member of an enumeration equals its value.
+            return str.__str__(value) if isinstance(value, str) else int(value)
         case list():
             return each(value)
         case tuple():
@@ -51,7 +54,7 @@ def encode(value: Any, foreign: Callable[[Any], Any] = str) -> Any:
             return "array", value.dtype.str, value.shape, value.tobytes()
         case pd.Timestamp() | pd.Timedelta() | pd.Period() | np.datetime64() | np.timedelta64():
             return "only", _column(pd.Index([value]), foreign)
-        case np.number() | np.bool_() | np.str_():
+        case np.number() | np.bool_():
             return float(value) if isinstance(value, np.floating) else value.item()
         case pd.DataFrame():
             columns = [_column(x, foreign) for _, x in value.items()]
@@ -88,15 +91,15 @@ def _column(values: pd.Series | pd.Index, foreign: Callable[[Any], Any]) -> Any:
         return "categories", *encode(parts, foreign)
     if isinstance(dtype, pd.PeriodDtype):
         index = pd.PeriodIndex(values)
-        return "periods", encode(index.to_timestamp().to_numpy()), _frequency_names(index.freqstr)
-    if isinstance(dtype, pd.DatetimeTZDtype):
-        return "zoned", *encode([pd.DatetimeIndex(values).tz_convert(None).to_numpy(), dtype.tz])
+        return "ordinals", encode(index.asi8), _frequency_names(index.freqstr)
+    if dtype.kind == "M" and (zone := getattr(getattr(dtype, "pyarrow_dtype", dtype), "tz", None)):
+        return "zoned", *encode([pd.DatetimeIndex(values).tz_convert(None).to_numpy(), zone])
     if dtype.kind in "biuf" and hasattr(dtype, "numpy_dtype"):
         numbers = values.to_numpy(dtype.numpy_dtype, na_value=dtype.numpy_dtype.type(0))
         return "nullable", *encode([numbers, np.asarray(pd.isna(values))])
     if pd.api.types.infer_dtype(values) == "string":
         codes, labels = pd.factorize(values)
-        return "text", encode(codes.astype(np.int32)), [str(x) for x in labels]
+        return "text", encode(codes.astype(np.int32)), encode(list(labels))
     return encode(np.asarray(values), foreign)
 
 
@@ -151,8 +154,9 @@ def decode(value: Any, read: Callable[[Any], Any] | None = None) -> Any:
         case ["categories", codes, labels, ordered]:
             return pd.Categorical.from_codes(codes, labels, ordered)
         case ["periods", starts, names]:
-            old = tuple(map(int, pd.__version__.split(".")[:2])) < (2, 2)
-            return pd.DatetimeIndex(starts).to_period(names[old])
+            return pd.DatetimeIndex(starts).to_period(names[_BEFORE_PANDAS_2_2])
+        case ["ordinals", numbers, names]:
+            return pd.arrays.PeriodArray(numbers, dtype=pd.PeriodDtype(names[_BEFORE_PANDAS_2_2]))
         case ["zoned", instants, zone]:
             return pd.DatetimeIndex(instants).tz_localize("UTC").tz_convert(zone)
         case ["nullable", numbers, missing]:

@@ -54,6 +54,8 @@ def assert_answers(asked, expected):
 def test_what_was_stored_holds_for_ever(archive, key):
     thing, (stored, _) = load(archive, key)
     assert stored or key.startswith("model/")
+    if archive == "format-1-newest":  # It must also survive being saved again.
+        thing = pickle.loads(pickle.dumps(thing))
     assert_answers(archives.questions(key, thing)[0], stored)
 
 

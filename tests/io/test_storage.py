@@ -1,13 +1,17 @@
 import copy
+import enum
 import io
 import json
 import os
 import pickle
 import pickletools
+import re
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
+import archives
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,6 +21,10 @@ from studies import DESIGNS, ESTIMATORS, TERMS
 from support import ROOT, assert_same_fit, experiment
 
 import statsmodels_tsx as tsx
+from statsmodels_tsx.designs.samplers import Coins
+from statsmodels_tsx.estimation.regressions import Marginal
+from statsmodels_tsx.io import VERSION, format2, legacy
+from statsmodels_tsx.models.alternative import EstimatorModel
 
 SAVED = Path(__file__).parent / "saved"
 
@@ -203,3 +211,87 @@ def test_save_follows_a_link_and_keeps_a_private_file_private(fitted, tmp_path):
     fitted.save(str(link))
     assert link.is_symlink() and path.stat().st_mode & 0o777 == 0o600
     assert_same_fit(fitted.load(path), fitted)
+
+
+@pytest.mark.parametrize("kernel", ["uniform", lambda maxlags: 0.5 ** np.arange(maxlags + 1)])
+@pytest.mark.parametrize("make", [tsx.ols, tsx.estimators.local_projections])
+def test_a_loaded_fit_redraws_with_its_own_estimator_and_covariance(make, kernel):
+    res = make("Y ~ lags(Z, 1)", experiment(), p=0.5).fit("HAC", {"kernel": kernel})
+    tests = [x.randomization_test(n_resamples=9, rng=0) for x in (res, reloaded(reloaded(res)))]
+    assert_allclose(*(x.null_distribution for x in tests))
+
+
+def test_labels_from_an_enumeration_still_match_after_load():
+    arm = enum.Enum("arm", {"OLD": "old", "NEW": "new"}, type=str)
+    df = experiment().assign(A=lambda d: [list(arm)[z] for z in d.Z])
+    res = tsx.ols("Y ~ lags(A, 1)", df, p=dict.fromkeys(arm, 0.5)).fit()
+    assert_allclose(reloaded(res).predict(df), res.predict(df))
+
+
+def test_a_design_or_estimator_of_the_users_own_is_saved_but_cannot_be_run_again():
+    class OwnCoins(Coins):
+        pass
+
+    class OwnDesign(tsx.Bernoulli):
+        def _assign(self, grid, *args):
+            flips = super()._assign(grid, *args)
+            return replace(flips, sampler=OwnCoins(flips.moments, len(grid)))
+
+    class OwnEstimator(Marginal):
+        pass
+
+    df = experiment()
+    designed = tsx.ols("Y ~ lags(Z, 1)", df, design=OwnDesign(0.5)).fit()
+    estimated = EstimatorModel.of(OwnEstimator(), "Y ~ lags(Z, 1)", df, {}, {"p": 0.5}).fit()
+    assert_allclose(reloaded(designed).predict(df), designed.predict(df))
+    assert reloaded(estimated).check_design().equals(estimated.check_design())
+    for res in (designed, estimated):
+        assert str(reloaded(res).summary()) == str(res.summary())
+        with pytest.raises(ValueError, match="not saved.*of your own"):
+            reloaded(reloaded(res)).randomization_test()
+
+
+def test_format_1_refuses_what_it_did_not_keep():
+    files = archives.read(SAVED / "format-1-oldest.tar.xz")[0]
+    with pytest.raises(ValueError, match="not saved.*0.1.0"):
+        pickle.loads(files["estimates/Horvitz-Thompson"]).randomization_test()
+    # In place of "team", put ids as release 0.1.0 wrote them: as floats, which merged some.
+    team = archives.table().team.to_numpy(float)
+    assert pickle.loads(files["results/codings"]).model.fit("cluster", {"groups": "team"})
+    raw = files["results/codings"].replace(team.tobytes(), (1.5e18 + 100 * team).tobytes())
+    with pytest.raises(ValueError, match="'team', but the data has no such column"):
+        pickle.loads(raw).model.fit("cluster", {"groups": "team"})
+
+
+def test_no_old_path_hides_a_module_of_today():
+    for path in legacy._PATHS:
+        file = Path(tsx.__file__).parent.joinpath(*path.split("."))
+        exists = file.with_suffix(".py").exists() or (file / "__init__.py").exists()
+        assert exists == hasattr(sys.modules[f"statsmodels_tsx.{path}"], "__file__"), path
+
+
+def test_the_current_format_has_an_archive_and_the_manual_names_every_key():
+    class Raw(pickle.Unpickler):
+        def find_class(self, module, name):
+            return dict if name == "_restore" else super().find_class(module, name)
+
+    def keys(value):
+        if isinstance(value, dict):
+            named_by_the_user = {
+                "terms",
+                "groupings",
+                "mean_exposure",
+                "by_level",
+                "constants",
+                "p",
+            }
+            inner = [x for key, x in value.items() if key not in named_by_the_user]
+            return set(value) | keys(inner)
+        return set().union(*map(keys, value)) if isinstance(value, list) else set()
+
+    files = archives.read(SAVED / f"format-{VERSION}-newest.tar.xz")[0]
+    fits = [x for key, x in files.items() if key.startswith(("results", "estimates", "model"))]
+    found = keys([Raw(io.BytesIO(raw)).load() for raw in fits]) - {"when"}
+    found |= {key for cls in format2._KEYS for key in format2._attributes(cls)}
+    manual = re.findall("``(.+?)``", (ROOT / "docs" / "formats.rst").read_text())
+    assert not found - set(manual)

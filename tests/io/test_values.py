@@ -27,7 +27,7 @@ COLUMNS = {
     "times": HOURS,
     "zoned": HOURS.tz_localize("UTC").tz_convert("Europe/Berlin").insert(0, pd.NaT)[:3],
     "durations": HOURS - HOURS[0],
-    "periods": pd.period_range("2026-01", periods=3, freq="M"),
+    "periods": pd.PeriodIndex(["1500-01", None, "2026-01"], freq="M"),
     "mixed": [1, "1", dt.date(2026, 1, 1)],
     "decimals": [decimal.Decimal("1.10"), None, decimal.Decimal(2)],
     "lists": [[1], (2, 3), {"a": 4}],
@@ -45,7 +45,8 @@ def test_a_column_keeps_its_values_and_type_and_needs_neither_numpy_nor_pandas(n
 
 @pytest.mark.parametrize("zone", ["dateutil/Asia/Tokyo", dt.timezone(dt.timedelta(hours=9))])
 def test_a_zone_of_any_library_keeps_the_hour_of_the_day(zone):
-    assert list(decode(encode(HOURS.tz_localize(zone))).hour) == [0, 1, 2]
+    times = HOURS.tz_localize("UTC").tz_convert(zone)
+    assert list(decode(encode(times)).hour) == [9, 10, 11]
 
 
 @given(
