@@ -1,7 +1,10 @@
 """The formulas of the method written densely and literally, sharing no code with the package."""
 
+from collections import defaultdict
+
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 
 def lagged(df, values, k):
@@ -39,36 +42,63 @@ def paper(Y, Z, p, K):
     return tilde / w, inverse @ X.T @ U @ Q @ U @ X @ inverse / np.outer(w, w)
 
 
-def design_covariance(y, D, C, credit, own, L, window=None):
-    """Return the estimates and covariance of (D, C), and the kurtosis c.
+def design_covariance(y, D, C, credit, own, L, window=None, X=None, centre=None):
+    """Return the estimates and covariance of (effects, controls), and the concentration c.
 
-    ``credit(j, net)`` lists (series, position, values) for the pieces of effect column j, and
-    `own` is the (series, position) of each row.
+    D holds the instruments and X the regressors, by default the same. ``credit(j, column)`` lists
+    (series, position, values) for the pieces of instrument j, and `own` is the (series, position)
+    of each row. ``centre(j, sums)`` may change column j's dict of sums.
     """
-    X, q = np.column_stack([D, C]), D.shape[1]
-    inverse = np.linalg.inv(X.T @ X)
-    beta = inverse @ X.T @ y
-    A = np.linalg.lstsq(C, D, rcond=None)[0] if C.shape[1] else np.zeros((0, q))
-    net = D - C @ A
-    means, size = X, 1
-    if window is not None:
-        groups = pd.DataFrame(X).groupby(window)
-        means, size = groups.transform("mean").to_numpy(), groups[0].transform("size").to_numpy()
-    slack = 1 - size * np.einsum("ij,jk,ik->i", means, inverse, means)
-    e = np.where(slack > 1e-8, (y - X @ beta) / np.maximum(slack, 1e-8), 0)
+    X, q = D if X is None else X, D.shape[1]
+    A = np.linalg.lstsq(C, X, rcond=None)[0] if C.shape[1] else np.zeros((0, q))
+    both = np.column_stack([X, C])
+    beta = np.linalg.solve(np.column_stack([D, C]).T @ both, np.column_stack([D, C]).T @ y)
 
-    sums = {}
-    for j in range(X.shape[1]):
-        for series, position, values in credit(j, net[:, j]) if j < q else [(*own, X[:, j])]:
-            for key, score in zip(zip(series, position, strict=True), values * e, strict=True):
-                sums.setdefault(key, np.zeros(X.shape[1]))[j] += score
-    S = np.array(list(sums.values()))
-    meat = S.T @ kernel(*zip(*sums, strict=True), L) @ S
-    basis = np.column_stack([net, C])
-    back = np.eye(X.shape[1])
+    def leverage(columns):
+        means, size = columns, 1
+        if window is not None:
+            groups = pd.DataFrame(columns).groupby(window)
+            means, size = (
+                groups.transform("mean").to_numpy(),
+                groups[0].transform("size").to_numpy(),
+            )
+        return size * np.einsum("ij,jk,ik->i", means, np.linalg.inv(columns.T @ columns), means)
+
+    slack, room = 1 - leverage(both), 1 - leverage(C)
+    e = np.where(room > 1e-8, (y - both @ beta) / np.maximum(slack, 1e-8), 0)
+    columns, c = [], 1
+    for j in range(both.shape[1]):
+        sums, weights = defaultdict(float), defaultdict(float)
+        for series, position, values in credit(j, D[:, j]) if j < q else [(*own, both[:, j])]:
+            for key, x, r in zip(
+                zip(series, position, strict=True), values, e * room if j < q else e, strict=True
+            ):
+                sums[key] += x * r
+                weights[key] += x * x
+        columns.append(centre(j, sums) if centre and j < q else sums)
+        a = np.array(list(weights.values()))
+        c = max(c, len(a) * (a @ a) / a.sum() ** 2) if j < q else c
+    keys = sorted(set().union(*columns))
+    S = np.array([[sums.get(key, 0) for sums in columns] for key in keys])
+    meat = S.T @ kernel(*zip(*keys, strict=True), L) @ S
+    back = np.eye(both.shape[1])
     back[q:, :q] = -A
-    bread = back @ np.linalg.inv(basis.T @ basis)
-    return beta, bread @ meat @ bread.T, (len(y) * (D**4).sum(0) / (D**2).sum(0) ** 2).max()
+    bread = back @ linalg.block_diag(np.linalg.inv(D.T @ (X - C @ A)), np.linalg.inv(C.T @ C))
+    return beta, bread @ meat @ bread.T, c
+
+
+def instruments(X, flips, cov):
+    """Return pinv(Sigma_t) X_t, given each row's flips by lag and the covariance of all flips."""
+    return np.array(
+        [np.linalg.pinv(cov[np.ix_(f, f)], 1e-9) @ x for x, f in zip(X, flips, strict=True)]
+    )
+
+
+def flip_covariance(p, block=1):
+    """Return the covariance of flips with these probabilities, in blocks with a fixed count."""
+    v, group = p * (1 - p), np.arange(len(p)) // block
+    others = (group[:, None] == group) & ~np.eye(len(p), dtype=bool)
+    return np.diag(v) - others * v / max(block - 1, 1)
 
 
 def kernel_mass(L):

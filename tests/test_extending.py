@@ -1,7 +1,6 @@
 """A design and an estimator that the package has never seen, written here alone."""
 
 import itertools
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -24,10 +23,6 @@ class TwosAndFours(FixedCount):
         group = 2 * cycle + (place >= 2)
         size = np.resize([2, 4], group.max() + 1)
         return group, np.where(place < 2, place, place - 2), size, size // 2
-
-    def _pooling(self, grid, fitted):
-        by_flip = super()._pooling(grid, fitted)
-        return replace(by_flip, position=self._groups(grid)[0], stride=3, corrected=True)
 
 
 @pytest.mark.parametrize(

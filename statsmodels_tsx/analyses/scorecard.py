@@ -17,6 +17,7 @@ from ..errors import fraction, one_of, show
 from ..formula.arguments import Options
 from ..formula.build import build_problem
 from ..formula.parse import split_sides
+from ..inference.scales import Scale
 from ..models.ols import DesignOLS, caller_scope
 
 
@@ -68,17 +69,15 @@ def _groups(table: Table, by: Any, subset: Any) -> Iterator[tuple[Any, Any]]:
         yield labels[code], chosen & (codes == code)
 
 
-def _joint_pvalue(res: Any, per: Any, baseline: float, term: Any) -> float:
-    """Test for no effect at any lag; for a ratio, on the outcome less baseline times divisor."""
+def _joint_pvalue(scale: Scale, term: Any) -> float:
+    """Test for no effect at any lag."""
+    mine, reference = scale.parameters.select(None, term), scale.reference
     try:
-        if per is None:
-            return float(res.joint_test(term=term).pvalue)
-        params, cov = res._with_outcome(res._problem.other_outcome(per, "per"))
-        picked = np.eye(len(params) // 2)[res._state.parameters.select(None, term)]
-        rows = np.hstack([picked, -baseline * picked])
-        reference = res._state.fit.reference
-        test = reference.wald_test(rows @ params, rows @ cov @ rows.T, reference.use_t)
-        return float(test.pvalue)
+        return float(
+            reference.wald_test(
+                scale.params[mine], scale.cov[np.ix_(mine, mine)], reference.use_t
+            ).pvalue
+        )
     except ValueError:
         return np.nan
 
@@ -162,7 +161,7 @@ def scorecard(
                 **dict(zip(("ci_lower", "ci_upper"), total.conf_int(alpha), strict=True)),
                 "pvalue": total.pvalue,
                 "pvalue_adjusted": total.pvalue,
-                "joint_pvalue": _joint_pvalue(res, per, total.baseline, term),
+                "joint_pvalue": _joint_pvalue(res._scale(relative, per), term),
                 "baseline": total.baseline,
                 "rows_used": problem.data.n,
                 "rows_dropped": len(table) - outside - problem.data.n,

@@ -93,7 +93,8 @@ class Pooling:
     cluster: IntArray  # by timeline row
     position: IntArray
     noun: str  # what the summary calls a position
-    length: int  # the flips of the longest unit, which set the default bandwidth
+    length: int  # the flips of the longest unit, which set the default bandwidth; 0 for no kernel
     stride: int  # the flips in a position
     df_spent: int | None  # by the fit, out of the number of sums G; None for its rank
-    corrected: bool  # whether the variance takes the factor G / (G - 1)
+    corrected: bool  # whether the sums are of whole groups, and take the factor G / (G - 1)
+    centred: bool = False  # whether they are of single flips, centred within the design's groups

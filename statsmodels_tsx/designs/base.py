@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, BoolArray, IntArray, Rows, first_rows
+from ..arrays import Array, BoolArray, IntArray, first_rows
 from ..data.calendars import Clock
 from ..data.grid import Grid
 from ..data.table import Table
@@ -96,7 +96,7 @@ class Design:
         self._verify(grid, flips)
         return flips
 
-    def _pooling(self, grid: Grid, fitted: Rows) -> Pooling:
+    def _pooling(self, grid: Grid) -> Pooling:
         """Return how the covariance groups the flips: by default, each on its own."""
         noun, spent = ("period", None) if grid.window is None else ("window", 2)
         return Pooling(grid.unit, grid.flip_index, noun, grid.longest, 1, spent, corrected=False)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, BoolArray, IntArray, Rows, pair_codes, take
+from ..arrays import Array, BoolArray, IntArray, pair_codes, take
 from ..data.grid import Grid
 from ..data.table import is_vector
 from ..data.values import as_labels
@@ -142,8 +142,8 @@ class Bernoulli(Design):
                 "Where p is 0 or 1 the treatment must equal it: mend p or the treatment."
             )
 
-    def _pooling(self, grid: Grid, fitted: Rows) -> Pooling:
-        pooling = super()._pooling(grid, fitted)
+    def _pooling(self, grid: Grid) -> Pooling:
+        pooling = super()._pooling(grid)
         if self._cluster is None:
             return pooling
         return replace(pooling, cluster=self._clusters(grid))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, BoolArray, IntArray, Rows, collapse, first_rows, pair_codes, take
+from ..arrays import Array, BoolArray, IntArray, collapse, first_rows, pair_codes, take
 from ..data.grid import Grid
 from ..errors import show, whole_number
 from .arms import read_arms
@@ -16,8 +16,12 @@ from .assignment import Assignment, Pooling
 from .base import Design, Observed, needs_panel
 from .samplers import FixedCounts
 
-# With fewer blocks than this, their sums are too few to estimate a variance.
+# Summing by block leaves a degree of freedom for each block. With fewer blocks than this, or than
+# there are flips in one, centring within blocks gives much narrower intervals.
 FEWEST_BLOCKS = 6
+# Centring makes neighbours in a block of m correlate by -1 / (m - 1), which a kernel would take for
+# a lower variance. From this size on that is negligible.
+KERNEL_BLOCK = 40
 
 
 class FixedCount(Design):
@@ -41,6 +45,10 @@ class FixedCount(Design):
         """Return the most flips of a unit from the first member of a group to its last."""
         members = pair_codes(grid.unit, group)
         return int((grid.flip_index - grid.flip_index[first_rows(members)][members]).max()) + 1
+
+    def _block_numbers(self, grid: Grid) -> IntArray:
+        """Return each row's group, numbered along its unit's time."""
+        return self._groups(grid)[0]
 
     def _assign(
         self, grid: Grid, name: str, observed: Array, known: BoolArray | None
@@ -77,6 +85,23 @@ class FixedCount(Design):
                 f"{on[at]:.0f} of {seen[at]} treated, "
                 f"{grid.where(flips.spread(groups.group) == at)}. {self._remedy}"
             )
+
+    def _pooling(self, grid: Grid) -> Pooling:
+        """Sum the scores of short runs of flips; else centre them within their group."""
+        by_flip, (group, _, size, _) = super()._pooling(grid), self._groups(grid)
+        count, size = int(group.max()) + 1, int(np.max(size))
+        consecutive = self._span(grid, group) <= size
+        if consecutive and (size == 2 or count >= max(FEWEST_BLOCKS, size)):
+            return replace(
+                by_flip,
+                position=self._block_numbers(grid),
+                noun="block",
+                stride=size,
+                df_spent=1,
+                corrected=True,
+            )
+        length = 0 if consecutive and size < KERNEL_BLOCK else by_flip.length
+        return replace(by_flip, length=length, df_spent=0, centred=True)
 
 
 class Blocked(FixedCount):
@@ -121,17 +146,11 @@ class Blocked(FixedCount):
     def _span(self, grid: Grid, group: IntArray) -> int:
         return self._size
 
+    def _block_numbers(self, grid: Grid) -> IntArray:
+        return self._since_start(grid) // self._size
+
     def _describe(self, grid: Grid) -> str:
         return f"blocks of {self._size} flips, {self._treated} treated in each"
-
-    def _pooling(self, grid: Grid, fitted: Rows) -> Pooling:
-        pooling = super()._pooling(grid, fitted)
-        if len(np.unique(self._groups(grid)[0][fitted])) < FEWEST_BLOCKS:
-            return pooling
-        blocks = self._since_start(grid) // self._size
-        return replace(
-            pooling, position=blocks, noun="block", stride=self._size, df_spent=1, corrected=True
-        )
 
 
 class Balanced(FixedCount):
@@ -176,6 +195,6 @@ class Balanced(FixedCount):
     def _describe(self, grid: Grid) -> str:
         return f"{self._treated} of {len(grid.line.units)} units treated at a time"
 
-    def _pooling(self, grid: Grid, fitted: Rows) -> Pooling:
-        pooling = super()._pooling(grid, fitted)
+    def _pooling(self, grid: Grid) -> Pooling:
+        pooling = Design._pooling(self, grid)
         return replace(pooling, cluster=np.zeros_like(grid.unit), df_spent=1, corrected=True)

@@ -8,6 +8,7 @@ columns are x' M^-1 N. See "One rule for every term" in docs/method.rst.
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -42,13 +43,21 @@ class LaggedRows:
     def moments(self, one: Product, other: Product) -> tuple[FloatArray, FloatArray]:
         """Return each row's E[x x'] and E[x u'] for two products, moderators and h aside."""
         second, responds = np.ones(1), np.ones(1)
-        for (a, k), (b, j) in zip(one, other, strict=True):
+        for (a, k), (b, _) in zip(one, other, strict=True):
             second = second * take(a.moment(b), self.source[k])
             responds = responds * (take(a.is_randomized, self.source[k]) if a is b else 0.0)
-            if k != j and self.window_id is not None:
-                shared = self.window_id[self.source[k]] == self.window_id[self.source[j]]
-                second, responds = second * shared, responds * shared
         return second, responds
+
+    def gain(self, product: Product) -> FloatArray:
+        """Return the factor on a centred treatment whose coefficient is the mean of h times tau."""
+        if all(ztilde.h is None for ztilde, _ in product):
+            return np.ones(1)
+        h = self.multiply(product, lambda x: x.weight)
+        return (
+            h
+            * row_sum(self.multiply(product, lambda x: x.is_randomized), self.n)
+            / row_sum(h * h, self.n)
+        )
 
     def gram(self, left: FloatArray, weight: FloatArray, right: FloatArray) -> FloatArray:
         """Return the sum over the rows of left right' times the weight."""
@@ -119,9 +128,9 @@ def sum_moments(parts: tuple[LagProduct, ...], lagged: LaggedRows) -> tuple[Floa
     return sums[0], sums[1]
 
 
-def _flips_of(product: Product, held: bool) -> Any:
+def _flips_of(product: Product) -> Any:
     """Return what the products of one group have in common."""
-    return tuple((c.flips.name, c.one_flip or c.label, None if held else k) for c, k in product)
+    return tuple((c.flips.name, c.one_flip or c.label, k) for c, k in product)
 
 
 def group_parts(
@@ -130,7 +139,7 @@ def group_parts(
     """Gather the parts that share their flips, and find each group's rescaling."""
     groups: dict[Any, list[LagProduct]] = {}
     for part in parts:
-        groups.setdefault(_flips_of(part.product, lagged.window_id is not None), []).append(part)
+        groups.setdefault(_flips_of(part.product), []).append(part)
     effects = []
     for members in groups.values():
         second, count = sum_moments(tuple(members), lagged)
@@ -156,13 +165,35 @@ def group_parts(
 
 
 def write_columns(
-    effects: tuple[RescaledBlock, ...], lagged: LaggedRows, paths: Paths, out: FloatArray
+    blocks: tuple[RescaledBlock, ...], lagged: LaggedRows, paths: Paths
 ) -> FloatArray:
-    """Fill `out`, batch by columns by rows, with the effect columns of these paths."""
-    value = normalized_values(effects, paths).__getitem__
-    for effect in effects:
-        effect.write([lagged.multiply(part.product, value) for part in effect.parts], out)
+    """Return the effect columns of these paths: batch by columns by rows."""
+    value = normalized_values(blocks, paths).__getitem__
+    out = empty_columns(blocks, lagged, paths)
+    for block in blocks:
+        block.write([lagged.multiply(part.product, value) for part in block.parts], out)
     return out
+
+
+def centred_columns(
+    blocks: tuple[RescaledBlock, ...], lagged: LaggedRows, paths: Paths
+) -> FloatArray:
+    """Return the effect columns with each treatment less its mean, and not normalized."""
+    centred = functools.cache(lambda x: x.centred(paths[x.flips.name]))
+    out = empty_columns(blocks, lagged, paths)
+    for part in (part for block in blocks for part in block.parts):
+        product = lagged.multiply(part.product, centred) * lagged.gain(part.product)
+        for column, moderator in zip(part.columns, part.moderators, strict=True):
+            np.multiply(product, moderator, out=out[:, column])
+    return out
+
+
+def empty_columns(
+    blocks: tuple[RescaledBlock, ...], lagged: LaggedRows, paths: Paths
+) -> FloatArray:
+    """Return room for the effect columns of these paths."""
+    q = sum(len(block.rescaling) for block in blocks)
+    return np.empty((max(map(len, paths.values())), q, lagged.n))
 
 
 def normalized_values(

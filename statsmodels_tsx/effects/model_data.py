@@ -2,20 +2,29 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray, IntArray, Rows, as_positions
+from ..arrays import BoolArray, FloatArray, IntArray, Rows, as_positions, as_rows, take
 from ..data.timeline import Timeline
 from ..designs.assignment import Assignment, Pooling
 from ..linalg.controls import Controls, orthonormalize
-from .columns import LaggedRows, LagProduct, Paths, RescaledBlock, write_columns
+from .columns import (
+    LaggedRows,
+    LagProduct,
+    Paths,
+    RescaledBlock,
+    centred_columns,
+    group_parts,
+    write_columns,
+)
+from .instruments import Inverses, invert_lags, write_instruments
 from .normalized import NormalizedTreatment
-from .parameters import ParameterInfo
+from .parameters import ParameterInfo, trace_curves
 
 
 class Dropped(Enum):
@@ -28,6 +37,7 @@ class Dropped(Enum):
     NO_OUTCOME = "lacks the outcome", "lack the outcome"
     NO_CONTROL = "lacks a control", "lack a control"
     NO_EARLIER_OUTCOME = "lacks an earlier outcome", "lack an earlier outcome"
+    ALONE = "is alone in its absorbed cell", "are alone in their absorbed cell"
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +58,7 @@ class Cells:
     name: str
     codes: IntArray
     labels: list[tuple[Any, ...]]
+    unfitted: tuple[tuple[Any, ...], ...] = ()  # the labels of cells that had a single row
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +77,7 @@ class ModelData:
     lagged: LaggedRows
     parameters: ParameterInfo
     safe_outcome_lag: int  # the most recent lag of an outcome that the flips cannot reach
+    idle_controls: tuple[str, ...] = ()  # left out, since they add nothing to the others
 
     @property
     def rows(self) -> Rows:
@@ -116,9 +128,9 @@ class ModelData:
     @cached_property
     def control_basis(self) -> Controls:
         """The controls and absorbed cells, ready to be projected out."""
-        return self.controls_with(self.controls[:0], "")
+        return self.controls_with(self.controls[:0])
 
-    def controls_with(self, extra: FloatArray, name: str) -> Controls:
+    def controls_with(self, extra: FloatArray) -> Controls:
         """Return the basis of the controls and of some further ones."""
         info, cells = self.parameters, None if self.cells is None else self.cells.codes
         rank = len(info.names) + len(extra) + (0 if cells is None else cells.max() + 1)
@@ -131,30 +143,77 @@ class ModelData:
         windows = None
         if self.window_id is not None:
             windows = np.cumsum(np.diff(self.window_id[self.rows], prepend=-1) != 0) - 1
-        names = [info.names[i] for i in info.controls] + [name] * len(extra)
         columns = np.concatenate([self.controls, extra]) if len(extra) else self.controls
-        return orthonormalize(columns, names, info.intercept, cells, windows)
+        return orthonormalize(columns, info.intercept, cells, windows)
+
+    @cached_property
+    def inverses(self) -> Inverses:
+        """The inverse correlations of the lags that depend on each other; empty if none do."""
+        return invert_lags(self.parts, self.lagged)
+
+    @cached_property
+    def total_seen(self) -> BoolArray:
+        """The fitted rows in which the design lets always on be compared with always off."""
+        seen = np.ones(self.n, dtype=bool)
+        for _, inverse in self.inverses.values():
+            seen &= inverse.total_seen
+        return seen
 
     def columns(self, paths: Paths) -> FloatArray:
-        """Return the effect columns for these paths: batch by columns by fitted rows."""
-        shape = (max(map(len, paths.values())), len(self.parameters.effects), self.n)
-        return write_columns(self.blocks, self.lagged, paths, np.empty(shape))
+        """Return the regressors whose coefficients are the effects: batch by columns by rows."""
+        write = centred_columns if self.inverses else write_columns
+        return write(self.blocks, self.lagged, paths)
 
-    def centred_treatment(
-        self, part: LagProduct, paths: Paths, off: str | None = None
-    ) -> FloatArray:
-        """Return a part's product of treatments less their means, with any one switched off."""
+    def centred(self, paths: Paths) -> FloatArray:
+        """Return the same columns with each treatment less its mean, and not normalized."""
+        return centred_columns(self.blocks, self.lagged, paths)
 
-        def centred(x: NormalizedTreatment) -> FloatArray:
-            level = x.extremes[0] if x.flips.name == off else x.level(paths[x.flips.name])
-            return (level - x.mean) * x.is_randomized
+    def instruments(self, paths: Paths) -> FloatArray:
+        """Return the columns that have mean 0 and weigh every row alike, whatever the outcome."""
+        return write_instruments(self.blocks, self.lagged, self.inverses, paths)
 
-        return self.lagged.multiply(part.product, centred)
+    def restrict(self, keep: BoolArray) -> ModelData:
+        """Return the same parameters, fitted on some of the fitted rows."""
+        kept, rows = np.flatnonzero(keep), as_rows(as_positions(self.rows)[keep])
+        parts = [replace(part, moderators=take(part.moderators, kept)) for part in self.parts]
+        lagged, cells = lag_rows(self.timeline, rows, parts, self.window_id), self.cells
+        if cells is not None:
+            present, codes = np.unique(cells.codes[kept], return_inverse=True)
+            cells = replace(cells, codes=codes, labels=[cells.labels[i] for i in present])
+        blocks = group_parts(parts, lagged, self.parameters.effect_names)
+        return replace(
+            self,
+            sample=replace(self.sample, rows=rows),
+            controls=self.controls[:, kept],
+            cells=cells,
+            groupings={name: codes[kept] for name, codes in self.groupings.items()},
+            blocks=blocks,
+            lagged=lagged,
+            parameters=replace(
+                self.parameters, curves=trace_curves(parts, lagged, len(self.parameters.effects))
+            ),
+        )
 
-    def treatment_received(self, part: LagProduct, name: str) -> FloatArray:
-        """Return by how much a part's product differs from its value with this treatment off."""
-        paths = self.observed
-        return (self.centred_treatment(part, paths) - self.centred_treatment(part, paths, name))[0]
+    def _switched_off(self, name: str) -> Paths:
+        flips = self.flips[name]
+        certain = flips.moments[0] == 0 if flips.arms else False
+        return {**self.observed, name: (flips.observed * certain)[None]}
+
+    def received(self, name: str) -> FloatArray:
+        """Return the centred columns less their values with this treatment switched off."""
+        return (self.centred(self.observed) - self.centred(self._switched_off(name)))[0]
+
+    def mean_received(self, name: str) -> FloatArray:
+        """Return the mean of `received` over the rows, without forming it."""
+        means = np.zeros(len(self.parameters.effects))
+        for sign, paths in ((1, self.observed), (-1, self._switched_off(name))):
+            centred = cache(lambda x, paths=paths: x.centred(paths[x.flips.name][0]))
+            for part in self.parts:
+                sums = self.lagged.gram(
+                    part.moderators, self.lagged.multiply(part.product, centred), np.ones((1, 1))
+                )
+                means[list(part.columns)] += sign * sums[:, 0] / self.n
+        return means
 
     def variation(self, paths: Paths) -> dict[NormalizedTreatment, BoolArray]:
         """Return the paths on which each treatment falls both ways in the fitted rows."""

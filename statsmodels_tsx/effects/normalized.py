@@ -75,6 +75,12 @@ class NormalizedTreatment:
         """1 in the rows that were randomized, else 0."""
         return (self.variance > 0).astype(float)
 
+    @property
+    def swing(self) -> FloatArray:
+        """By how much the level rises from always off to on wherever possible."""
+        off, on = self.extremes
+        return (on - off) * self.is_randomized
+
     @cached_property
     def weight(self) -> FloatArray:
         """E[ztilde times level]: the weight of each row's effect in the estimand."""
@@ -89,6 +95,10 @@ class NormalizedTreatment:
         value = self.level(path) - self.mean
         value *= self._scale
         return value
+
+    def centred(self, path: Array) -> FloatArray:
+        """Return the level less its mean, and 0 where it could not vary."""
+        return (self.level(path) - self.mean) * self.is_randomized
 
     def moment(self, other: NormalizedTreatment) -> FloatArray:
         """Return the expectation of its product with another of the same flips."""

@@ -233,7 +233,7 @@ def trace_curves(
         steps, ztildes = [], [part.product[0][0] for part in members]
         for part in sorted(members, key=lambda part: part.newest):
             live = lagged.multiply(part.product, lambda ztilde: ztilde.is_randomized)
-            swing = lagged.multiply(part.product, lambda c: c.extremes[1] - c.extremes[0]) * live
+            swing = lagged.multiply(part.product, lambda ztilde: ztilde.swing)
             weights, in_mean = np.zeros((2, n_columns))
             for out, by in ((weights, live / row_sum(live, lagged.n)), (in_mean, swing / lagged.n)):
                 out[list(part.columns)] = lagged.gram(part.moderators, by, np.ones((1, 1)))[:, 0]

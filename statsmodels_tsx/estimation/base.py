@@ -57,6 +57,10 @@ class Estimator(ABC):
         """Return the number of coefficients that its residuals have paid for."""
         return data.control_basis.rank + len(data.parameters.effects)
 
+    def null_residuals(self, data: ModelData) -> FloatArray:
+        """Return the residuals of a fit with no effect, which the score statistic holds fixed."""
+        return data.control_basis.net(data.outcome)
+
     def covariance(self, data: ModelData, options: CovOptions) -> Covariance:
         """Return the covariance that these options ask for."""
         one_of(options.name, f"cov_type for {self.name}", self.cov_types)

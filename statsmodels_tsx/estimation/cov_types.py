@@ -15,61 +15,19 @@ from ..arrays import BoolArray, FloatArray, IntArray, as_positions
 from ..effects.columns import Paths
 from ..effects.model_data import ModelData
 from ..errors import one_of, show, show_all, whole_number
-from ..linalg.kernel import bartlett_mass, default_bandwidth
-from ..linalg.solve import Projection, kurtosis, leave_groups_out
-from .covariance import Covariance, Slots
+from ..linalg.groups import leave_groups_out, rests_on_one_group
+from ..linalg.kernel import default_bandwidth
+from .covariance import Covariance, Residuals, Slots, over_leverage
+from .design_covariance import design_covariance
 from .solution import Scores, Solution
 
 Keywords = Mapping[str, Any]
-Residuals = tuple[list[FloatArray], BoolArray]
 
 
-def _over_leverage(scores: tuple[Scores, ...], by_window: bool, power: float = 1) -> Residuals:
-    """Return each residual over a power of 1 - leverage, and the paths on which that exists."""
-    factors: dict[Projection | None, FloatArray | float] = {None: 1.0}
-    exists = np.ones(1, dtype=bool)
-    for projection in {x.projection for x in scores if x.projection}:
-        factor, exact = projection.inflation(by_window)
-        factors[projection] = factor if power == 1 else np.abs(factor) ** power
-        exists = exists & ~exact.any(axis=1)
-    return [x.resid * factors[x.projection] for x in scores], exists
-
-
-class DesignCovariance(Covariance):
-    """Credits each score to the flip that caused it. `df` is the numerator of nu."""
-
-    credits_flips = True
-
-    def residuals(self, data: ModelData, scores: tuple[Scores, ...]) -> Residuals:
-        return _over_leverage(scores, by_window=True)
-
-    def degrees_of_freedom(self, data: ModelData, solution: Solution) -> FloatArray:
-        spread = np.ones(len(solution.params))
-        if data.pooling.stride == 1:
-            for scores in {x.projection: x for x in solution.scores[::-1] if x.effects}.values():
-                spread = np.maximum(spread, kurtosis(scores.columns))
-        return self.df / (spread + bartlett_mass(self.bandwidth))
-
-
-def design(data: ModelData, kwds: Keywords, rank: int) -> Covariance:
-    """Return the default covariance."""
-    pooling, n, q = data.pooling, data.n, len(data.parameters.effects)
-    maxlags = _read_maxlags(kwds, pooling.length)
-    bandwidth = maxlags // pooling.stride
-    slots = Slots.on_line(pooling.cluster, pooling.position, bandwidth)
-    count = (
-        int(np.count_nonzero(np.bincount(as_positions(slots.at(data.rows))))) if slots.shared else n
+def _design(data: ModelData, kwds: Keywords, rank: int) -> Covariance:
+    return design_covariance(
+        data, _read_maxlags(kwds, data.pooling.length, data.timeline.longest), rank
     )
-    if count < 3:
-        raise ValueError(
-            f"Too few flips: the fitted rows hold {count} {pooling.noun}s. A variance needs 3 or "
-            "more; use shorter windows or a longer experiment."
-        )
-    # Rows that share a flip share the cost of the controls, which may outnumber the flips.
-    spent = pooling.df_spent or min(rank, q + 1 + (rank - q - 1) * count / n)
-    factor = count / (count - 1) if pooling.corrected else 1.0
-    words = f"design, bandwidth {bandwidth} {pooling.noun}{'s' * (bandwidth != 1)}"
-    return DesignCovariance(words, slots, count - spent, factor, maxlags, bandwidth, use_t=True)
 
 
 def newey_west(data: ModelData, kwds: Keywords, rank: int) -> Covariance:
@@ -93,14 +51,26 @@ class Clustered(Covariance):
 
     for_population = True
 
+    def residuals(self, data: ModelData, scores: tuple[Scores, ...]) -> Residuals:
+        groups = as_positions(self.slots.at(data.rows))
+        lone = [rests_on_one_group(x, groups) for x in {x.projection for x in scores} if x]
+        return [x.resid for x in scores], ~np.logical_or.reduce(lone or [np.zeros(1, dtype=bool)])
+
+    def why_none(self, data: ModelData, solution: Solution, index: Any) -> str:
+        return (
+            "cov_type='cluster' compares units, but some effect is estimated from one unit alone, "
+            "as with an effect for each unit, so its standard error would be 0. Keep the default "
+            "covariance."
+        )
+
 
 class Jackknife(Clustered):
     """Mancl and DeRouen's CR3: each group's residuals are those of the fit without it."""
 
     def why_none(self, data: ModelData, solution: Solution, index: Any) -> str:
         return (
-            "CR3 leaves out one unit at a time, but some column varies in one unit only, as a dummy "
-            "for that unit does. Remove it, or keep the default covariance."
+            "CR3 leaves out one unit at a time, but some column varies in one unit only, as a "
+            "dummy for that unit does. Remove it or absorb it, or keep the default covariance."
         )
 
     def residuals(self, data: ModelData, scores: tuple[Scores, ...]) -> Residuals:
@@ -136,6 +106,9 @@ def _cluster(data: ModelData, kwds: Keywords, rank: int) -> Covariance:
 
 
 def _jackknife(data: ModelData, kwds: Keywords, rank: int) -> Covariance:
+    cells = len(data.control_basis.cell_sizes)
+    if 2 * cells >= _groups(data, kwds, "CR3", 2)[2]:
+        rank -= cells - 1  # So many levels are learnt within units or periods, not between units.
     words, slots, count = _groups(data, kwds, "CR3", rank + 1)
     return Jackknife(words, slots, count - rank, use_t=True)
 
@@ -150,7 +123,9 @@ class White(Covariance):
     def residuals(self, data: ModelData, scores: tuple[Scores, ...]) -> Residuals:
         if not self.power:
             return super().residuals(data, scores)
-        return _over_leverage(scores, False, self.power)
+        return over_leverage(
+            scores, False, lambda x, inflation, room: np.abs(inflation) ** self.power
+        )
 
 
 def _white(version: int, data: ModelData, kwds: Keywords, rank: int) -> Covariance:
@@ -206,7 +181,7 @@ _CORRECTIONS = ("use_correction", "df_correction")
 _PANEL_HAC = ("time", "maxlags", "kernel", "weights_func", *_CORRECTIONS)
 # What makes each cov_type from the data, the keywords and the rank; and the keywords that it takes.
 COV_TYPES: dict[str, tuple[Callable[[ModelData, Keywords, int], Covariance], tuple[str, ...]]] = {
-    "design": (design, ("maxlags",)),
+    "design": (_design, ("maxlags",)),
     "HAC": (newey_west, ("maxlags", "kernel", "use_correction")),
     "cluster": (_cluster, ("groups", "use_correction")),
     "CR3": (_jackknife, ("groups",)),
@@ -254,11 +229,20 @@ class CovOptions:
                 keywords[key] = codes(value, key)
         return cls(name, keywords)
 
+    def restrict(self, keep: BoolArray) -> CovOptions:
+        """Return the options for some of the fitted rows."""
+        by_row = {
+            k: x for k, x in self.keywords.items() if k in ("groups", "time") and x is not None
+        }
+        codes = {key: np.unique(x[keep], return_inverse=True)[1] for key, x in by_row.items()}
+        return CovOptions(self.name, {**self.keywords, **codes})
 
-def _read_maxlags(kwds: Keywords, length: int) -> int:
+
+def _read_maxlags(kwds: Keywords, length: int, rows: int = 0) -> int:
     """Return `maxlags`, by default the fourth root of the length."""
     if kwds.get("maxlags") is None:
         return default_bandwidth(length)
+    length = length or rows
     maxlags = whole_number(kwds["maxlags"], "maxlags")
     if maxlags >= max(length, 20):
         raise ValueError(

@@ -5,18 +5,21 @@ The kinds of covariance differ only in those three steps. See "Covariance" in do
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
 from ..arrays import BoolArray, FloatArray, IntArray, Rows, as_positions, lay_out, sum_by, take
-from ..effects.columns import Paths, RescaledBlock, normalized_values
+from ..effects.columns import Paths
 from ..effects.model_data import ModelData
 from ..errors import show
 from ..linalg.kernel import bartlett_sum, weighted_sum
 from ..linalg.solve import transposed
 from .solution import Scores, Solution
+
+Residuals = tuple[list[FloatArray], BoolArray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +97,7 @@ class Covariance:
     def why_none(self, data: ModelData, solution: Solution, index: Any) -> str:
         """Return why the observed path has no covariance. `index` labels the caller's rows."""
         exact = (
-            x.projection.inflation(self.credits_flips)[1] for x in solution.scores if x.projection
+            x.projection.inflation(self.credits_flips)[2] for x in solution.scores if x.projection
         )
         row = index[data.positions[max(rows.argmax() for rows in exact)]]
         return (
@@ -103,9 +106,11 @@ class Covariance:
             "data."
         )
 
-    def residuals(
-        self, data: ModelData, scores: tuple[Scores, ...]
-    ) -> tuple[list[FloatArray], BoolArray]:
+    def too_few_flips(self, data: ModelData) -> bool:
+        """Return whether a missing covariance is for want of flips, so that the estimate stands."""
+        return False
+
+    def residuals(self, data: ModelData, scores: tuple[Scores, ...]) -> Residuals:
         """Return the residuals that enter each set of scores, and the paths on which they exist."""
         return [x.resid for x in scores], np.ones(1, dtype=bool)
 
@@ -117,25 +122,9 @@ class Covariance:
         self, data: ModelData, paths: Paths, scores: Scores, resid: FloatArray, out: FloatArray
     ) -> None:
         """Add each score to its slot in `out`."""
-        columns, slots = scores.net, self.slots
-        if not (self.credits_flips and scores.effects):
-            own = slots.at(data.rows if scores.rows is None else scores.rows)
-            for i in range(columns.shape[1]):
-                slots.place(columns[:, i], resid, own, out[:, i])
-            return
-        index = {column: i for i, column in enumerate(scores.effects)}
-        for block in (x for x in data.blocks if x.parts[0].columns[0] in index):
-            if block.parts[0].product[0][0].one_flip:
-                for part in block.parts:
-                    flips = slots.at(data.lagged.source[part.newest])
-                    for i in map(index.__getitem__, part.columns):
-                        slots.place(columns[:, i], resid, flips, out[:, i])
-            else:
-                mine = [index[column] for column in block.columns]
-                shared = _share_out(data, paths, block, columns[:, mine], resid)
-                every = slots.at(slice(0, len(data.timeline)))
-                for j, i in enumerate(mine):
-                    slots.place(shared[:, j], np.ones(1), every, out[:, i])
+        own, columns = self.slots.at(data.rows if scores.rows is None else scores.rows), scores.net
+        for i in range(columns.shape[1]):
+            self.slots.place(columns[:, i], resid, own, out[:, i])
 
     def meat(self, sums: FloatArray) -> FloatArray:
         """Return the kernel sum of placed scores, which it may overwrite."""
@@ -144,20 +133,15 @@ class Covariance:
         return self.factor * weighted_sum(sums, self.weights)
 
 
-def _share_out(
-    data: ModelData, paths: Paths, block: RescaledBlock, columns: FloatArray, resid: FloatArray
-) -> FloatArray:
-    """Return by timeline row the scores of columns whose newest factor is made of several flips."""
-    lagged, value, moved = data.lagged, normalized_values((block,), paths), []
-    for part in block.parts:
-        (newest, lag), *older = part.product
-        rest = resid * lagged.multiply(tuple(older), value.__getitem__) if older else resid
-        for moderator in part.moderators:
-            weights = np.zeros((len(resid), len(data.timeline)))
-            weights[:, lagged.source[lag]] = rest * moderator
-            path = np.broadcast_to(paths[newest.flips.name], weights.shape)
-            # The pieces replace the column itself; what the controls took stays at its newest flip.
-            moved.append(newest.share_out(path, weights) - value[newest] * weights)
-    scores = block.rescaling.T @ np.stack(moved, axis=1)
-    scores[..., lagged.source[block.parts[0].newest]] += columns * resid[:, None]
-    return scores
+def over_leverage(
+    scores: tuple[Scores, ...],
+    by_window: bool,
+    factor: Callable[[Scores, FloatArray, FloatArray], FloatArray],
+) -> Residuals:
+    """Return each residual times a factor of 1 / (1 - h) and 1 - hC; and where those exist."""
+    found = {x: x.inflation(by_window) for x in {x.projection for x in scores} if x}
+    exact = [rows.any(axis=1) for _, _, rows in found.values()] or [np.zeros(1, dtype=bool)]
+    resids = [
+        x.resid * factor(x, *found[x.projection][:2]) if x.projection else x.resid for x in scores
+    ]
+    return resids, ~np.logical_or.reduce(exact)

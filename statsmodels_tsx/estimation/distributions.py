@@ -13,6 +13,11 @@ from ..arrays import FloatArray
 from ..errors import fraction
 from ..linalg.solve import LARGEST_INFLATION, whiten
 
+NO_INTERVAL = (
+    "There is no interval: an arm, or a lag of it, rests on too few flips to estimate a variance. "
+    "The estimate stands, and randomization_test() is exact."
+)
+
 
 @dataclass(frozen=True)
 class Reference:
@@ -49,6 +54,8 @@ class Reference:
     ) -> ContrastResults:
         """Test that these estimates are all 0. They count as `q` restrictions, if given."""
         q = q or len(effects)
+        if np.isnan(cov).any():
+            raise ValueError(NO_INTERVAL)
         if use_f:
             self.f_statistic(0.0, q)
         wald = float(wald_statistic(effects, cov))
@@ -69,7 +76,7 @@ class Reference:
 def studentize(effect: Any, std_err: Any) -> Any:
     """Return effect / std_err; 0 if both are 0, as in an outcome without noise."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(effect == 0, 0.0, np.divide(effect, std_err))
+        return np.where((effect == 0) & (std_err == 0), 0.0, np.divide(effect, std_err))
 
 
 def standard_errors(weights: FloatArray, cov: FloatArray) -> FloatArray:
@@ -91,7 +98,7 @@ def sup_t_critical(cov: FloatArray, reference: Reference, alpha: float) -> float
     directions are a fixed sample, so that every call gives the same value.
     """
     scale = np.sqrt(cov.diagonal())
-    low, q = reference.critical(alpha), int(np.count_nonzero(scale))
+    low, q = reference.critical(alpha), int(np.count_nonzero(scale > 0))
     if q <= 1:
         return low
     high = reference.critical(-np.expm1(np.log1p(-alpha) / q))  # Sidak's bound

@@ -30,6 +30,11 @@ class Fit:
     description: str
     cov_kwds: dict[str, Any]
 
+    @property
+    def has_intervals(self) -> bool:
+        """False if the flips are too few for a variance. The covariance is then NaN."""
+        return not np.isnan(self.cov[0, 0])
+
 
 @dataclass(frozen=True, eq=False)
 class Procedure:
@@ -51,7 +56,7 @@ class Procedure:
         """Return the solution and its covariance on each path, and which paths have both."""
         if not self.covariance.batched:
             raise ValueError(
-                f"This needs the fit's covariance on other paths or outcomes, which "
+                f"Redrawn paths are studentized with the fit's own covariance, which "
                 f"cov_type={self.cov_type!r} cannot give. Fit with the default, or test with "
                 "statistic='score'."
             )
@@ -65,22 +70,24 @@ class Procedure:
         if use_t not in (None, True, False):
             raise ValueError(f"use_t must be True, False or None; got {show(use_t)}.")
         (cov,), exists = covariance.estimate(data, data.observed, solution)
-        if not exists[0]:
+        df = float(covariance.degrees_of_freedom(data, solution)[0])
+        if not exists[0] and not covariance.too_few_flips(data):
             raise ValueError(covariance.why_none(data, solution, index))
-        if not (cov.diagonal() >= -1e-12 * np.abs(cov).max()).all():
+        if exists[0] and not (cov.diagonal() >= -1e-12 * np.abs(cov).max()).all():
             raise ValueError(
                 f"cov_type={name!r} gave a negative variance with these cov_kwds. Use the Bartlett "
                 "kernel, which cannot."
             )
         cov = (cov + cov.T) / 2
         np.fill_diagonal(cov, np.abs(cov.diagonal()))
-        df = float(covariance.degrees_of_freedom(data, solution)[0])
+        if not exists[0] or (covariance.credits_flips and df < 1e-6):
+            cov, df = cov * np.nan, np.nan
         reference = Reference(
             df,
             covariance.use_t if use_t is None else bool(use_t),
             covariance.credits_flips and covariance.use_t,
         )
-        if reference.use_t and not df > 0:
+        if reference.use_t and df <= 0:
             raise ValueError(
                 f"Too few flips: cov_type={name!r} is left with no degrees of freedom. Use fewer "
                 "lags or controls, or more data."

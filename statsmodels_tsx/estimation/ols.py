@@ -25,20 +25,21 @@ def regress(
     return Solution(params, projection.bread, (scores,), projection.solvable)
 
 
-@dataclass(frozen=True)
 class LeastSquares(Estimator):
-    """Lin and Ding's estimator."""
+    """Lin and Ding's estimator; with instruments where a treatment's lags depend on each other."""
 
     name = "least squares"
     cov_types = tuple(COV_TYPES)
 
-    def regressors(self, data: ModelData, paths: Paths) -> FloatArray | None:
-        """Return the regressors for which the effect columns are instruments, if they differ."""
-        return None
+    def equations(self, data: ModelData, paths: Paths) -> tuple[FloatArray, Projection]:
+        """Return the instruments, and the equations that they make with the regressors."""
+        columns = data.columns(paths)
+        instruments = data.instruments(paths) if data.inverses else None
+        projection = project(data.control_basis, columns, instruments)
+        return columns if instruments is None else instruments, projection
 
     def solve(self, data: ModelData, paths: Paths, outcomes: Sequence[FloatArray]) -> Solution:
-        columns = data.columns(paths)
-        projection = project(data.control_basis, columns, self.regressors(data, paths))
+        columns, projection = self.equations(data, paths)
         effects = range(columns.shape[1])
         return stack([regress(projection, columns, y[..., data.rows], effects) for y in outcomes])
 
@@ -59,9 +60,11 @@ def with_controls(data: ModelData, solution: Solution) -> tuple[Solution, FloatA
         to_params[info.controls] = np.linalg.solve(controls.triangle, back)
     params = to_params @ np.append(solution.params[0], controls.remove(data.outcome.copy())[0])
     own = Scores(controls.basis[None], scores.resid, projection=projection)
+    gram = bread.copy()
+    gram[:q, :q] = projection.whitener[0].T @ projection.whitener[0]
     bread = to_params @ bread
     whole = replace(solution, params=params[None], bread=bread[None], scores=(scores, own))
-    return whole, bread @ to_params.T
+    return whole, to_params @ gram @ to_params.T
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import FloatArray
 from ..effects.columns import Paths
 from ..effects.model_data import ModelData
-from ..linalg.solve import project
+from ..linalg.solve import Projection, project
 from .base import Estimator, needs_independent_lags, needs_plain_lags
 from .ols import LeastSquares, regress
 from .solution import Scores, Solution, stack
@@ -23,7 +23,6 @@ def _in_column_order(regressions: list[Solution]) -> Solution:
     return replace(whole, params=whole.params[:, order], bread=whole.bread[:, order])
 
 
-@dataclass(frozen=True)
 class Marginal(Estimator):
     """One regression for each lag."""
 
@@ -46,7 +45,6 @@ class Marginal(Estimator):
         return stack([_in_column_order(regressions) for regressions in found])
 
 
-@dataclass(frozen=True)
 class Weighted(LeastSquares):
     """The regression on Z - p, with the normalized treatments as instruments."""
 
@@ -57,18 +55,10 @@ class Weighted(LeastSquares):
     def check(self, data: ModelData) -> None:
         needs_plain_lags(data, "wls")
 
-    def solve(self, data: ModelData, paths: Paths, outcomes: Sequence[FloatArray]) -> Solution:
-        centred = np.stack([data.centred_treatment(part, paths) for part in data.parts], axis=1)
-        columns = np.stack(
-            [
-                data.lagged.multiply(x.product, lambda c: c.value(paths[c.flips.name]))
-                for x in data.parts
-            ],
-            axis=1,
-        )
-        projection, effects = project(data.control_basis, columns, centred), range(len(data.parts))
-        columns = data.columns(paths)
-        return stack([regress(projection, columns, y[..., data.rows], effects) for y in outcomes])
+    def equations(self, data: ModelData, paths: Paths) -> tuple[FloatArray, Projection]:
+        instruments = data.instruments(paths)
+        projection = project(data.control_basis, data.centred(paths), instruments)
+        return instruments, replace(projection, oblique=not data.inverses)
 
 
 class _LastColumns(Scores):
@@ -107,7 +97,7 @@ class LocalProjections(Estimator):
         for k in np.unique(oldest).tolist():
             back = data.timeline.earlier(data.rows, list(range(k, k + self.outcome_lags + 1)))
             past = np.array([data.outcome_all_rows[rows] for rows in back.values()])[1:]
-            controls = data.controls_with(past, f"the outcome before lag {k}")
+            controls = data.controls_with(past)
             mine = np.flatnonzero(oldest == k).tolist()
             projection = project(controls, columns[:, [*np.flatnonzero(oldest < k), *mine]])
             last = slice(-len(mine), None)

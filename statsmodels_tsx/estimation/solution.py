@@ -24,7 +24,7 @@ class Scores:
     @property
     def net(self) -> FloatArray:
         """The columns net of the controls."""
-        return self.projection.net if self.effects and self.projection else self.columns
+        return self.projection.instruments if self.effects and self.projection else self.columns
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -109,7 +110,7 @@ class HorvitzThompson(_Weighting):
     def covariance(self, data: ModelData, options: CovOptions) -> Covariance:
         # The scores are already in the rows of their flips, so a plain sandwich serves.
         made = super().covariance(data, options)
-        df = made.df + (data.pooling.df_spent or 1) - 1
+        df = made.df + max((data.pooling.df_spent or 1) - 1, 0)
         return Covariance(
             made.description, made.slots, df, made.factor, made.maxlags, made.bandwidth
         )
@@ -185,6 +186,14 @@ class Sustained(_Weighting):
 
     def covariance(self, data: ModelData, options: CovOptions) -> Covariance:
         self._refuse_options(options)
+        flips = _treatment(data)
+        draws = flips.flips_at(data.rows)
+        count = len(np.unique(draws if flips.groups is None else flips.groups.group[draws]))
+        if count < 3:
+            raise ValueError(
+                f"The sustained effect needs three independent draws or more for a variance, but "
+                f"this design ({flips.description}) has {count}. Use tsx.ols."
+            )
         slots = Slots.by_group(data, _overlapping_groups(data)[0])
         return Covariance("an upper bound, from the design", slots, slots.size - 1)
 
@@ -238,19 +247,22 @@ class MethodOfMoments(_Weighting):
     def _solve_one(self, data: ModelData, path: Array, outcome: FloatArray) -> Solution:
         y, z, last = _usable_outcome(data, outcome), path.astype(float), data.parameters.last_lag
         total, lags = len(y), np.array([part.newest for part in data.parts])
+        # The variance depends on the whole response, so it is estimated until it has died out.
+        last = max(last, min(last + math.ceil(3 * math.log(total)), total // 10))
+        every = np.arange(last + 1)
 
         def moved(values: FloatArray, by: IntArray) -> FloatArray:
             source = np.arange(total) - by[:, None]
             return values[:, source % total] * (self.circular | ((source >= 0) & (source < total)))
 
-        g = moved(2 * z - 1, lags) @ y * 2 / total
-        resid = y - (g[:, None] @ moved(z, lags))[:, 0]
+        g = moved(2 * z - 1, every) @ y * 2 / total
+        resid = y - (g[:, None] @ moved(z, every))[:, 0]
         padded = np.zeros((len(g), 3 * last + 1))
-        padded[:, last + lags] = g
+        padded[:, last + every] = g
         # The variance has a term for each period's noise, and one for each distance between flips.
         noise = moved(g.sum(axis=1, keepdims=True) + 2 * resid, -lags) / total
         ahead, behind = (
             padded[:, last + lags[:, None] + x * np.arange(1, last + 1)] for x in (1, -1)
         )
         scores = np.concatenate([noise, (ahead + behind) / np.sqrt(total)], axis=-1)
-        return _solution(g, scores, slice(0, scores.shape[-1]))
+        return _solution(g[:, lags], scores, slice(0, scores.shape[-1]))

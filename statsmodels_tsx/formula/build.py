@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ from .right_side import RightSide, evaluate_terms
 from .sample import (
     choose_rows,
     cross,
-    make_cells,
+    drop_singletons,
     read_absorb,
     refuse_infinite,
     treated_rows,
@@ -77,6 +78,7 @@ def build_problem(
     if earlier_outcomes:
         past = _has_history(line, last + earlier_outcomes, np.isfinite(outcome.values[0]))
     sample = _sample(line, table, options.subset, terms, outcome, absorbed, reachable, past)
+    sample, cells = drop_singletons(sample, absorbed) if absorbed else (sample, None)
     rows = sample.rows
     refuse_infinite([outcome, *terms.covariates.values()], grid, rows)
 
@@ -89,7 +91,6 @@ def build_problem(
     controls = np.empty((sum(not x.ztildes for x in specs), lagged.n))
     for column, spec in zip(controls, (x for x in specs if not x.ztildes), strict=True):
         column[:] = fill(spec.factors, terms.covariates, rows)
-    cells = make_cells(absorbed, rows) if absorbed else None
     groupings = _groupings(formula, terms, rows)
     if cells is not None:
         groupings[f"absorb={cells.name!r}"] = cells.codes
@@ -101,12 +102,18 @@ def build_problem(
         cells=cells,
         groupings=groupings,
         flips=terms.flips,
-        pooling=(design or Design())._pooling(grid, rows),
+        pooling=(design or Design())._pooling(grid),
         blocks=effects,
         lagged=lagged,
-        parameters=_parameters(outcome.name, specs, parts, effects, lagged, line),
+        parameters=describe_parameters(outcome.name, specs, parts, effects, lagged, line),
         safe_outcome_lag=safe_outcome_lag,
     )
+    if len(controls) > arrays.parameters.intercept and not arrays.control_basis.kept.all():
+        kept, places = arrays.control_basis.kept, arrays.parameters.controls
+        idle = tuple(specs[i].name for i in places[~kept])
+        specs = [spec for spec in specs if spec.name not in idle]
+        parameters = describe_parameters(outcome.name, specs, parts, effects, lagged, line)
+        arrays = replace(arrays, controls=controls[kept], parameters=parameters, idle_controls=idle)
     return Problem(
         arrays, _specify(text, specs, evaluator, terms, options, design, left), table.frame
     )
@@ -162,7 +169,7 @@ def _groupings(formula: Formula, terms: RightSide, rows: Rows) -> dict[str, Any]
     return found
 
 
-def _parameters(
+def describe_parameters(
     outcome: str,
     specs: list[ColumnSpec],
     parts: list[LagProduct],
@@ -170,6 +177,7 @@ def _parameters(
     lagged: LaggedRows,
     line: Timeline,
 ) -> ParameterInfo:
+    """Return what each column's coefficient is."""
     names = tuple(spec.name for spec in specs)
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)

@@ -15,7 +15,7 @@ from ..data.timeline import build_timeline
 from ..designs import Bernoulli, Design
 from ..designs.assignment import Assignment
 from ..designs.continuous import KnownMoments
-from ..effects.columns import write_columns
+from ..effects.columns import centred_columns, write_columns
 from ..effects.model_data import Cells, lag_rows
 from ..errors import show
 from .coding import ColumnSpec, fill
@@ -59,8 +59,12 @@ def _law(flips: Assignment, p: Any) -> Design:
     )
 
 
-def build_new_rows(problem: Problem, data: Any) -> NewRows:
-    """Return the fitted formula's columns on a new schedule, which must bring its own lags."""
+def build_new_rows(problem: Problem, data: Any, rescaling: FloatArray) -> NewRows:
+    """Return the fitted formula's columns on a new schedule, which must bring its own lags.
+
+    `rescaling` is that of the results. It differs from the problem's only in a format-1 file of a
+    fit with windows and varying p, whose columns mixed the lags that shared a flip.
+    """
     spec, fitted, formula = problem.spec, problem.data, parse(problem.spec.formula)
     if spec.unportable:
         raise ValueError(
@@ -105,8 +109,11 @@ def build_new_rows(problem: Problem, data: Any) -> NewRows:
             for effect in fitted.blocks
         )
         paths = {name: flips.observed[None] for name, flips in terms.flips.items()}
-        out = np.empty((1, len(fitted.parameters.effects), len(rows)))
-        write_columns(effects, lag_rows(line, rows, parts, None), paths, out)
+        lagged, current = lag_rows(line, rows, parts, None), fitted.parameters.rescaling
+        mixed = not np.allclose(rescaling, current, rtol=1e-9, atol=1e-12)
+        write = centred_columns if fitted.inverses and not mixed else write_columns
+        out = write(effects, lagged, paths)
+        out = np.linalg.solve(current, rescaling).T @ out if mixed else out
         at = as_positions(line.order)[rows]
         exog[at[:, None], fitted.parameters.effects] = out[0].T
         for place in fitted.parameters.controls:
@@ -137,7 +144,7 @@ def _refuse_new_levels(column_specs: tuple[ColumnSpec, ...], values: dict[str, C
 
 
 def _find_cells(cells: Cells, columns: list[Labels]) -> list[int]:
-    known = {label: i for i, label in enumerate(cells.labels)}
+    known = {label: i for i, label in enumerate(cells.labels)} | dict.fromkeys(cells.unfitted, -1)
     found = []
     for codes in zip(*(column.codes for column in columns), strict=True):
         label = min(codes) >= 0 and tuple(x.levels[i] for x, i in zip(columns, codes, strict=True))

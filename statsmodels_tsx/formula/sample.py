@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..arrays import BoolArray, IntArray, Rows, as_rows, first_rows, pair_codes
+from ..arrays import BoolArray, IntArray, Rows, as_positions, as_rows, first_rows, pair_codes
 from ..data.grid import Grid
 from ..data.table import is_vector
 from ..data.timeline import Timeline
@@ -109,6 +110,19 @@ def cross(columns: list[Labels], rows: Rows) -> IntArray:
         else:
             codes, size = codes * len(column.levels) + column.codes[rows], size * len(column.levels)
     return np.asarray((np.cumsum(np.bincount(codes) > 0) - 1)[codes])
+
+
+def drop_singletons(sample: Sample, columns: list[Labels]) -> tuple[Sample, Cells]:
+    """Return the sample without the rows that are alone in their cell, and the cells."""
+    cells = make_cells(columns, sample.rows)
+    sizes = np.bincount(cells.codes)
+    alone, count = sizes[cells.codes] == 1, int(np.count_nonzero(sizes == 1))
+    if count in (0, len(alone)):  # If all are alone, the fit says that rows are too few.
+        return sample, cells
+    rows = as_rows(as_positions(sample.rows)[~alone])
+    unfitted = tuple(cells.labels[i] for i in np.flatnonzero(sizes == 1))
+    sample = replace(sample, rows=rows, dropped={**sample.dropped, Dropped.ALONE: count})
+    return sample, replace(make_cells(columns, rows), unfitted=unfitted)
 
 
 def make_cells(columns: list[Labels], rows: Rows) -> Cells:

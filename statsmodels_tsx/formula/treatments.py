@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import BoolArray, FloatArray, collapse, first_rows, pair_codes
+from ..arrays import BoolArray, FloatArray, IntArray, collapse, first_rows, pair_codes
 from ..data.grid import Grid
 from ..data.table import is_vector
 from ..data.timeline import Timeline
@@ -108,7 +108,7 @@ class Normalizer:
     def _refuse_dependence(self, kind: str, flips: Assignment) -> None:
         if len(flips.arms) != 2:
             raise ValueError(f"The {kind} needs a treatment with two arms. Use lags() instead.")
-        held = self.grid.window is not None
+        held = self.grid.window is not None and kind == "exposure"
         if (
             held
             or not flips.independent_in_time
@@ -153,6 +153,8 @@ class Normalizer:
         usable = np.ones(len(grid), dtype=bool) if flips.is_observed is None else flips.is_observed
         seen = np.append(usable, False)[np.minimum(sources, len(grid))]
         known = usable & (np.bincount(rows[~seen], minlength=len(grid)) == 0)
+        if grid.window_id is not None:
+            _refuse_other_windows(grid, rows[known[rows]], sources[known[rows]])
         starts = np.append(0, np.cumsum(count * known))
         label = f"{flips.name}.spill"
         return Spillover(flips, label, label, None, known, starts, sources[known[rows]])
@@ -163,6 +165,18 @@ def _plain(flips: Assignment, h: FloatArray | None) -> list[NormalizedTreatment]
         return [NormalizedTreatment(flips, flips.name, flips.name, h, flips.is_observed)]
     labels = {arm: f"{flips.name}[T.{label}]" for arm, label in enumerate(flips.arms) if arm}
     return [Arm(flips, label, label, h, flips.is_observed, arm) for arm, label in labels.items()]
+
+
+def _refuse_other_windows(grid: Grid, rows: IntArray, sources: IntArray) -> None:
+    """Refuse neighbours that switch at other times, whose share no window would hold fixed."""
+    assert grid.window_id is not None
+    mine, theirs = grid.window_id[rows], grid.window_id[sources]
+    pairs = (mine, theirs), (mine, grid.unit[sources]), (theirs, grid.unit[rows])
+    if len({pair_codes(*pair).max(initial=0) for pair in pairs}) > 1:
+        raise ValueError(
+            "A unit and its neighbours must switch at the same times, but their windows differ. "
+            "Give window= as a length, or reduce the data to one row for each common window."
+        )
 
 
 def _tabulate(g: Callable[[Any], Any], width: int) -> BoolArray:

@@ -48,6 +48,8 @@ def deviations(data: ModelData, params: FloatArray, tau_t: FloatArray | None) ->
 
     `tau_t` has a row for each effect column, or for each product of normalized treatments.
     """
+    if data.inverses:
+        return _instrumented_deviations(data, params, tau_t)
     lagged, out = data.lagged, np.empty((len(params), data.n))
     for effect in data.blocks:
         count = sum_moments(effect.parts, lagged)[1]
@@ -67,6 +69,51 @@ def deviations(data: ModelData, params: FloatArray, tau_t: FloatArray | None) ->
             at += len(one.columns)
         out[effect.columns] = np.linalg.solve(count, expected)
     return out
+
+
+def _instrumented_deviations(
+    data: ModelData, params: FloatArray, tau_t: FloatArray | None
+) -> FloatArray:
+    """Return the same for dependent lags: a row's expected score is pinv(R) R (tau_t - tau)."""
+    lagged, parts = data.lagged, data.parts
+
+    def by_part(coefficients: FloatArray, gain: bool) -> list[FloatArray]:
+        sums = [(x.moderators * coefficients[list(x.columns)]).sum(axis=0) for x in parts]
+        return (
+            [y * lagged.gain(x.product) for x, y in zip(parts, sums, strict=True)] if gain else sums
+        )
+
+    def expected(effects: list[FloatArray]) -> FloatArray:
+        """Return E[D_t Y_t] for these effects by row, up to a constant factor on each column."""
+        moved = {
+            x.product: y * lagged.multiply(x.product, lambda c: c.is_randomized) * np.ones(data.n)
+            for x, y in zip(parts, effects, strict=True)
+        }
+        for ztilde, (last, inverse) in data.inverses.items():
+            rows, keys = lagged.source, [((ztilde, k),) for k in range(last + 1)]
+            sums = [
+                sum(
+                    ztilde.flips.correlation(rows[k], rows[j]) * moved[key]
+                    for j, key in enumerate(keys)
+                )
+                for k in range(last + 1)
+            ]
+            moved.update(zip(keys, inverse.apply(list(map(np.asarray, sums))), strict=True))
+        out = np.empty((len(params), data.n))
+        for x in parts:
+            out[list(x.columns)] = (
+                x.moderators * moved[x.product] * lagged.multiply(x.product, lambda c: c.weight)
+            )
+        return out
+
+    if tau_t is None:  # The regressors hold the fitted effects exactly.
+        return np.zeros((len(params), data.n))
+    truth = expected(list(tau_t) if len(tau_t) == len(parts) else by_part(tau_t, False))
+    slopes = np.array(
+        [expected(by_part(x[:, None], True)).sum(axis=1) for x in np.eye(len(params))]
+    ).T
+    estimand = np.linalg.solve(slopes, truth.sum(axis=1))
+    return np.linalg.solve(slopes, truth - expected(by_part(estimand[:, None], True)))
 
 
 def bias_term(

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from ..arrays import FloatArray
+from ..effects.model_data import ModelData
 from ..effects.parameters import ImpulseResponse
 from ..errors import fraction
+from ..estimation.distributions import NO_INTERVAL, standard_errors
 from ..estimation.fit import Procedure
+from ..estimation.scales import Scaled
 from .redraws import Redraws, redraw
+from .scales import Scale, Solved
 from .statistics import TIES, Refit, Totals, at_least, over_std_err
 
 # The skewness of an estimate above which its standard error misleads.
@@ -19,44 +24,58 @@ SKEWED = 0.3
 
 
 def randomization_interval(
-    procedure: Procedure,
-    params: FloatArray,
-    std_err: float,
-    curve: ImpulseResponse,
-    alpha: float,
-    *draws: Any,
+    procedure: Procedure, scale: Scale, term: Any, alpha: float, *draws: Any
 ) -> tuple[float, float]:
     """Return the hull of the totals that the studentized test does not reject, or more."""
-    alpha, weights = fraction(alpha, "alpha"), curve.total()
+    data, alpha, curve = procedure.data, fraction(alpha, "alpha"), scale.parameters.curve(term)
     if curve.weighted:
         raise ValueError(
             "An effect weighted by h cannot be taken out of the outcome. Use conf_int()."
         )
-    data = procedure.data
-    untreated, shift = data.outcome_all_rows.copy(), np.zeros(len(data.timeline))
-    for part in data.parts:
-        if any(ztilde.flips.name == curve.treatment for ztilde, _ in part.product):
-            dose = data.treatment_received(part, curve.treatment)
-            untreated[data.rows] -= dose * (params[list(part.columns)] @ part.moderators)
-            if len(part.product) == 1 and part.product[0][0].curve in curve.members:
-                # Of all the effects that its moderators allow, the one nearest to a constant.
-                slope = np.linalg.lstsq(
-                    part.moderators.T, np.ones(part.moderators.shape[1]), rcond=None
-                )[0]
-                moves = weights[list(part.columns)] @ slope
-                if moves < 1e-8:
-                    raise ValueError(
-                        f"The total of {curve.term} is 0 by construction. Add its main effects."
-                    )
-                shift[data.rows] += dose * (slope @ part.moderators) / (moves * len(curve.steps))
-    function = Totals(Refit(procedure, [untreated, shift * std_err]), weights)
-    drawn = redraw(
-        data, procedure.estimator, [curve.treatment], function, 2 * data.n * len(params), *draws
-    )
-    total = float(weights @ params)
+    if np.isnan(scale.cov).any():
+        raise ValueError(NO_INTERVAL)
+    total, received = scale.total(curve), data.received(curve.treatment)
+    weights, std_err = total.gradient, float(standard_errors(total.gradient, scale.cov))
+    outcomes = np.zeros((2, len(data.timeline)))
+    shift = _unit_shift(data, curve, weights) @ received * std_err
+    if not isinstance(scale, Solved):
+        outcomes[:, data.rows] = data.outcome - scale.params @ received, shift
+    elif not scale.relative:
+        outcomes[:, data.rows] = scale.untreated(curve.treatment), shift * scale.divisor
+    else:
+        # A further log ratio of -log(1 - d) takes the share d out of the treated rows. That is
+        # linear in d, so what is left is tested for a difference, in units of the baseline.
+        assert isinstance(procedure.estimator, Scaled)
+        procedure = replace(procedure, estimator=replace(procedure.estimator, relative=False))
+        untreated = scale.untreated(curve.treatment) / total.baseline
+        outcomes[:, data.rows] = untreated, shift * untreated
+    function = Totals(Refit(procedure, list(outcomes)), weights)
+    size = 2 * data.n * len(scale.params)
+    drawn = redraw(data, procedure.estimator, [curve.treatment], function, size, *draws)
     low, high = _accepted(drawn, alpha)
     bound = _score_bound(drawn, std_err, alpha)
-    return total + min(low * std_err, bound), total + max(high * std_err, bound)
+    ends = np.array([min(low * std_err, bound), max(high * std_err, bound)])
+    if scale.relative:
+        with np.errstate(divide="ignore"):
+            return tuple((np.exp(total.value) / np.maximum(1 - ends, 0) - 1).tolist())
+    return tuple((total.value + ends).tolist())
+
+
+def _unit_shift(data: ModelData, curve: ImpulseResponse, weights: FloatArray) -> FloatArray:
+    """Return the change in the effects that raises the total by 1, in equal parts at every lag."""
+    change = np.zeros(len(weights))
+    for part in data.parts:
+        if len(part.product) == 1 and part.product[0][0].curve in curve.members:
+            # Of all the effects that its moderators allow, the one nearest to a constant.
+            constant = np.ones(part.moderators.shape[1])
+            slope = np.linalg.lstsq(part.moderators.T, constant, rcond=None)[0]
+            moves = weights[list(part.columns)] @ slope
+            if moves < 1e-8:
+                raise ValueError(
+                    f"The total of {curve.term} is 0 by construction. Add its main effects."
+                )
+            change[list(part.columns)] = slope / (moves * len(curve.steps))
+    return change
 
 
 def _score_bound(drawn: Redraws, std_err: float, alpha: float) -> float:

@@ -13,7 +13,7 @@ from ..errors import one_of
 from ..estimation.fit import Procedure
 from ..plots import draw_null_distribution
 from .redraws import redraw
-from .statistics import Refit, Score, Totals, Wald, at_least, over_std_err
+from .statistics import Refit, Score, Totals, Unstudentized, Wald, at_least, over_std_err
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,26 +83,27 @@ def randomization_test(
     columns, size = parameters.select(lags, term), data.n * len(data.parameters.effects)
     function: Any
     if statistic == "score":
-        function, size = Score(data, columns), data.n
-    elif statistic == "wald":
-        function = Wald(refit, columns)
+        function, size = Score(data, estimator.null_residuals(data), columns), data.n
+        name = "score statistic"
     else:
-        weights = parameters.curve(term).total() * np.isin(
-            np.arange(len(parameters.effects)), columns
-        )
-        if not weights.any():
-            raise ValueError(f"lags={lags} holds no main effect to sum. Use statistic='wald'.")
-        function = Totals(refit, weights)
+        weights = np.eye(len(parameters.effects))[columns]
+        function, name = Wald(refit, columns), "Wald statistic"
+        if statistic == "total":
+            weights = parameters.curve(term).total()[None] * weights.any(axis=0)
+            if not weights.any():
+                raise ValueError(f"lags={lags} holds no main effect to sum. Use statistic='wald'.")
+            function, name = Totals(refit, weights[0]), "studentized total"
+        if not refit(data.observed)[2][0]:
+            function, name = (
+                Unstudentized(procedure, weights),
+                "estimate" if len(weights) == 1 else "size of the effects",
+            )
     drawn = redraw(data, estimator, _treatments(parameters, columns, term), function, size, *draws)
-
     observed, null = drawn.observed[0], drawn.values[:, 0]
-    if statistic == "total":
+    if isinstance(function, Totals):
         observed, null = over_std_err(*drawn.observed), over_std_err(*drawn.values.T)
     turn = {"two-sided": np.abs, "greater": np.positive, "less": np.negative}[alternative]
     pvalue = float(drawn.pvalue(at_least(turn(null), turn(observed))))
     exact = drawn.chances is not None
     error = 0.0 if exact else float(np.sqrt(pvalue * (1 - pvalue) / max(len(null), 1)))
-    name = {"wald": "Wald statistic", "total": "studentized total", "score": "score statistic"}
-    return RandomizationTest(
-        float(observed), pvalue, null, error, exact, name[statistic], drawn.chances
-    )
+    return RandomizationTest(float(observed), pvalue, null, error, exact, name, drawn.chances)

@@ -65,11 +65,31 @@ class Totals:
         return np.where(usable[:, None], np.hstack([params @ weights.T, cov]), np.nan)
 
 
+@dataclass(frozen=True, eq=False)
+class Unstudentized:
+    """Combinations of the effects, on the paths that have no variance.
+
+    A fit with a variance is compared only with others that have one, so a fit without one must be
+    compared only with its like, or the test would not be exact.
+    """
+
+    procedure: Procedure
+    weights: FloatArray
+
+    def __call__(self, paths: Paths) -> FloatArray:
+        solution, _, has_variance = self.procedure.run(
+            paths, [self.procedure.data.outcome_all_rows]
+        )
+        sums = solution.params @ self.weights.T
+        value = sums[:, 0] if len(self.weights) == 1 else np.linalg.norm(sums, axis=1)
+        return np.where(solution.usable & ~has_variance, value, np.nan)[:, None]
+
+
 class Score:
     """The sum over the columns x of (sum x r)^2 / sum E[x^2] r^2, with r the net outcome."""
 
-    def __init__(self, data: ModelData, columns: IntArray) -> None:
-        self.data, self.weights, resid = data, {}, data.control_basis.net(data.outcome)
+    def __init__(self, data: ModelData, resid: FloatArray, columns: IntArray) -> None:
+        self.data, self.weights = data, {}
         for i, part in enumerate(data.parts):
             weights = part.moderators[np.isin(part.columns, columns)] * resid
             if len(weights):

@@ -29,7 +29,7 @@ from ..estimation.fit import Fit
 from ..estimation.ols import FitStatistics, LeastSquares
 from ..estimation.regressions import LocalProjections, Marginal, Weighted
 from ..estimation.weighting import HorvitzThompson, MethodOfMoments, Sustained
-from ..formula.build import _parameters
+from ..formula.build import describe_parameters
 from ..formula.coding import ColumnSpec, FactorColumn
 from ..formula.problem import ModelSpec, Problem
 from ..inference.randomization import RandomizationTest
@@ -114,13 +114,14 @@ _DROPPED = {
     "outcome": Dropped.NO_OUTCOME,
     "control": Dropped.NO_CONTROL,
     "history": Dropped.NO_EARLIER_OUTCOME,
+    "alone": Dropped.ALONE,
 }
 # The keys that hold one attribute as it is: "key", or "key=attribute" if their names differ.
 _KEYS: dict[type, str] = {
     Arm: "label curve h is_observed arm",
     Assignment: "name observed is_observed arms moments flip=flip_id description "
     "dependence_span independent_units adaptive",
-    Cells: "name codes labels",
+    Cells: "name codes labels unfitted",
     Clock: "calendar step",
     Coins: "probabilities n_flips",
     ColumnSpec: "name term effects=ztildes",
@@ -137,11 +138,11 @@ _KEYS: dict[type, str] = {
     Levels: "mean_outcome=mean mean_exposure",
     LocalProjections: "outcome_lags",
     MethodOfMoments: "circular",
-    ModelData: "outcome=outcome_all_rows controls groupings safe_outcome_lag",
+    ModelData: "outcome=outcome_all_rows controls groupings safe_outcome_lag idle_controls",
     ModelSpec: "arguments given_as_arrays=unportable reads depth",
     NormalizedTreatment: "label curve h is_observed",
     ParameterInfo: "outcome names effects terms rescaling intercept",
-    Pooling: "cluster position noun length stride df_spent corrected",
+    Pooling: "cluster position noun length stride df_spent corrected centred",
     Reference: "df use_t hotelling",
     Report: "facts notes",
     Sample: "rows supplied has_lags=reachable subset=chosen",
@@ -260,9 +261,7 @@ def _make_results(state: State) -> Any:
     stored = _make(Report, fit), _make(Levels, fit)
     found = ResultsState(parameters, estimates, fit["warnings"], source, *stored)
     if "regression" not in state:
-        other = EstimatorResults.__new__(EstimatorResults)  # Its constructor needs the data.
-        vars(other).update(_state=found, cov_type=fit["cov_type"], nobs=fit["nobs"])
-        return other
+        return EstimatorResults(found, fit["nobs"])
     regression = state["regression"]
     statistics = _make(FitStatistics, regression)
     if source is None:
@@ -349,7 +348,7 @@ def _make_problem(state: State) -> Problem:
         pooling=_make(Pooling, state["pooling"]),
         blocks=blocks,
         lagged=lagged,
-        parameters=_parameters(state["outcome_name"], columns, parts, blocks, lagged, line),
+        parameters=describe_parameters(state["outcome_name"], columns, parts, blocks, lagged, line),
     )
     learnt = {"states": coding["learnt"], "borrowed": coding["constants"]}
     spec = _make(ModelSpec, coding, formula=state["formula"], columns=tuple(columns), **learnt)

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from ..arrays import FloatArray, IntArray, first_rows, pair_codes, sum_by
-from ..errors import show
+from ..arrays import BoolArray, FloatArray, IntArray, first_rows, pair_codes, sum_by
 
 CACHE_SIZE = 2**16  # numbers that a step may touch and still run from the cache
 
@@ -29,6 +28,7 @@ class Controls:
     intercept: bool  # whether the first row of the basis is constant
     cells: IntArray | None
     windows: IntArray | None  # each fitted row's window, numbered from 0
+    kept: BoolArray  # which of the columns add anything to those before them
 
     @cached_property
     def cell_sizes(self) -> IntArray:
@@ -132,18 +132,17 @@ class Controls:
 
 def orthonormalize(
     columns: FloatArray,
-    names: Sequence[str],
     intercept: bool,
     cells: IntArray | None,
     windows: IntArray | None,
 ) -> Controls:
-    """Return the basis of these columns, or refuse the first that adds nothing."""
+    """Return the basis of these columns, without those that add nothing."""
     r, n = columns.shape
     lead = int(intercept)
     triangle = np.zeros((r, r))
     basis = np.full((lead, n), 1 / np.sqrt(n))
     triangle[:lead, :lead] = np.sqrt(n)
-    base = Controls(basis, triangle[:lead, :lead], intercept, cells, windows)
+    base = Controls(basis, triangle[:lead, :lead], intercept, cells, windows, np.ones(lead, bool))
     if r == lead:
         return base
     rest = columns[lead:].copy()
@@ -154,11 +153,20 @@ def orthonormalize(
         floor *= 1e3
     triangle[:lead, lead:] = base.remove(rest)[0].T
     q, triangle[lead:, lead:] = np.linalg.qr(rest.T)
-    idle = np.abs(triangle.diagonal()[lead:]) <= floor
-    if idle.any():
-        others = "the other controls" + ("" if cells is None else " and the absorbed cells")
-        raise ValueError(
-            f"The control {show(names[lead + idle.argmax()])} is constant, or collinear with "
-            f"{others}, in the fitted rows. Remove it; for cells that may be empty, use absorb=."
-        )
-    return Controls(np.concatenate([basis, q.T]), triangle, intercept, cells, windows)
+    kept = np.ones(r, dtype=bool)
+    if (np.abs(triangle.diagonal()[lead:]) <= floor).any():
+        kept[lead:], turn = _independent(triangle[lead:, lead:], floor)
+        q = q @ turn
+        triangle = np.vstack([triangle[:lead], turn.T @ triangle[lead:]])[:, kept]
+    return Controls(np.concatenate([basis, q.T]), triangle, intercept, cells, windows, kept)
+
+
+def _independent(columns: FloatArray, floor: FloatArray) -> tuple[BoolArray, FloatArray]:
+    """Return the columns that stand further than `floor` from those before, and a basis of them."""
+    kept, basis = np.zeros(len(floor), dtype=bool), np.zeros(columns.shape)
+    for j, column in enumerate(columns.T):
+        for _ in range(2):  # Gram-Schmidt needs a second pass to stay orthogonal.
+            column = column - basis @ (column @ basis)
+        kept[j] = np.linalg.norm(column) > floor[j]
+        basis[:, j] = column / np.linalg.norm(column) if kept[j] else 0
+    return kept, basis[:, kept]

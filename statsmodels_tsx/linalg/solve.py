@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray, IntArray, take
+from ..arrays import BoolArray, FloatArray, take
 from .controls import Controls, chunks
 
 LARGEST_INFLATION = 1e10  # beyond it a variance has lost more than six digits
@@ -40,39 +40,60 @@ def whiten(matrices: FloatArray, scale: FloatArray) -> tuple[FloatArray, FloatAr
 class Projection:
     """The equations D'(y - X b) = 0, net of the controls, before the outcome y is seen.
 
-    The instruments D are the effect columns. In least squares they are the regressors X too.
-    The first axis of every array is the batch.
+    In least squares the instruments D and the regressors X are both the effect columns. The first
+    axis of every array is the batch.
     """
 
     controls: Controls
-    net: FloatArray  # D, net of the controls
-    loadings: FloatArray  # its coefficients on the controls' basis
+    net: FloatArray  # the effect columns, net of the controls; they give the leverages
+    loadings: FloatArray  # their coefficients on the controls' basis
     whitener: FloatArray  # W, such that W'W is the inverse of net net'
-    solvable: BoolArray
-    regressors: FloatArray | None = None  # X net of the controls, if it is not D
+    full_rank: BoolArray
+    other_instruments: FloatArray | None = None  # net of the controls
+    other_regressors: FloatArray | None = None
+    oblique: bool = False  # whether leverage is x'(D'X)^-1 d, and not that of least squares
+
+    @property
+    def instruments(self) -> FloatArray:
+        """D, net of the controls."""
+        return self.net if self.other_instruments is None else self.other_instruments
+
+    @property
+    def regressors(self) -> FloatArray:
+        """X, net of the controls."""
+        return self.net if self.other_regressors is None else self.other_regressors
 
     @cached_property
+    def _inverse(self) -> tuple[FloatArray, BoolArray]:
+        if self.instruments is self.regressors:
+            return transposed(self.whitener) @ self.whitener, self.full_rank
+        inverse, exists = invert(self.instruments @ transposed(self.regressors))
+        return inverse, exists & self.full_rank
+
+    @property
     def bread(self) -> FloatArray:
         """(D'X)^-1."""
-        if self.regressors is None:
-            return transposed(self.whitener) @ self.whitener
-        cross = self.net @ transposed(self.regressors)
-        return np.linalg.inv(np.where(self.solvable[:, None, None], cross, np.eye(cross.shape[-1])))
+        return self._inverse[0]
+
+    @property
+    def solvable(self) -> BoolArray:
+        """The paths on which the equations have one solution."""
+        return self._inverse[1]
 
     def regress(self, outcome: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the effects and the residuals."""
         outcome = self.controls.net(outcome)
-        params = self.bread @ (self.net @ outcome[..., None])
-        fitted = (transposed(params) @ (self.net if self.regressors is None else self.regressors))[
-            :, 0
-        ]
+        params = self.bread @ (self.instruments @ outcome[..., None])
+        fitted = (transposed(params) @ self.regressors)[:, 0]
         return params[..., 0], np.subtract(outcome, fitted, out=fitted)
 
     def _own_leverage(self, by_window: bool) -> FloatArray:
-        columns = self.controls.window_sums(self.net) if by_window else self.net
-        if self.regressors is not None:
-            left = self.controls.window_sums(self.regressors) if by_window else self.regressors
-            return np.einsum("bqn,bqn->bn", left, self.bread @ columns)
+        pool = self.controls.window_sums if by_window else np.asarray
+        if self.oblique:
+            return np.einsum(
+                "bqn,bqn->bn", pool(self.regressors), self.bread @ pool(self.instruments)
+            )
+        columns = pool(self.net)
         batch, q, n = columns.shape
         leverage = np.empty((batch, n))
         for rows in chunks(n, q):
@@ -80,10 +101,11 @@ class Projection:
             np.einsum("bqn,bqn->bn", white, white, out=leverage[:, rows])
         return leverage
 
-    def inflation(self, by_window: bool) -> tuple[FloatArray, BoolArray]:
-        """Return 1 / (1 - leverage) by row, and the rows that the effects fit exactly.
+    def inflation(self, by_window: bool) -> tuple[FloatArray, FloatArray, BoolArray]:
+        """Return 1 / (1 - h), 1 - hC, and the rows that the effects fit exactly.
 
-        A row that the controls alone fit exactly says nothing of the effects, and gets 0.
+        h is a row's leverage, and hC its leverage from the controls alone. A row that the controls
+        fit exactly says nothing of the effects, and gets 0.
         """
         controls = self.controls
         windows = controls.windows if by_window else None
@@ -95,54 +117,32 @@ class Projection:
             tight = np.abs(slack) < 1e-8
             exact, slack[tight] = tight & (room >= 1e-8), np.inf
         np.reciprocal(slack, out=slack)
-        return (slack, exact) if windows is None else (take(slack, windows), take(exact, windows))
+        if windows is None:
+            return slack, room, exact
+        return take(slack, windows), take(room, windows), take(exact, windows)
 
 
 def project(
-    controls: Controls, columns: FloatArray, regressors: FloatArray | None = None
+    controls: Controls, columns: FloatArray, instruments: FloatArray | None = None
 ) -> Projection:
-    """Take the controls out of the effect columns and any regressors, and factor what is left."""
+    """Take the controls out of the effect columns and any instruments, and factor what is left."""
     net = columns.copy()
     loadings, removed = controls.remove(net)
     gram = net @ transposed(net)
     whitener, inflation = whiten(gram, np.sqrt(gram.diagonal(0, -2, -1) + removed))
-    solvable = inflation.max(axis=-1) < LARGEST_INFLATION
-    regressors = None if regressors is None else controls.net(regressors)
-    return Projection(controls, net, loadings, whitener, solvable, regressors)
+    full_rank = inflation.max(axis=-1) < LARGEST_INFLATION
+    instruments = None if instruments is None else controls.net(instruments)
+    return Projection(controls, net, loadings, whitener, full_rank, instruments)
 
 
-def kurtosis(columns: FloatArray) -> FloatArray:
-    """Return for each path the largest n sum D^4 / (sum D^2)^2 over the columns."""
-    batch, q, n = columns.shape
-    second, fourth = np.zeros((2, batch, q))
-    for rows in chunks(n, q):
-        squares = np.square(columns[..., rows])
-        second += squares.sum(axis=-1)
-        fourth += np.einsum("bqn,bqn->bq", squares, squares)
-    return np.asarray((n * fourth / np.where(second > 0, second, 1) ** 2).max(axis=-1))
-
-
-def leave_groups_out(
-    projection: Projection, resid: FloatArray, groups: IntArray
-) -> tuple[FloatArray, BoolArray]:
-    """Return (I - H_gg)^-1 e_g for every group g, and the paths on which that exists."""
-    controls, batch = projection.controls, len(resid)
-    fixed = controls.basis
-    if controls.cells is not None:
-        sizes = controls.cell_sizes[:, None]
-        fixed = np.vstack(
-            [fixed, (controls.cells == np.arange(len(sizes))[:, None]) / np.sqrt(sizes)]
-        )
-    basis = np.concatenate(
-        [projection.whitener @ projection.net, np.broadcast_to(fixed, (batch, *fixed.shape))], 1
-    )
-    adjusted, usable = resid.copy(), np.ones(batch, dtype=bool)
-    order = np.argsort(groups, kind="stable")
-    for rows in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
-        mine = basis[..., rows]
-        values, vectors = np.linalg.eigh(np.eye(basis.shape[1]) - mine @ transposed(mine))
-        usable &= values[:, 0] > 1e-8
-        turned = transposed(vectors) @ mine
-        weights = (turned @ resid[:, rows, None]) / np.maximum(values, 1e-8)[..., None]
-        adjusted[:, rows] += (transposed(weights) @ turned)[:, 0]
-    return adjusted, usable
+def invert(matrices: FloatArray) -> tuple[FloatArray, BoolArray]:
+    """Return the inverse of each matrix, in whatever units, and which have one."""
+    finite = np.isfinite(matrices).all(axis=(-2, -1), keepdims=True)
+    identity, matrices = np.eye(matrices.shape[-1]), np.where(finite, matrices, 0)
+    scale = np.sqrt(np.abs(matrices.diagonal(0, -2, -1)))
+    scale = np.where(scale > 0, scale, 1.0)
+    scale = scale[..., :, None] * scale[..., None, :]
+    unit = matrices / scale
+    exists = np.linalg.slogdet(unit)[0] != 0
+    inverse = np.linalg.inv(np.where(exists[..., None, None], unit, identity))
+    return inverse / scale, exists & (np.abs(inverse).max(axis=(-2, -1)) < LARGEST_INFLATION)

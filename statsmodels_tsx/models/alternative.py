@@ -43,7 +43,9 @@ class EstimatorModel:
         problem, estimator, data = self._problem, self._estimator, self._problem.data
         source = Source(problem, estimator, CovOptions.read(cov_type, cov_kwds, problem.groups))
         solution = solve_observed(data, estimator)
-        return EstimatorResults(conclude(source, estimator.parameters(data), solution, use_t))
+        return EstimatorResults(
+            conclude(source, estimator.parameters(data), solution, use_t), data.n
+        )
 
     def __repr__(self) -> str:
         return f"<{self._estimator.name}: {self._problem.spec.formula}>"

@@ -7,6 +7,7 @@ from typing import Any
 from ..diagnostics.fit import find_warnings
 from ..effects.parameters import ParameterInfo
 from ..errors import warn
+from ..estimation.distributions import NO_INTERVAL
 from ..estimation.solution import Solution
 from ..results.state import ResultsState, Source
 
@@ -19,6 +20,7 @@ def conclude(
     last = solution.scores[-1]
     resid = None if last.projection is None else last.resid[0]
     warnings = find_warnings(source.problem, source.procedure, resid)
+    warnings += () if fit.has_intervals else (NO_INTERVAL,)
     for message in warnings:
         warn(message)
     return ResultsState(parameters, fit, warnings, source)

@@ -17,10 +17,10 @@ from .state import ResultsState
 class EstimatorResults(EffectResults):
     """The results of one of ``tsx.estimators``. Its parameters are the effects alone."""
 
-    def __init__(self, state: ResultsState) -> None:
+    def __init__(self, state: ResultsState, nobs: float) -> None:
         self._state = state
         self.cov_type = state.fit.cov_type
-        self.nobs = float(self._problem.data.n)
+        self.nobs = float(nobs)
 
     @property
     def params(self) -> pd.Series:
@@ -59,7 +59,7 @@ class EstimatorResults(EffectResults):
         return ContrastResults(effect=effect, sd=std_err, df_denom=fit.reference.df, **kind)
 
     def __copy__(self) -> EstimatorResults:
-        return EstimatorResults(self._state)
+        return EstimatorResults(self._state, self.nobs)
 
     def __deepcopy__(self, memo: Any) -> EstimatorResults:
-        return EstimatorResults(replace(self._state, fit=copy.deepcopy(self._state.fit)))
+        return EstimatorResults(replace(self._state, fit=copy.deepcopy(self._state.fit)), self.nobs)

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,19 +12,26 @@ from statsmodels.stats.contrast import ContrastResults
 
 from ..arrays import FloatArray
 from ..diagnostics.assignment import THRESHOLD, design_checks
-from ..effects.parameters import ImpulseResponse
-from ..errors import flag, show, show_all
+from ..errors import show, show_all
 from ..estimation.distributions import sup_t_critical
 from ..estimation.fit import Procedure
 from ..formula.problem import Problem
 from ..inference.randomization import RandomizationTest, randomization_test
-from ..inference.totals import Estimate, estimate, scaled_total
-from ..plots import Points, draw_effects
+from ..inference.scales import Scale, Solved
+from ..inference.totals import Estimate
+from .plotting import plot_lags
 from .render import Summary
 from .report import explain_total
 from .saving import Saving
+from .scales import on_scale
 from .state import ResultsState
-from .summary import controls_block, effects_block, estimate_frame, format_pvalue
+from .summary import (
+    controls_block,
+    effects_block,
+    estimate_frame,
+    joint_sentence,
+    running_sums,
+)
 
 
 class EffectResults(Saving):
@@ -42,10 +47,23 @@ class EffectResults(Saving):
     def _procedure(self) -> Procedure:
         return self._state.need_source().procedure
 
-    @cached_property
-    def _select(self) -> FloatArray:
-        parameters = self._state.parameters
-        return np.eye(len(parameters.names))[parameters.effects]
+    def _scale(self, relative: Any = False, per: Any = None) -> Scale:
+        """Return the effects on a scale, which is solved once if it has a name."""
+        if not (isinstance(relative, bool) and (per is None or isinstance(per, str))):
+            return on_scale(self._state, relative, per)
+        if (relative, per) not in self._state.scales:
+            self._state.scales[relative, per] = on_scale(self._state, relative, per)
+        return self._state.scales[relative, per]
+
+    def _redrawing(self, relative: Any, per: Any) -> Procedure:
+        """Return the estimator and covariance that redrawn paths take on this scale."""
+        if not relative and per is None:
+            return self._procedure
+        self._state.need_source()
+        scale = self._scale(relative, per)
+        if not isinstance(scale, Solved):
+            raise NotImplementedError("Only the main fit redraws on other scales. Use tsx.ols.")
+        return scale.procedure
 
     @property
     def _effects(self) -> tuple[FloatArray, FloatArray]:
@@ -56,21 +74,25 @@ class EffectResults(Saving):
         """Forget every row of data. Summaries, tests, totals and plots of the effects remain."""
         self._state = self._state.without_data()
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+    def summary_frame(
+        self, alpha: float = 0.05, *, relative: bool = False, per: Any = None
+    ) -> pd.DataFrame:
         """Return the effects as a table.
 
         Parameters
         ----------
         alpha : float
             The intervals have level 1 - `alpha`.
+        relative, per : optional
+            The scale, as for `total_effect`.
 
         Returns
         -------
         DataFrame
             Columns effect, std_err, statistic, pvalue, ci_lower and ci_upper. No controls.
         """
-        found = self._state
-        return estimate_frame(self._select, found.fit, found.parameters.effect_names, alpha)
+        scale = self._scale(relative, per)
+        return estimate_frame(scale, scale.columns(), scale.parameters.effect_names, alpha)
 
     def total_effect(
         self, *, term: Any = None, relative: bool = False, per: Any = None
@@ -87,7 +109,8 @@ class EffectResults(Saving):
             The treatment or arm, if there are several. With spillover, the default is the
             effect of treating everyone: ``"Z"`` and ``"Z.spill"`` give its two parts.
         relative : bool
-            Give m1 / m0 - 1, where m0 and m1 are the mean outcome always off and always on.
+            Give m1 / m0 - 1, where m1 is the mean outcome with treatment on whenever possible and
+            m0 that with it always off. The lags' effects multiply, and the interval is uneven.
         per : str or array_like, optional
             Give the effect on sum(outcome) / sum(per), where treatment may move both.
 
@@ -95,46 +118,24 @@ class EffectResults(Saving):
         -------
         Estimate
         """
-        found = self._state
-        curve, (params, cov) = found.parameters.curve(term), self._effects
-        weights, meaning = curve.total(), explain_total(curve)
-        mean_exposure, means = (
-            self._state.levels.mean_exposure[curve.treatment],
-            [self._state.levels.mean],
-        )
-        if not flag(relative, "relative") and per is None:
-            baseline = np.nan if curve.weighted else means[0] - mean_exposure @ params
-            return estimate(
-                weights @ params, weights, cov, baseline, curve, found.fit.reference, meaning
-            )
-        names = [found.parameters.outcome]
-        if per is not None:
-            divisor = self._problem.other_outcome(per, "per")
-            params, cov = self._with_outcome(divisor)
-            means.append(float(divisor[self._problem.data.rows].mean()))
-            names.append(per if isinstance(per, str) else "per")
-        effect, gradient, baseline = scaled_total(
-            curve, mean_exposure, means, params, cov, names, relative
-        )
-        scale = f"The effect on {' per '.join(names)}{', as a share of the baseline' * relative}."
-        if relative and baseline < 0:
-            scale += " The baseline is negative, so a rise is a negative share."
-        return estimate(
-            effect, gradient, cov, baseline, curve, found.fit.reference, f"{scale} {meaning}"
-        )
+        scale = self._scale(relative, per)
+        curve = scale.parameters.curve(term)
+        meaning = explain_total(curve, scale)
+        if relative or per is not None:
+            share = ", as a share of the baseline" * scale.relative
+            meaning = f"The effect on {scale.outcome}{share}. {meaning}"
+        return scale.estimate(scale.total(curve), curve, meaning)
 
-    def _with_outcome(self, outcome: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Return the effects on the fit's outcome and on this one, and their joint covariance."""
-        raise NotImplementedError("per= is given by the main fit alone. Use tsx.ols.")
-
-    def cumulative_effects(self, alpha: float = 0.05, *, term: Any = None) -> pd.DataFrame:
+    def cumulative_effects(
+        self, alpha: float = 0.05, *, term: Any = None, relative: bool = False, per: Any = None
+    ) -> pd.DataFrame:
         """Return the running sums of the main effects; the last is the total effect.
 
         Parameters
         ----------
         alpha : float
             The intervals have level 1 - `alpha`, each on its own.
-        term : str, optional
+        term, relative, per : optional
             As for `total_effect`.
 
         Returns
@@ -142,14 +143,8 @@ class EffectResults(Saving):
         DataFrame
             With the columns of `summary_frame`, and a row for each lag.
         """
-        return self._running(self._state.parameters.curve(term), alpha)[0]
-
-    def _running(self, curve: ImpulseResponse, alpha: float) -> tuple[pd.DataFrame, list[int]]:
-        curve.total()
-        ends = {step.last: i for i, step in enumerate(curve.steps)}
-        names = [" + ".join(x.name for x in curve.steps if x.last == last) for last in ends]
-        weights = np.cumsum(curve.matrix, axis=0)[list(ends.values())] @ self._select
-        return estimate_frame(weights, self._state.fit, names, alpha), list(ends)
+        scale = self._scale(relative, per)
+        return running_sums(scale, scale.parameters.curve(term), alpha)[0]
 
     def conf_band(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return intervals that cover all the effects at once (sup-t).
@@ -183,8 +178,9 @@ class EffectResults(Saving):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        rows = self._select[self._state.parameters.select(lags, term)]
-        return self._wald(rows, np.zeros(len(rows)), self._state.fit.reference.use_t)
+        fit, info = self._state.fit, self._state.parameters
+        rows = np.eye(len(info.names))[info.effects[info.select(lags, term)]]
+        return self._wald(rows, np.zeros(len(rows)), fit.reference.use_t)
 
     def check_design(self) -> pd.DataFrame:
         """Test the observed treatment against the design that was declared.
@@ -206,6 +202,8 @@ class EffectResults(Saving):
         term: Any = None,
         statistic: str = "wald",
         alternative: str = "two-sided",
+        relative: bool = False,
+        per: Any = None,
         n_resamples: int = 9999,
         rng: Any = None,
         n_jobs: int | None = None,
@@ -228,6 +226,8 @@ class EffectResults(Saving):
             faster, and tests only the sharp null.
         alternative : {"two-sided", "greater", "less"}
             One side needs ``statistic="total"``.
+        relative, per : optional
+            The scale, as for `total_effect`.
         n_resamples : int
             If there are no more paths than this, all are enumerated. Paths that `fit` would
             refuse are discarded.
@@ -243,7 +243,14 @@ class EffectResults(Saving):
             ``plot()``.
         """
         return randomization_test(
-            self._procedure, lags, term, statistic, alternative, n_resamples, rng, n_jobs
+            self._redrawing(relative, per),
+            lags,
+            term,
+            statistic,
+            alternative,
+            n_resamples,
+            rng,
+            n_jobs,
         )
 
     def _wald(
@@ -265,19 +272,6 @@ class EffectResults(Saving):
             ) from None
         return found.coefs, found.constants
 
-    def _joint_sentence(self) -> str:
-        try:
-            test = self.joint_test()
-        except ValueError:
-            return (
-                "Joint test of no effect: too few flips for so many effects. Use "
-                "randomization_test()."
-            )
-        q, pvalue = len(self._select), format_pvalue(float(test.pvalue)).replace("<", "< ")
-        name = f"F({q}, {test.df_denom:.1f})" if test.distribution == "F" else f"chi2({q})"
-        equals = "" if pvalue.startswith("<") else "= "
-        return f"Joint test of no effect: {name} = {test.statistic:.4g}, p {equals}{pvalue}."
-
     def summary(
         self,
         yname: str | None = None,
@@ -285,6 +279,9 @@ class EffectResults(Saving):
         title: str | None = None,
         alpha: float = 0.05,
         slim: bool = False,
+        *,
+        relative: bool = False,
+        per: Any = None,
     ) -> Summary:
         """Summarize what the treatment did, and how sure that is.
 
@@ -299,26 +296,42 @@ class EffectResults(Saving):
             The intervals have level 1 - `alpha`.
         slim : bool
             Leave the controls out.
+        relative, per : optional
+            The scale, as for `total_effect`. The controls are then left out.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
         """
-        found = self._state
-        parameters = replace(found.parameters, outcome=yname or found.parameters.outcome)
+        found, scale = self._state, self._scale(relative, per)
+        parameters, outcome = found.parameters, yname or scale.outcome
         names = parameters.names if xname is None else [str(name) for name in xname]
         if len(names) != len(parameters.names):
             raise ValueError(f"xname must hold {len(parameters.names)} names; got {show(xname)}.")
-        blocks = [effects_block(parameters, found.fit, names, alpha, self._joint_sentence())]
-        if len(parameters.controls) and not slim:
+        blocks = [effects_block(scale, outcome, names, alpha, joint_sentence(scale))]
+        if len(parameters.controls) and not (slim or relative or per is not None):
             blocks.append(controls_block(parameters, found.fit, names, alpha))
         treatments = dict.fromkeys(span.treatment for spans in parameters.spans for span in spans)
-        title = title or f"Effect of {' and '.join(treatments)} on {parameters.outcome}"
+        title = title or f"Effect of {' and '.join(treatments)} on {outcome}"
         notes = [f"Warning: {text}" for text in found.warnings]
         notes += [f"Note: {text}" for text in self._state.report.notes]
-        return Summary(title, self._state.report.facts, blocks, notes)
+        facts = found.report.facts
+        if isinstance(scale, Solved) and scale.data.n < self._problem.data.n:
+            unused = self._problem.data.n - scale.data.n
+            facts += (
+                ("Scale", f"leaves out {unused:,} more rows, in which no lag was randomized"),
+            )
+        return Summary(title, facts, blocks, notes)
 
-    def plot_effects(self, cumulative: bool = False, alpha: float = 0.05, ax: Any = None) -> Any:
+    def plot_effects(
+        self,
+        cumulative: bool = False,
+        alpha: float = 0.05,
+        ax: Any = None,
+        *,
+        relative: bool = False,
+        per: Any = None,
+    ) -> Any:
         """Plot the effects against the time since treatment.
 
         Moderators are held at their mean. Interactions stand to the right of the lags.
@@ -330,38 +343,11 @@ class EffectResults(Saving):
         alpha : float
             The intervals have level 1 - `alpha`, each on its own.
         ax : matplotlib.axes.Axes, optional
+        relative, per : optional
+            The scale, as for `total_effect`.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        parameters, fit = self._state.parameters, self._state.fit
-
-        def points(label: str, first: Any, last: Any, frame: pd.DataFrame) -> Points:
-            ends = frame[["effect", "ci_lower", "ci_upper"]].to_numpy().T
-            return Points(label, np.array(first), np.array(last), *ends)
-
-        curves, others = [], []
-        for curve in parameters.curves or ([parameters.curve(None)] if cumulative else []):
-            if cumulative:
-                frame, last = self._running(curve, alpha)
-                curves.append(points(curve.term, last, last, frame))
-            else:
-                first, last = [x.first for x in curve.steps], [x.last for x in curve.steps]
-                frame = estimate_frame(
-                    curve.matrix @ self._select, fit, list(map(str, last)), alpha
-                )
-                curves.append(points(curve.term, first, last, frame))
-        if not cumulative:
-            frame = self.summary_frame(alpha)
-            joint = [j for j, spans in enumerate(parameters.spans) if len(spans) > 1]
-            others = [points(frame.index[j], [0], [0], frame.iloc[[j]]) for j in joint]
-        amount, unit = parameters.clock.unit
-        what = "Cumulative effect" if cumulative else "Effect"
-        of = f" of {curves[0].label}" if len(curves) == 1 else "s"
-        labels = {
-            "xlabel": f"{unit.capitalize()}s after treatment" if curves else "Interaction",
-            "ylabel": f"{what} on {parameters.outcome}",
-            "title": f"{what}{of}, with {100 * (1 - alpha):.4g}% intervals",
-        }
-        return draw_effects(curves, others, amount, labels, ax)
+        return plot_lags(self._scale(relative, per), cumulative, alpha, ax)

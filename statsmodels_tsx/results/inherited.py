@@ -228,7 +228,7 @@ class StandardResults(EffectResults, OLSResults):
                     f"exog needs {len(self.params)} columns, like model.exog; got {rows.shape[1]}."
                 )
             return rows, getattr(exog, "index", None), 0.0
-        new = build_new_rows(problem, exog)
+        new = build_new_rows(problem, exog, self._state.parameters.rescaling)
         if new.cells is None:
             return new.exog, new.index, 0.0
         by_cell = self.model._cell_levels(self.model.endog - self.model.exog @ self.params)

@@ -21,7 +21,7 @@ from .inherited import StandardResults
 from .lazy_data import LazyData
 from .render import Summary2
 from .saving import Saving
-from .summary import estimate_frame
+from .summary import parameter_frame
 
 
 class DesignOLSResults(StandardResults):
@@ -65,7 +65,7 @@ class DesignOLSResults(StandardResults):
         """Return `summary`, with data frames in its ``tables``: the facts and the parameters."""
         sheet = self.summary(yname, xname, title, alpha)
         names = self._state.parameters.names if xname is None else xname
-        frame = estimate_frame(np.eye(len(names)), self._state.fit, names, alpha)
+        frame = parameter_frame(self._state.parameters, self._state.fit, names, alpha)
         letter, ends = "t" if self.use_t else "z", (f"[{alpha / 2}", f"{1 - alpha / 2}]")
         frame.columns = ["Coef.", "Std.Err.", letter, f"P>|{letter}|", *ends]
         return Summary2(sheet, frame)
@@ -116,6 +116,8 @@ class DesignOLSResults(StandardResults):
         alpha: float = 0.05,
         *,
         term: Any = None,
+        relative: bool = False,
+        per: Any = None,
         n_resamples: int = 9999,
         rng: Any = None,
         n_jobs: int | None = None,
@@ -130,7 +132,7 @@ class DesignOLSResults(StandardResults):
         ----------
         alpha : float
             The interval has level 1 - `alpha`.
-        term, n_resamples, rng, n_jobs : optional
+        term, relative, per, n_resamples, rng, n_jobs : optional
             As for `randomization_test`.
 
         Returns
@@ -138,17 +140,8 @@ class DesignOLSResults(StandardResults):
         tuple of float
             An end is infinite if the design has too few paths to reject anything there.
         """
-        total = (
-            self._effects[0],
-            self.total_effect(term=term).std_err,
-            self._state.parameters.curve(term),
-        )
-        return randomization_interval(self._procedure, *total, alpha, n_resamples, rng, n_jobs)
-
-    def _with_outcome(self, outcome: FloatArray) -> tuple[FloatArray, FloatArray]:
-        data = self._problem.data
-        solution, cov, _ = self._procedure.run(data.observed, [data.outcome_all_rows, outcome])
-        return solution.params[0], cov[0]
+        procedure, scale = self._redrawing(relative, per), self._scale(relative, per)
+        return randomization_interval(procedure, scale, term, alpha, n_resamples, rng, n_jobs)
 
     def remove_data(self) -> None:
         """Forget every row of data. Summaries, tests, totals and plots of the effects remain."""

@@ -14,6 +14,7 @@ from ..estimation.fit import Fit, Procedure
 from ..estimation.ols import LeastSquares
 from ..formula.sample import count_dropped
 from ..inference.bias import bias_term
+from ..inference.scales import Scale, Solved
 
 
 @dataclass(frozen=True)
@@ -47,13 +48,24 @@ def write_report(
     )
     dropped = f" ({count_dropped(sample.dropped)})" if sample.dropped else ""
     facts.append(("Rows", f"{data.n:,} of {sample.supplied:,} used{dropped}"))
+    if not data.total_seen.all():
+        unseen = data.n - np.count_nonzero(data.total_seen)
+        facts.append(
+            ("Total", f"leaves out {unseen:,} rows in which the design never lets all lags agree")
+        )
+    if data.idle_controls:
+        facts.append(
+            ("Left out", f"{', '.join(data.idle_controls)} (collinear with other controls)")
+        )
     if data.cells is not None:
         facts.append(("Absorbed", f"{data.cells.name}, {len(data.cells.labels):,} cells"))
     reference = "normal intervals"
-    if fit.reference.use_t:
+    if not fit.has_intervals:
+        reference = "no intervals"
+    elif fit.reference.use_t:
         reference = f"t with {fit.reference.df:,.1f} degrees of freedom".replace(".0 ", " ")
     facts.append(("Covariance", f"{fit.description}; {reference}"))
-    if main:
+    if main and fit.has_intervals:
         facts += _bias_share(data, fit, procedure.covariance)
     return Report(tuple(facts), tuple(find_notes(procedure, parameters, fit)))
 
@@ -71,7 +83,7 @@ def _bias_share(data: ModelData, fit: Fit, covariance: Covariance) -> list[tuple
     return [("Bias term", f"{amount} of an effect's variance; it only widens intervals")]
 
 
-def explain_total(curve: ImpulseResponse) -> str:
+def explain_total(curve: ImpulseResponse, scale: Scale) -> str:
     """Return what a total sums, and when that is what people take it for."""
     names = [step.name for step in curve.steps]
     covered = {k for step in curve.steps for k in range(step.first, step.last + 1)}
@@ -81,14 +93,24 @@ def explain_total(curve: ImpulseResponse) -> str:
     dose, whole = curve.estimand is Estimand.DOSE, len(covered) == last + 1
     regular = whole and len(names) == last + 1 > 2
     summed = f"{names[0]} to {names[-1]}" if regular else " + ".join(names)
-    text = f"It sums {summed}" if len(names) > 1 else f"It is {summed} alone"
-    text += ", at the mean of the moderators" * curve.moderated
+    text = (
+        f"It {'compounds' if scale.relative else 'sums'} {summed}"
+        if len(names) > 1
+        else f"It is {summed} alone"
+    )
+    text += (
+        ", over the moderators' values"
+        if isinstance(scale, Solved)
+        else ", at the mean of the moderators"
+    ) * curve.moderated
     text += ", weighted by h" * curve.weighted
     goal = (
         "the effect of one more unit of dose throughout" if dose else "always on minus always off"
     )
+    goal = "always on over always off, less 1," if scale.relative and not dose else goal
+    combine = "multiply" if scale.relative else "add up"
     ends = f"carryover ends by lag {last}" if whole else "no other lag matters"
     return (
-        f"{text}. That equals {goal} if {ends} and effects add up; otherwise it can err either "
-        f"way, and depends on {'the doses drawn' if dose else 'p'}."
+        f"{text}. That equals {goal} if {ends} and effects {combine}; otherwise it can err "
+        f"either way, and depends on {'the doses drawn' if dose else 'p'}."
     )

@@ -10,6 +10,7 @@ from ..estimation.base import Estimator
 from ..estimation.cov_types import CovOptions
 from ..estimation.fit import Fit, Procedure
 from ..formula.problem import Problem
+from ..inference.scales import Scale
 from ..inference.totals import Levels, measure_levels
 from .report import Report, write_report
 
@@ -63,6 +64,11 @@ class ResultsState:
         return self.stored_levels or measure_levels(
             self.need_source().problem.data, self.parameters
         )
+
+    @cached_property
+    def scales(self) -> dict[tuple[bool, str | None], Scale]:
+        """The effects on each scale that has been asked for."""
+        return {}
 
     def without_data(self) -> ResultsState:
         """Return the state with no row of data."""

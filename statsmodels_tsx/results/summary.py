@@ -8,28 +8,38 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import FloatArray
-from ..effects.parameters import ParameterInfo
-from ..estimation.distributions import Reference, standard_errors, studentize
+from ..effects.parameters import ImpulseResponse, ParameterInfo
+from ..estimation.distributions import Reference
 from ..estimation.fit import Fit
+from ..inference.scales import Scale, Sum
 from .render import CELL, Block
 from .report import explain_total
 
 
 def estimate_frame(
-    weights: FloatArray, fit: Fit, names: Sequence[str], alpha: float
+    scale: Scale, sums: Sequence[Sum], names: Sequence[str], alpha: float
 ) -> pd.DataFrame:
-    """Return a table of combinations of the parameters, one for each row of weights."""
-    effect, std_err = weights @ fit.params, standard_errors(weights, fit.cov)
-    statistic, half = studentize(effect, std_err), fit.reference.critical(alpha) * std_err
-    columns = {
-        "effect": effect,
-        "std_err": std_err,
-        "statistic": statistic,
-        "pvalue": fit.reference.pvalue(statistic),
-        "ci_lower": effect - half,
-        "ci_upper": effect + half,
-    }
-    return pd.DataFrame(columns, index=list(names))
+    """Return a table with a row for each sum."""
+    return pd.DataFrame(scale.table(sums, alpha), index=list(names))
+
+
+def parameter_frame(
+    parameters: ParameterInfo, fit: Fit, names: Sequence[str], alpha: float
+) -> pd.DataFrame:
+    """Return a table of all the parameters, the controls among them."""
+    scale = Scale(parameters, fit.params, fit.cov, fit.reference)
+    return estimate_frame(scale, scale.columns(), names, alpha)
+
+
+def running_sums(
+    scale: Scale, curve: ImpulseResponse, alpha: float
+) -> tuple[pd.DataFrame, list[int]]:
+    """Return the effect of treating at all lags up to each, and those lags."""
+    curve.total()
+    ends = {step.last: i + 1 for i, step in enumerate(curve.steps)}
+    names = [" + ".join(x.name for x in curve.steps if x.last == last) for last in ends]
+    sums = [scale.sum(curve, curve.steps[:end]) for end in ends.values()]
+    return estimate_frame(scale, sums, names, alpha), list(ends)
 
 
 def number_format(std_errs: FloatArray) -> Callable[[float], str]:
@@ -38,6 +48,8 @@ def number_format(std_errs: FloatArray) -> Callable[[float], str]:
     decimals = max(2 - int(np.floor(np.log10(smallest))), 0)
 
     def format_number(value: float) -> str:
+        if np.isnan(value):
+            return ""
         options = [f"{value:.{d}f}" for d in range(decimals, max(decimals - 2, -1), -1)]
         options = options[: 1 if abs(value) < 1e-3 else 2]
         options += [f"{value:.{digits}g}" for digits in (5, 4, 3, 2)]
@@ -48,7 +60,7 @@ def number_format(std_errs: FloatArray) -> Callable[[float], str]:
 
 def format_pvalue(pvalue: float) -> str:
     """Return a p-value to three decimals, never as 0."""
-    return "<0.001" if pvalue < 0.001 else f"{pvalue:.3f}"
+    return "" if np.isnan(pvalue) else "<0.001" if pvalue < 0.001 else f"{pvalue:.3f}"
 
 
 def _rows(
@@ -56,8 +68,9 @@ def _rows(
 ) -> tuple[tuple[str, ...], ...]:
     rows = []
     for name, effect, std_err, statistic, pvalue, lower, upper in frame.itertuples():
-        shown = number or number_format(np.array([std_err]))
+        shown = number or number_format(np.array([abs(effect) if np.isnan(std_err) else std_err]))
         ratio = f"{statistic:.2f}" if abs(statistic) < 1e4 else f"{statistic:.2g}"
+        ratio = "" if np.isnan(statistic) else ratio
         cells = (
             shown(effect),
             shown(std_err),
@@ -93,29 +106,36 @@ def _when(parameters: ParameterInfo, name: str) -> str:
 
 
 def effects_block(
-    parameters: ParameterInfo,
-    fit: Fit,
-    names: Sequence[str],
-    alpha: float,
-    joint: str,
+    scale: Scale, outcome: str, names: Sequence[str], alpha: float, joint: str
 ) -> Block:
     """Return the effects, their totals, and what these mean."""
-    select = np.eye(len(names))[parameters.effects]
+    parameters = scale.parameters
     labels = [_when(parameters, names[place]) for place in parameters.effects]
-    frame = estimate_frame(select, fit, labels, alpha)
+    frame = estimate_frame(scale, scale.columns(), labels, alpha)
     similar = frame["std_err"].max() < 20 * frame["std_err"].min()
     number = number_format(frame["std_err"].to_numpy()) if similar else None
     curves, remarks, totals = parameters.totals(), [], []
     for curve in curves:
         title = "Total effect" + f" of {curve.term}" * (len(curves) > 1)
-        (row,) = _rows(estimate_frame(curve.total()[None] @ select, fit, [title], alpha), number)
+        total = estimate_frame(scale, [scale.total(curve)], [title], alpha)
+        (row,) = _rows(total, number)
         totals.append(row)
+        effect, low, high = row[1], row[5], row[6]
+        if scale.relative:
+            effect, low, high = (
+                f"{100 * total[x].iloc[0]:+.3g}%" for x in ("effect", "ci_lower", "ci_upper")
+            )
+        interval = (
+            f"{100 * (1 - alpha):.4g}% interval: {low} to {high}" if row[5] else "no interval"
+        )
         remarks.append(
-            f"The total effect of {curve.term} on {parameters.outcome} is {row[1]} "
-            f"({100 * (1 - alpha):.4g}% interval: {row[5]} to {row[6]}). {explain_total(curve)}"
+            f"The total effect of {curve.term} on {outcome} is {effect} ({interval}). "
+            f"{explain_total(curve, scale)}"
         )
     remarks += [f"No total: {curve.refusal}" for curve in parameters.curves if curve.refusal]
-    header = _header("Effects", "effect", fit.reference, alpha)
+    header = _header(
+        "Relative effects" if scale.relative else "Effects", "effect", scale.reference, alpha
+    )
     return Block(header, _rows(frame, number), tuple(totals), (*remarks, joint))
 
 
@@ -123,6 +143,19 @@ def controls_block(
     parameters: ParameterInfo, fit: Fit, names: Sequence[str], alpha: float
 ) -> Block:
     """Return the controls."""
-    places = parameters.controls
-    frame = estimate_frame(np.eye(len(names))[places], fit, [names[i] for i in places], alpha)
+    frame = parameter_frame(parameters, fit, names, alpha).iloc[parameters.controls]
     return Block(_header("Controls (not causal)", "coef", fit.reference, alpha), _rows(frame, None))
+
+
+def joint_sentence(scale: Scale) -> str:
+    """Return the test that all the effects are zero."""
+    try:
+        test = scale.reference.wald_test(scale.params, scale.cov, scale.reference.use_t)
+    except ValueError:
+        return (
+            "Joint test of no effect: too few flips for so many effects. Use randomization_test()."
+        )
+    q, pvalue = len(scale.params), format_pvalue(float(test.pvalue)).replace("<", "< ")
+    name = f"F({q}, {test.df_denom:.1f})" if test.distribution == "F" else f"chi2({q})"
+    equals = "" if pvalue.startswith("<") else "= "
+    return f"Joint test of no effect: {name} = {test.statistic:.4g}, p {equals}{pvalue}."

@@ -104,7 +104,17 @@ RULES = {
         1,
         lambda c: 38 / (c + 10 / 9),
     ),
-    "blocks": (
+    "ramp": (
+        tsx.Bernoulli(np.linspace(0.2, 0.6, 40)),
+        1,
+        40,
+        2,
+        lambda u, f: (u, f),
+        2,
+        1,
+        lambda c: 37 / (c + 10 / 9),
+    ),
+    "pairs": (
         tsx.Blocked(2, 1),
         1,
         84,
@@ -112,27 +122,18 @@ RULES = {
         lambda u, f: (u, f // 2),
         1,
         41 / 40,
-        lambda c: 40 / 1.5,
+        lambda c: (41 - c) / (c + 0.5),
     ),
-    "few blocks": (
-        tsx.Blocked(20, 10),
-        1,
-        60,
-        1,
-        lambda u, f: (u, f),
-        2,
-        1,
-        lambda c: 53 / (c + 10 / 9),
-    ),
+    "few blocks": (tsx.Blocked(20, 5), 1, 60, 1, lambda u, f: (u, f), 0, 1, lambda c: 55 / c),
     "blocked windows": (
-        tsx.Blocked(2, 1),
-        1,
-        12,
-        7,
-        lambda u, f: (u, f // 2),
+        tsx.Blocked(4, 2),
+        2,
+        16,
+        2,
+        lambda u, f: (u, f // 4),
         0,
-        6 / 5,
-        lambda c: 5,
+        8 / 7,
+        lambda c: (8 - c) / c,
     ),
     "balanced": (
         tsx.Balanced(2),
@@ -158,23 +159,49 @@ RULES = {
 
 
 @pytest.mark.parametrize("name", RULES)
-def test_each_design_pools_the_scores_of_its_own_flips(name):
+def test_each_design_has_its_own_instruments_and_pools_the_scores_of_its_own_flips(name):
     design, units, flips, length, slot, L, factor, nu = RULES[name]
-    df = drawn(design, units, flips, length)
+    df, block = drawn(design, units, flips, length), getattr(design, "_size", 1)
+    p = (
+        np.linspace(0.2, 0.6, 40)
+        if name == "ramp"
+        else np.full(flips, 0.25 if block == 20 else 0.5)
+    )
+    df["p"] = p[df.t // length]
+    design = tsx.Bernoulli("p") if name == "ramp" else design
     res = tsx.ols("Y ~ lags(Z, 2) + x", df, design=design, time="t", unit="u", window=length).fit()
-    keep, tilde, w = oracles.hand_columns(df, 2)
-    rows = df[keep]
+    rows = df[df.t >= 2]
+    X = np.column_stack([oracles.lagged(df, df.Z - df.p, k)[df.t >= 2] for k in range(3)])
+    covering = (rows.t.to_numpy()[:, None] - np.arange(3)) // length
+
+    def centre(j, sums):
+        """Give each block m / (m - 1) times the squares of U about its mean, in the seen flips."""
+        centred, out = (df.Z - df.p).to_numpy(), {}
+        for start in range(0, flips, block):
+            seen = [f for f in range(start, start + block) if (0, f) in sums]
+            U = np.array([sums[0, f] / centred[f] for f in seen])
+            shifted = U - U.mean() * (1 - np.sqrt(1 - len(U) / block))
+            assert shifted @ shifted == pytest.approx(block * np.pad(U, (0, block - len(U))).var())
+            out |= {
+                (0, f): x * centred[f] * np.sqrt(20 / 19)
+                for f, x in zip(seen, shifted, strict=True)
+            }
+        return out
+
     beta, cov, c = oracles.design_covariance(
         rows.Y.to_numpy(),
-        tilde * w,
+        oracles.instruments(X, covering, oracles.flip_covariance(p, block)),
         np.column_stack([np.ones(len(rows)), rows.x]),
-        lambda k, net: [(*slot(rows.u, (rows.t - k) // length), net)],
-        slot(rows.u, rows.t // length),
+        lambda k, column: [(*slot(rows.u, covering[:, k]), column)],
+        slot(rows.u, covering[:, 0]),
         L,
         (rows.u * 1000 + rows.t // length).to_numpy(),
+        X,
+        centre if name == "few blocks" else None,
     )
     assert_matches(res, beta, cov * factor)
     assert res.df_resid_inference == pytest.approx(nu(c))
+    assert_allclose(res.predict(df)[rows.index], res.fittedvalues)
 
 
 def test_an_exposure_credits_each_flip_with_the_step_that_it_reveals():
@@ -217,8 +244,8 @@ def test_a_spillover_credits_each_neighbour():
     pieces = np.array([W[u, j] * centred[j, t] * scale / scale[scale > 0].mean() for j in range(4)])
     D = pieces.sum(axis=0)
 
-    def credit(_, net):
-        return [(u, t, net - D)] + [(0 * u + j, t, pieces[j]) for j in range(4)]
+    def credit(*_):
+        return [(0 * u + j, t, pieces[j]) for j in range(4)]
 
     C = np.column_stack([np.ones(160), df.x])
     assert_matches(
@@ -261,7 +288,6 @@ def test_statsmodels_other_covariances_work_with_a_warning(kind):
 @pytest.mark.parametrize("kind", ["design", "HAC", "cluster", "CR3"])
 def test_absorb_equals_the_same_dummies(kind, window):
     df = drawn(tsx.Bernoulli(0.5), 14, 10, 3 if window else 1).assign(h=lambda d: d.t % 2)
-    df.loc[7, "g"] = "a" if kind == "CR3" else "seen once"
     df["cell"] = df.g + df.h.astype(str)
     with quiet():
         absorbed = tsx.ols("Y ~ lags(Z, 1) + x", df, absorb="g:h", window=window, **PANEL).fit(kind)

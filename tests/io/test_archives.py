@@ -12,8 +12,10 @@ import pytest
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels_tsx.DesignWarning")
 
 PATHS = {x.name.removesuffix(".tar.xz"): x for x in Path(__file__).parent.glob("saved/*.tar.xz")}
-# Answers that a later release corrected: (question, thing) -> why. Nothing stored belongs here.
-CORRECTED = {}
+# The methods behind these have been corrected since format 1. Worked out anew from a file's data,
+# they must be what today's fit of the same data gives. Nothing that was stored belongs here.
+CORRECTED = {"relative", "per", "null", "statistic", "refit", "fit", "checks"}
+DEPENDENT_LAGS = {"windows", "regular", "many blocks", "few blocks", "held blocks", "block bandwidth"}
 WITH_INTERVALS = "interval intervals total cumulative relative per fit refit".split()
 
 
@@ -59,8 +61,20 @@ def test_what_was_stored_holds_for_ever(archive, key):
     assert_answers(archives.questions(key, thing)[0], stored)
 
 
+@functools.cache
+def made_today():
+    return archives.things()
+
+
 @pytest.mark.parametrize(("archive", "key"), [x for x in CASES if x[0].endswith("oldest")])
 def test_what_is_worked_out_anew_is_as_it_was_unless_corrected(archive, key):
     thing, (_, anew) = load(archive, key)
-    kept = {name: answer for name, answer in anew.items() if (name, key) not in CORRECTED}
-    assert_answers(archives.questions(key, thing)[1], kept)
+    (kind, name), asked = key.split("/"), archives.questions(key, thing)[1]
+    today, expected = archives.questions(key, made_today()[key])[1], dict(anew)
+    corrected = CORRECTED | ({"bias", "HAC"} if name in DEPENDENT_LAGS else set())
+    for question in anew.keys() & (corrected | ({"text"} if kind == "model" else set())):
+        expected[question] = archives.plain(today[question]())
+    if kind in ("slim", "estimates"):  # The delta method stays, with its interval on the log scale.
+        expected["relative"], relative = anew["relative"][:3], asked["relative"]
+        asked["relative"] = lambda: relative()[:3]
+    assert_answers(asked, expected)

@@ -1,0 +1,115 @@
+"""Instruments for lags that depend on each other, as under windows and blocks.
+
+Least squares would give the rows after a possible switch less weight than the others, and so bias
+the total whenever effects vary over time. With X_t a row's centred lags and Sigma_t their
+covariance under the design, the instruments D_t = pinv(Sigma_t) X_t weigh every row alike. As
+ztilde is already divided by its variance, only the lags' correlations R_t remain to be inverted.
+See "Lags that depend on each other" in docs/method.rst.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, BoolArray, FloatArray, IntArray, as_positions, runs, take
+from ..designs.assignment import Assignment
+from .columns import LaggedRows, LagProduct, Paths, RescaledBlock, empty_columns, normalized_values
+from .normalized import NormalizedTreatment
+
+
+@dataclass(frozen=True, eq=False)
+class SharedLags:
+    """pinv(R_t) for independent flips that are held: divide by the lags that share a flip."""
+
+    counts: list[IntArray]  # by lag and fitted row
+    total_seen = np.ones(1, dtype=bool)
+
+    @classmethod
+    def of(cls, lagged: LaggedRows, last: int) -> SharedLags:
+        """Return the counts for lags 0 to `last`, which lie in consecutive rows of the timeline."""
+        assert lagged.window_id is not None
+        starts, sizes = runs(lagged.window_id)
+        # How many rows of its window lie before and after each row.
+        before = np.arange(len(lagged.window_id)) - np.repeat(starts, sizes)
+        after = np.repeat(sizes - 1, sizes) - before
+        before, after = (np.minimum(x, last).astype(np.int16) for x in (before, after))
+        rows = (lagged.source[k] for k in range(last + 1))
+        return cls(
+            [
+                np.minimum(before[x], last - k) + np.minimum(after[x], k) + 1
+                for k, x in enumerate(rows)
+            ]
+        )
+
+    def apply(self, lags: list[FloatArray]) -> list[FloatArray]:
+        """Return pinv(R_t) times each row's lags, which are equal wherever they share a flip."""
+        return [x / count for x, count in zip(lags, self.counts, strict=True)]
+
+
+@dataclass(frozen=True, eq=False)
+class CorrelatedLags:
+    """pinv(R_t) for any design, found once for each pattern of correlations."""
+
+    rows: list[IntArray]  # the fitted rows that have each pattern
+    inverses: FloatArray
+    total_seen: BoolArray  # the rows in which a vector of ones lies in the range of R_t
+
+    @classmethod
+    def of(cls, flips: Assignment, lagged: LaggedRows, last: int) -> CorrelatedLags:
+        """Return the patterns of lags 0 to `last`."""
+        source = np.array([as_positions(lagged.source[k]) for k in range(last + 1)])
+        # A sum with arbitrary fixed weights tells the patterns apart.
+        weights, key = np.random.default_rng(0).random((last + 1, last + 1, 1)), np.zeros(lagged.n)
+        for k in range(1, last + 1):
+            key += (weights[k, :k] * flips.correlation(source[:k], source[k : k + 1])).sum(axis=0)
+        _, first, pattern = np.unique(key, return_index=True, return_inverse=True)
+        example = source[:, first].T
+        correlations = flips.correlation(example[:, :, None], example[:, None])
+        inverses = np.linalg.pinv(correlations, 1e-9, hermitian=True)
+        seen = np.abs((correlations @ inverses).sum(axis=-1) - 1).max(axis=-1) < 1e-6
+        order = np.argsort(pattern, kind="stable")
+        return cls(np.split(order, runs(pattern[order])[0][1:]), inverses, seen[pattern])
+
+    def apply(self, lags: list[FloatArray]) -> list[FloatArray]:
+        """Return pinv(R_t) times each row's lags."""
+        stacked = np.stack(lags, axis=-2)
+        for rows, inverse in zip(self.rows, self.inverses, strict=True):
+            stacked[..., rows] = inverse @ stacked[..., rows]
+        return list(np.moveaxis(stacked, -2, 0))
+
+
+Inverses = dict[NormalizedTreatment, tuple[int, SharedLags | CorrelatedLags]]
+
+
+def invert_lags(parts: list[LagProduct], lagged: LaggedRows) -> Inverses:
+    """Return the last lag and pinv(R_t) of each treatment that has dependent lags."""
+    last: dict[NormalizedTreatment, int] = {}
+    for ztilde, lag in (factor for part in parts for factor in part.product):
+        last[ztilde] = max(lag, last.get(ztilde, 0))
+    found: Inverses = {}
+    for ztilde, k in last.items():
+        if k and not ztilde.flips.independent_in_time:
+            found[ztilde] = k, CorrelatedLags.of(ztilde.flips, lagged, k)
+        elif k and lagged.window_id is not None:
+            found[ztilde] = k, SharedLags.of(lagged, k)
+    return found
+
+
+def write_instruments(
+    blocks: tuple[RescaledBlock, ...], lagged: LaggedRows, inverses: Inverses, paths: Paths
+) -> FloatArray:
+    """Return the instruments of these paths, laid out like the effect columns."""
+    value, out = normalized_values(blocks, paths), empty_columns(blocks, lagged, paths)
+    mixed: dict[object, Array] = {}
+    for ztilde, (last, inverse) in inverses.items():
+        lags = inverse.apply([take(value[ztilde], lagged.source[k]) for k in range(last + 1)])
+        mixed.update({((ztilde, k),): x for k, x in enumerate(lags)})
+    for block in blocks:
+        products = (part.product for part in block.parts)
+        block.write(
+            [mixed[x] if x in mixed else lagged.multiply(x, value.__getitem__) for x in products],
+            out,
+        )
+    return out

@@ -1,0 +1,206 @@
+"""A fit's effects on one scale, and the sums of them that users read."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..arrays import FloatArray
+from ..effects.model_data import ModelData
+from ..effects.parameters import ImpulseResponse, LagWeights, ParameterInfo
+from ..errors import show
+from ..estimation.distributions import Reference, standard_errors, studentize
+from ..estimation.fit import Procedure
+from .totals import Estimate, Levels
+
+# A mean closer to 0 than this many standard errors cannot serve as a divisor.
+CLEARLY = 4
+
+
+@dataclass(frozen=True)
+class Sum:
+    """A function of the effects, with its gradient. On a relative scale it is a log ratio."""
+
+    value: float
+    gradient: FloatArray
+    baseline: float = np.nan
+
+
+@dataclass(frozen=True, eq=False)
+class Scale:
+    """The effects in the outcome's own units. Subclasses give the other scales."""
+
+    parameters: ParameterInfo
+    params: FloatArray  # the effects alone
+    cov: FloatArray
+    reference: Reference
+    levels: Levels | None = None
+    relative: bool = False
+    divisor_name: str | None = None
+
+    @property
+    def outcome(self) -> str:
+        """What the effects are on."""
+        per = "" if self.divisor_name is None else f" per {self.divisor_name}"
+        return self.parameters.outcome + per
+
+    def columns(self) -> list[Sum]:
+        """Return each effect column's own effect."""
+        return [Sum(x, row) for x, row in zip(self.params, np.eye(len(self.params)), strict=True)]
+
+    def sum(self, curve: ImpulseResponse, steps: Sequence[LagWeights]) -> Sum:
+        """Return the effect of treating at these lags."""
+        weights, baseline = np.sum([step.weights for step in steps], axis=0), np.nan
+        if self.levels is not None and not curve.weighted:
+            baseline = self.levels.mean - self.levels.mean_exposure[curve.treatment] @ self.params
+        return Sum(weights @ self.params, weights, baseline)
+
+    def total(self, curve: ImpulseResponse) -> Sum:
+        """Return the total effect, if the curve has one."""
+        curve.total()
+        return self.sum(curve, curve.steps)
+
+    def table(self, sums: Sequence[Sum], alpha: float) -> dict[str, FloatArray]:
+        """Return the estimates, tests and intervals of these sums."""
+        value = np.array([x.value for x in sums])
+        error = standard_errors(np.array([x.gradient for x in sums]), self.cov)
+        statistic, half = studentize(value, error), self.reference.critical(alpha) * error
+        back: Any = np.expm1 if self.relative else np.positive
+        with np.errstate(over="ignore"):
+            return {
+                "effect": back(value),
+                "std_err": error * np.exp(value) if self.relative else error,
+                "statistic": statistic,
+                "pvalue": self.reference.pvalue(statistic),
+                "ci_lower": back(value - half),
+                "ci_upper": back(value + half),
+            }
+
+    def estimate(self, found: Sum, curve: ImpulseResponse, meaning: str) -> Estimate:
+        """Return a sum as users get it."""
+        row, names = self.table([found], 0.05), tuple(step.name for step in curve.steps)
+        numbers = (float(row[key][0]) for key in ("effect", "std_err", "pvalue"))
+        effect, std_err, pvalue = numbers
+        return Estimate(
+            effect,
+            std_err,
+            pvalue,
+            float(found.baseline),
+            names,
+            self.reference,
+            meaning,
+            self.relative,
+        )
+
+
+class DeltaRelative(Scale):
+    """Percentages from additive effects, by the delta method on the log scale. It needs no rows."""
+
+    def _log_ratio(self, treatment: str, change: FloatArray) -> Sum:
+        assert self.levels is not None
+        exposure = self.levels.mean_exposure[treatment]
+        off = self.levels.mean - exposure @ self.params
+        on = off + change @ self.params
+        if not on * off > 0:
+            raise _no_ratio(self.outcome, on, off)
+        return Sum(np.log(on / off), (change - exposure) / on + exposure / off, off)
+
+    def columns(self) -> list[Sum]:
+        pairs = zip(self.parameters.spans, np.eye(len(self.params)), strict=True)
+        return [self._log_ratio(spans[0].treatment, row) for spans, row in pairs]
+
+    def sum(self, curve: ImpulseResponse, steps: Sequence[LagWeights]) -> Sum:
+        return self._log_ratio(curve.treatment, np.sum([step.in_mean for step in steps], axis=0))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Solved(Scale):
+    """Effects that were solved for on their own scale.
+
+    A total compares the mean outcome, or the ratio, with treatment on whenever possible and with it
+    always off. Both follow from each row's outcome with the fitted effects taken out.
+    """
+
+    procedure: Procedure
+    divisor: FloatArray  # by fitted row; ones if there is none
+
+    @property
+    def data(self) -> ModelData:
+        """The rows that were fitted."""
+        return self.procedure.data
+
+    @cached_property
+    def _off(self) -> dict[str, FloatArray]:
+        return {}
+
+    def untreated(self, treatment: str) -> FloatArray:
+        """Return each fitted row's outcome with this treatment's effects taken out."""
+        if treatment not in self._off:
+            effect, y = self.params @ self.data.received(treatment), self.data.outcome
+            self._off[treatment] = (
+                y * np.exp(-effect) if self.relative else y - self.divisor * effect
+            )
+        return self._off[treatment]
+
+    def sum(self, curve: ImpulseResponse, steps: Sequence[LagWeights]) -> Sum:
+        data, off, names = self.data, self.untreated(curve.treatment), {step.name for step in steps}
+        change = np.zeros((len(self.params), data.n))  # in the columns, from off to on
+        for part in data.parts:
+            if len(part.product) == 1 and part.product[0][0].name(part.newest) in names:
+                swing = data.lagged.multiply(part.product, lambda x: x.swing)
+                change[list(part.columns)] = part.moderators * swing
+        baseline = off.sum() / self.divisor.sum()
+        if not self.relative:
+            weights = change @ self.divisor / self.divisor.sum()
+            return Sum(weights @ self.params, weights, baseline)
+        on = off * np.exp(self.params @ change)
+        if not on.sum() * off.sum() > 0:
+            raise _no_ratio(self.outcome, on.sum() / self.divisor.sum(), baseline)
+        shares, base_shares = on / on.sum(), off / off.sum()
+        gradient = change @ shares + data.received(curve.treatment) @ (base_shares - shares)
+        return Sum(np.log(on.sum() / off.sum()), gradient, baseline)
+
+
+def _no_ratio(outcome: str, on: float, off: float) -> ValueError:
+    return ValueError(
+        f"The mean of {outcome} is estimated at {off:.3g} with treatment off and {on:.3g} with it "
+        "on, so their ratio has no meaning. Leave relative= out, for the outcome's own units."
+    )
+
+
+def refuse_divisor_near_zero(values: FloatArray, name: str) -> None:
+    """Refuse to divide by a mean that may be 0.
+
+    The test is on the overall mean. One on the estimated baseline would let through only the draws
+    whose baseline came out high, and so only negative effects.
+    """
+    mean, error = values.mean(), values.std() / np.sqrt(len(values))
+    if not mean or (values.min() < 0 < values.max() and abs(mean) <= CLEARLY * error):
+        raise ValueError(
+            f"The mean of {name}, {mean:.3g} with standard error {error:.3g}, is not clearly away "
+            "from 0, so dividing by it has no meaning. Use total_effect() in the outcome's own "
+            "units."
+        )
+
+
+def why_no_percentage(data: ModelData) -> ValueError:
+    """Return the reason that no log ratio solves the equations."""
+    outcome, y = data.parameters.outcome, data.outcome
+    for part in (x for x in data.parts if len(x.product) == 1):
+        ztilde, lag = part.product[0]
+        value = data.lagged.multiply(part.product, lambda x: x.value(x.flips.observed))
+        for rows, word in ((value > 0, "on"), (value < 0, "off")):
+            if not y[rows].any():
+                return ValueError(
+                    f"{outcome} has no events (it is always 0) when {show(ztilde.label)} is {word} "
+                    f"at lag {lag}, so there is no finite percentage. Leave relative= out, for the "
+                    "difference."
+                )
+    return ValueError(
+        f"No percentage fits {outcome}: under some lags or moderators its mean is 0 or changes "
+        "sign. Leave relative= out, for the outcome's own units."
+    )
