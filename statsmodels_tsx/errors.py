@@ -29,7 +29,7 @@ def warn(message: str) -> None:
 
 def show(value: Any) -> str:
     """Return a value as a user would have typed it."""
-    if isinstance(value, (np.number, np.bool_, np.str_)):
+    if isinstance(value, (np.number, np.bool_, np.str_)) and not isinstance(value, np.timedelta64):
         value = value.item()
     if isinstance(value, float):
         return f"{value:.12g}"
@@ -57,8 +57,8 @@ def as_code(name: Any) -> str:
 
 
 def is_number(value: Any) -> bool:
-    """Return whether this is one real number, and not a truth value."""
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+    """Return whether this is one real number, and not a truth value or a duration."""
+    return isinstance(value, numbers.Real) and not isinstance(value, (bool, np.timedelta64))
 
 
 def whole_number(value: Any, what: str, least: int = 0) -> int:

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from support import ROOT, assert_same_fit, experiment, quiet, varying_p, words
 
 import statsmodels_tsx as tsx
+from statsmodels_tsx.data.times import read_times
 
 
 def fit(df, K=1, kind="design", **options):
@@ -269,3 +270,81 @@ for term in ("lags(Z, 10**9)", "lags(Z, range(10**9))", "expo(Z, 0, 10**9)", "la
 def test_huge_lags_and_spans_cost_only_their_rows():
     done = subprocess.run([sys.executable, "-c", CAPPED], cwd=ROOT, capture_output=True, text=True)
     assert done.stdout.split() == ["1994.0", "3"] * 2 + ["refused"] * 4, done.stderr
+
+
+@pytest.mark.parametrize(
+    ("freq", "second"), [("1D", "13h"), ("1h", "35min"), ("1W", "4D"), ("1D", "15h")]
+)
+def test_a_second_entry_does_not_move_to_the_absent_period_after_it(freq, second):
+    when = pd.Timestamp("2026-03-02 08:00") + pd.Series(np.arange(N)) * pd.Timedelta(freq)
+    when[11] = when[10] + pd.Timedelta(second)
+    with pytest.raises(ValueError, match="occurs 2 times"):
+        fit(experiment(N).assign(when=when), time="when", freq=freq)
+
+
+@pytest.mark.parametrize("hours", [4, 5.9])
+def test_bedtimes_on_both_sides_of_midnight_are_successive_nights(hours, rng):
+    df = experiment(N).assign(when=DAYS + pd.to_timedelta(rng.uniform(-hours, hours, N), "h"))
+    assert_same_fit(fit(df, time="when", freq="1D"), fit(df))
+
+
+@pytest.mark.parametrize(
+    ("freq", "period"),
+    [("QS", "Q"), ("QS-FEB", "Q-JAN"), ("Q-FEB", "Q-FEB"), ("YS", "Y"), ("W-WED", "W-WED")],
+)
+def test_anchored_periods_are_those_of_pandas(freq, period, rng):
+    periods = pd.period_range("1990", periods=N, freq=period)
+    days = (periods.end_time - periods.start_time).days
+    late = np.append(days[0], rng.integers(0, days[1:] + 1))
+    df = experiment(N).assign(when=periods.start_time + pd.to_timedelta(late, "D")).drop(9)
+    assert_same_fit(fit(df, time="when", freq=freq), fit(df, time="t"))
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "%Y-%m-%d %I:%M %p %z",
+        "%Y%m%dT%H%M%S%z",
+        "%a %b %d %Y %H:%M:%S GMT%z (Central European Time)",
+        "%a %b %d %H:%M:%S %z %Y",
+        "%Y-%m-%dT%H:%M%z[Europe/Berlin]",
+    ],
+)
+def test_an_offset_in_text_gives_the_local_time_and_the_instant(form):
+    (times,) = read_times(pd.Series(ZONED_HOURS.strftime(form)), "t")
+    assert times.zoned
+    assert (times.instant.view("M8[us]") == ZONED_HOURS.tz_convert(None)).all()
+    assert (times.wall.view("M8[us]") == ZONED_HOURS.tz_localize(None)).all()
+
+
+@pytest.mark.parametrize("text", ["2026-03-02 08:00 -5", "Mon Mar 2 08:00:00 EST 2026"])
+def test_a_zone_that_is_not_understood_is_refused(text):
+    with pytest.raises(ValueError, match="cannot be read"):
+        read_times(pd.Series([text]), "t")
+
+
+def test_numpy_durations_are_durations():
+    df, hour = (
+        experiment(N).assign(when=HOURS, Z=lambda d: d.Z[d.t // 2].values),
+        np.timedelta64(1, "h"),
+    )
+    assert_same_fit(fit(df, time="when", freq=hour, window=2 * hour), fit(df, window=2))
+    with pytest.raises(ValueError, match="whole number.*1 hours"):
+        tsx.lag(df.x, hour)
+
+
+def test_too_many_periods_are_refused_before_they_are_made():
+    with pytest.raises(ValueError, match="60,480,000 periods.*limit is 10,000,000"):
+        tsx.schedule(tsx.Bernoulli(0.5), "2026-03-02", "2026-03-16", "20ms")
+
+
+def test_a_subset_may_be_written_as_0_and_1_or_as_yes_and_no():
+    df = experiment().assign(on=lambda d: (d.x > -1).astype(int))
+    df["said"] = df.on.map({0: "No", 1: "yes "})
+    expected = fit(df, subset=df.on == 1)
+    for subset in ("on", "said", df.on[::-1], df.on.to_numpy(float), df.on.where(df.on == 1)):
+        assert_same_fit(fit(df, subset=subset), expected)
+    with pytest.raises(ValueError, match="has 5 values"):
+        fit(df, subset=[0, 1, 1, 0, 1])
+    with pytest.raises(ValueError, match="Write a comparison"):
+        fit(df, subset="g")

@@ -5,7 +5,8 @@ from __future__ import annotations
 import datetime as dt
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from math import gcd
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,9 @@ _UNITS = (
     ("millisecond", 1000),
     ("microsecond", 1),
 )
+MOST_PERIODS = 10**7
+_WEEKDAYS = ("MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN")
+_MONTH_NAMES = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 _MONTHS = {"M": 1, "Q": 3, "Y": 12, "A": 12}
 
 
@@ -33,11 +37,13 @@ class Clock:
     """A period is `step` ticks of a calendar.
 
     The ticks are "rows", "number", "month", "business" days, or microseconds of
-    "wall" or "elapsed" time.
+    "wall" or "elapsed" time. `anchor` is the month (January is 0) or the weekday (Monday is 0)
+    with which a period begins, if its spelling fixes one.
     """
 
     calendar: str
     step: float
+    anchor: int | None = field(default=None, compare=False)
 
     @property
     def unit(self) -> tuple[float, str]:
@@ -62,6 +68,19 @@ class Clock:
         return other.step / self.step if alike or self.calendar == other.calendar else np.nan
 
 
+def _anchor(name: str, suffix: str | None) -> int | None:
+    """Return where a period begins. To pandas, a suffix names its end, except after QS and YS."""
+    if name == "W" and suffix in _WEEKDAYS:
+        return (_WEEKDAYS.index(suffix) + 1) % 7
+    if re.fullmatch(r"B?[QYA][SE]?", name) and suffix in (None, *_MONTH_NAMES):
+        return 0 if suffix is None else (_MONTH_NAMES.index(suffix) + (name[-1] != "S")) % 12
+    if suffix is not None:
+        raise ValueError(
+            f"'{name}-{suffix}' is no frequency. Write one such as 'W-SUN' or 'QS-FEB'."
+        )
+    return None
+
+
 def read_duration(value: Any, argument: str) -> Clock:
     """Return the clock whose period is this duration, whichever pandas version spelt it."""
     if isinstance(value, Clock):
@@ -76,17 +95,18 @@ def read_duration(value: Any, argument: str) -> Clock:
     text = value.freqstr if isinstance(value, pd.offsets.BaseOffset) else value
     if isinstance(text, np.timedelta64) and np.datetime_data(text.dtype)[0] in ("M", "Y"):
         text = f"{text.astype('m8[M]').astype(int)}MS"
-    micros = 0
+    micros, anchor = 0, None
     if isinstance(text, str):
-        match = re.fullmatch(r"([1-9]\d*)? ?([A-Za-z]+)(-[A-Za-z]{3})?", text.strip())
+        match = re.fullmatch(r"([1-9]\d*)? ?([A-Za-z]+)(?:-([A-Za-z]{3}))?", text.strip())
         if match:
             count, name = int(match[1] or 1), match[2]
+            anchor = _anchor("W" if name == "w" else name, match[3] and match[3].upper())
             if name == "M" and count > 1:
                 raise ValueError(
                     f"{argument}={text!r} is unclear. Write '{count}min' or '{count}MS'."
                 )
             if re.fullmatch(r"B?[MQYA][SE]?|months?", name):
-                return Clock("month", count * _MONTHS[name.lstrip("B")[0].upper()])
+                return Clock("month", count * _MONTHS[name.lstrip("B")[0].upper()], anchor)
             if name == "B":
                 return Clock("business", count)
             old = {"H": "h", "T": "min", "S": "s", "d": "D", "w": "W", "week": "W", "weeks": "W"}
@@ -101,7 +121,7 @@ def read_duration(value: Any, argument: str) -> Clock:
             f"{argument}={show(value)} is not a length of time. Write one such as '10min', "
             "'4h', '1D', 'B', '1W' or 'MS'."
         )
-    return Clock("elapsed" if micros % DAY else "wall", int(micros))
+    return Clock("elapsed" if micros % DAY else "wall", int(micros), anchor)
 
 
 def _months(wall: IntArray) -> IntArray:
@@ -187,7 +207,10 @@ def snap_periods(times: Times, clock: Clock, what: str) -> Iterator[IntArray]:
         raise ValueError(f"{what} holds a Saturday or Sunday, but freq is 'B'. Use freq='1D'.")
     if dated:
         ticks = (_months if clock.calendar == "month" else _business_days)(times.wall)
-        yield (ticks - ticks.min()) // int(clock.step)
+        into = (
+            0 if clock.anchor is None else (ticks.min() - clock.anchor) % gcd(int(clock.step), 12)
+        )
+        yield (ticks - ticks.min() + into) // int(clock.step)
         return
     ticks = times.wall if clock.calendar == "wall" else times.instant
     first = ticks.argmin()
@@ -195,12 +218,21 @@ def snap_periods(times: Times, clock: Clock, what: str) -> Iterator[IntArray]:
     half = step // 2 if isinstance(step, int) and since.dtype.kind == "i" else step / 2
     # How far the first time lies into its period, with periods counted from midnight (or 0).
     into = times.wall[first] % (step if times.kind == "number" else DAY) % step
-    # Times that jitter round a grid go to the nearest point; others to the period they lie in.
-    jitter = np.abs((since + half) % step - half).max() < step / 10
-    for shift in (half, into) if jitter else (into, half):
+    weeks = clock.calendar == "wall" and step % (7 * DAY) == 0
+    into_week = into + (_weekday(ticks[first]) - (clock.anchor or 0)) % 7 * DAY if weeks else 0
+    offsets = (since + half) % step - half  # from the nearest point of the first time's grid
+    if np.abs(offsets).max() < step / 10:
+        shifts = [half]
+    elif clock.anchor is not None:
+        shifts = [into_week]
+    else:
+        # Times that gather round one point, as bedtimes do round midnight, may go to the nearest.
+        # One that strays far from the others may not: it is a second entry in its period.
+        strays = np.abs(offsets - np.median(offsets))
+        gathered = strays.max() < max(step / 4, 3 * np.median(strays))
+        shifts = [into, *[half] * bool(gathered), *[into_week] * (weeks and step == 7 * DAY)]
+    for shift in shifts:
         yield ((since + shift) // step).astype(np.int64)
-    if clock.calendar == "wall" and step == 7 * DAY:
-        yield (since + into + _weekday(ticks[first]) * DAY) // step
 
 
 def step_times(
@@ -212,8 +244,11 @@ def step_times(
     step, one_day = int(clock.step), pd.Timedelta(days=1)
     shortest = {"month": 28 * DAY * step, "business": DAY}.get(clock.calendar, step)
     count = (last - first) // pd.Timedelta(microseconds=shortest) + 3
-    if count > 10**8:
-        raise ValueError(f"freq makes {count:,} periods from {first} to {last}. Use a longer one.")
+    if count - 3 > MOST_PERIODS:
+        raise ValueError(
+            f"freq makes {count - 3:,} periods from {first} to {last}, and the limit is "
+            f"{MOST_PERIODS:,}. Use a longer one."
+        )
     origin = first if clock.calendar == "elapsed" else first.tz_localize(None)
     if clock.calendar == "month":
         edges = pd.DatetimeIndex([origin + pd.DateOffset(months=i * step) for i in range(count)])

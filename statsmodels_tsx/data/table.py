@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..arrays import BoolArray
 from ..errors import show, show_all
-from .values import is_boolean, is_categorical, missing_cells
+from .values import as_answers, is_boolean, is_categorical, keep_digits, missing_cells
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
@@ -35,9 +35,13 @@ def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
             "Collect it if it is lazy, or wrap it in pd.DataFrame."
         ) from None
     try:
-        return frame.to_pandas()
+        result = frame.to_pandas()
     except (ModuleNotFoundError, ValueError):  # PyArrow is absent, or lacks one of the types.
-        return pd.DataFrame(frame.to_dict(as_series=False))
+        result = pd.DataFrame(frame.to_dict(as_series=False))
+    for name, dtype in frame.schema.items():
+        if dtype.is_integer() and name in result and frame[name].null_count():
+            result[name] = keep_digits(result[name], frame[name].to_list())
+    return result
 
 
 def is_vector(value: Any) -> bool:
@@ -55,13 +59,14 @@ def is_vector(value: Any) -> bool:
 
 def _as_series(value: Any) -> pd.Series:
     if isinstance(value, np.ma.MaskedArray):
-        return pd.Series(value.tolist())
+        value = value.tolist()
     if isinstance(value, pd.MultiIndex):
         value = value.to_flat_index()
     known = (np.ndarray, pd.Index, pd.api.extensions.ExtensionArray)
     if isinstance(value, known):
         return pd.Series(value)
-    return pd.Series(value.to_pylist() if hasattr(value, "to_pylist") else list(value))
+    cells = value.to_pylist() if hasattr(value, "to_pylist") else list(value)
+    return keep_digits(pd.Series(cells), cells)
 
 
 class Table:
@@ -125,13 +130,36 @@ class Table:
     def lacks(self, name: Any) -> str:
         """Return the end of a message about a name that is not a column."""
         names = [str(column) for column in self.frame.columns]
+        if names and (misread := self._misread_header(str(name), names)):
+            return f"the data has no such column. {misread}"
         folded = {column.strip().casefold(): column for column in names}
         close = difflib.get_close_matches(str(name).casefold(), folded, n=1)
         if close:
             return f"the data has no such column. Did you mean {show(folded[close[0]])}?"
         if not names:
             return "there is no such column or variable. Pass data=, or define it."
+        if len(names) == 1:
+            return (
+                f"the data has only the column {show(names[0])}. If its file has more, read it "
+                "again with the right sep=, or with skiprows= to pass a title."
+            )
         return f"the data has no such column. Its columns are {show_all(names)}."
+
+    def _misread_header(self, name: str, names: list[str]) -> str:
+        """Return the remedy if the file was split at the wrong sign, or has a title on top."""
+        for sep in ";\t,|":
+            if len(names) == 1 and name in [x.strip(' "') for x in names[0].split(sep)]:
+                return f"Its only column is {show(names[0])}: read the file again with sep={sep!r}."
+        # Under a title of one cell, pandas makes an index of all the columns but the last.
+        top = self.frame.head(10).itertuples(name=None)
+        cells = [x for at, *row in top for x in (*(at if isinstance(at, tuple) else [at]), *row)]
+        titled = len(names) == 1 or any(x.startswith("Unnamed: ") for x in names)
+        if titled and name in [str(x).strip() for x in cells]:
+            return (
+                f"Its header, {show_all(names, 3)}, seems to be a title: read the file again with "
+                "skiprows= to pass the lines above the names."
+            )
+        return ""
 
     def align(self, value: Any, what: str) -> pd.Series:
         """Return one value a row: a Series by its index, anything else by position."""
@@ -190,10 +218,15 @@ class Table:
         if is_boolean(values.astype(object) if is_categorical(values) else values):
             values = self.read(subset, "subset")[0].astype(object).astype("boolean")
             return np.asarray(values.fillna(False), dtype=bool)
-        if named or (len(values) > 2 and values.dropna().isin([0, 1]).all()):
+        # Three or more of 0 and 1 are a mask too: as index labels they would repeat.
+        answers = as_answers(values, "subset=") if named or len(values) > 2 else None
+        if answers is not None:
+            given = pd.Series(answers, values.index) if named or values is subset else answers
+            return np.asarray(self.align(given, "subset=") == 1)
+        if named:
             raise ValueError(
-                f"subset= holds {show_all(values.unique(), 3)}, not True and False. "
-                "Write a comparison, such as df['available'] == 1."
+                f"subset= holds {show_all(values.unique(), 3)}, not True and False or 1 and 0. "
+                "Write a comparison, such as df['phase'] == 'trial'."
             )
         index = pd.Series(self.index.to_flat_index())
         if index.dtype.kind == "M" and values.dtype.kind != "M":

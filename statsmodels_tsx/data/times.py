@@ -19,9 +19,15 @@ _SHORT_DATE = re.compile(
 )
 _ISO_DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d")
 _PACKED = {"%Y%m": 6, "%Y%m%d": 8, "%Y%m%d%H": 10, "%Y%m%d%H%M": 12, "%Y%m%d%H%M%S": 14}
-_OFFSET = re.compile(r"(.*\d:\d\d(?::\d\d(?:\.\d+)?)?) ?(Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)")
+_OFFSET = re.compile(
+    r"(?P<time>.*?(?:\d:\d\d(?::\d\d)?|\dT\d{2,6})(?:[.,]\d+)?(?: ?[AP]M)?) ?"
+    r"(?P<offset>(?:UTC|GMT) ?[+-]\d\d?(?::?\d\d)?|[+-]\d\d(?::?\d\d)?|Z|UTC|GMT)"
+    r"(?P<year> \d{4})?(?: \(.*\)|\[.*\]| UTC)?",
+    re.IGNORECASE,
+)
 _WHOLE_DATE = re.compile(r".*(\d{4}|\d{1,2}[ -][A-Za-z]{3,}[ -]\d\d|[A-Za-z]{3,} \d{1,2}, \d\d).*")
-_ZONE_NAME = re.compile(r".*\d:\d\d.* [A-Z]{1,4}T")
+_ZONE_NAME = re.compile(r".*\d:\d\d(.* [A-Z]{1,4}T|\S*( [AP]M)? [A-Z]{1,4}T \d{4})")
+_DIGITS_TO_ZERO = str.maketrans("123456789", "0" * 9)
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,8 +129,12 @@ def _from_text(texts: list[str], what: str) -> list[Times]:
             f"{what} mixes times with and without a time zone, such as "
             f"{show(texts[zoned.index(None)])}. Give all of them a zone, or none."
         )
-    offsets = np.array([_offset(match[2]) if match else 0 for match in zoned], dtype=np.int64)
-    local = [match[1] if match else text for match, text in zip(zoned, texts, strict=True)]
+    offsets = np.array(
+        [_offset(match["offset"]) if match else 0 for match in zoned], dtype=np.int64
+    )
+    local = [
+        m["time"] + (m["year"] or "") if m else text for m, text in zip(zoned, texts, strict=True)
+    ]
     short = [_SHORT_DATE.fullmatch(text) for text in local]
     orders = [(4, 3, 1), (4, 1, 3), (1, 3, 4)] if any(short) else [(0, 0, 0)]
     readings: list[Times] = []
@@ -145,11 +155,9 @@ def _from_text(texts: list[str], what: str) -> list[Times]:
 
 
 def _offset(text: str) -> int:
-    digits = text[1:].replace(":", "")
-    if not digits.isdigit():
-        return 0
-    minutes = 60 * int(digits[:2]) + int(digits[2:] or 0)
-    return minutes * 60_000_000 * (-1 if text[0] == "-" else 1)
+    digits = re.sub(r"\D", "", text) or "0"
+    hours, minutes = divmod(int(digits), 100) if len(digits) > 2 else (int(digits), 0)
+    return (60 * hours + minutes) * 60_000_000 * (-1 if "-" in text else 1)
 
 
 def _respell(match: re.Match[str], order: tuple[int, int, int]) -> str:
@@ -184,4 +192,8 @@ def _parse(texts: list[str]) -> pd.DatetimeIndex:
             for x in (False, True)
         )
         dates = dates.where((dates == swapped) | np.array([x[:4].isdigit() for x in texts]))
-    return dates.tz_convert(None)
+    # An offset that is still in the text has moved its time to UTC. One cell of each form tells.
+    forms = [text.translate(_DIGITS_TO_ZERO) for text in texts]
+    examples = {forms[i]: usable[i] for i in np.flatnonzero(dates.notna())}
+    moved = {form for form, text in examples.items() if pd.Timestamp(text).tz is not None}
+    return dates.tz_convert(None).where(np.array([form not in moved for form in forms]))

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from .._compat import unbox
 from ..arrays import BoolArray, FloatArray, IntArray, Rows
@@ -18,6 +19,7 @@ from ..data.values import (
     is_boolean,
     is_categorical,
     is_text,
+    keep_digits,
     looks_numeric,
 )
 from ..errors import show
@@ -55,7 +57,7 @@ Covariate = Numbers | Labels
 _WIDE = (np.dtype(np.float64), np.dtype(np.int64))
 
 
-def tidy(values: pd.Series, what: str) -> pd.Series:
+def tidy(values: pd.Series, what: str, hint: str = "") -> pd.Series:
     """Return numbers, and numeric text, in 64 bits, so that small integer types cannot overflow."""
     dtype = values.dtype
     if dtype in _WIDE or dtype.kind in "bmM" or is_categorical(values):
@@ -64,8 +66,19 @@ def tidy(values: pd.Series, what: str) -> pd.Series:
         return values.astype(np.int64)
     textual = is_text(values) and not is_boolean(values) and looks_numeric(values, what)
     if dtype.kind in "iuf" or textual:
-        return pd.Series(as_numbers(values, what), values.index, name=values.name)
+        numbers = pd.Series(as_numbers(values, what, hint), values.index, name=values.name)
+        return keep_digits(numbers, values)
     return values
+
+
+def _as_days(times: pd.Series, holds: str) -> pd.Series:
+    """Return durations in days, and dates in days since 2000."""
+    if not isinstance(times.dtype, (np.dtype, pd.DatetimeTZDtype)):
+        times = times.astype(object)
+    if holds.startswith("timedelta"):
+        return pd.to_timedelta(times) / pd.Timedelta(days=1)
+    since = pd.to_datetime(times, utc=True) - pd.Timestamp("2000-01-01", tz="UTC")
+    return since / pd.Timedelta(days=1)
 
 
 def as_covariate(value: Any, name: str, table: Table, order: Rows, numeric: bool) -> Covariate:
@@ -79,15 +92,12 @@ def as_covariate(value: Any, name: str, table: Table, order: Rows, numeric: bool
         parts = [table.align(x if indexed else x.to_numpy(), what) for _, x in frame.items()]
         return Numbers(name, np.array([as_numbers(part, what)[order] for part in parts]))
     series = table.align(value, what)
-    if box is None and not numeric and series.dtype.kind in "mM":
-        # A time is a trend, in days since 2000. patsy would give each time a dummy.
-        if series.dtype.kind == "M":
-            native = isinstance(series.dtype, (np.dtype, pd.DatetimeTZDtype))
-            series = pd.to_datetime(series if native else series.astype(object), utc=True)
-            series = series - pd.Timestamp("2000-01-01", tz="UTC")
-        series = series / pd.Timedelta(days=1)
-    if box is None and is_text(series):
-        series = tidy(series, what)
+    if box is None and series.dtype.kind in "mMO" and not is_categorical(series):
+        holds = {"m": "timedelta", "M": "date"}.get(series.dtype.kind) or infer_dtype(series)
+        if not numeric and holds.startswith(("date", "timedelta")):
+            series = _as_days(series, holds)  # a trend, where patsy would give a dummy to each
+        elif holds != "string":  # Text that the formula made, as by x.astype(str), is labels.
+            series = tidy(series, what)
     if numeric or (box is None and series.dtype.kind in "iufc" and not is_categorical(series)):
         return Numbers(name, as_numbers(series, what)[None, order])
     codes, levels = as_labels(series, what)

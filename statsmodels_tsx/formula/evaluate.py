@@ -19,8 +19,8 @@ from ..data.table import Table, is_vector
 from ..data.timeline import Timeline
 from ..errors import as_code, show
 from .covariates import Covariate, Numbers, as_covariate, tidy
-from .operations import compare, guard_method
-from .parse import COMPARE, FUNCTION, SITE, Call, Factor, Formula, Use
+from .operations import OperatorError, compare, guard_method, logic
+from .parse import COMPARE, FUNCTION, LOGIC, SITE, Call, Factor, Formula, Use
 from .terms import EffectTerm, read_lag
 from .transforms import TRANSFORMS, declaration_of, shift
 
@@ -75,6 +75,7 @@ class Evaluator:
         """Return the value of one factor."""
         run = _Run(self, factor)
         names: dict[str, Any] = {SITE: run.bind, COMPARE: compare}
+        names[LOGIC] = functools.partial(logic, factor.is_call)
         for name in factor.functions:
             names[FUNCTION + name] = self._function(name, factor)
         rows = {}
@@ -82,7 +83,8 @@ class Evaluator:
             value = self._variable(name)
             if isinstance(value, pd.Series) and len(value) == len(self.table):
                 if not any(self._keeps_text(x, factor) for x in factor.uses if x.name == name):
-                    value = tidy(value, f"Column {show(name)}")
+                    labels = "" if outcome else f" If these are labels, write C({as_code(name)})."
+                    value = tidy(value, f"Column {show(name)}", labels)
                 rows[name] = value
             if value is not _ABSENT:
                 names[name] = value
@@ -102,6 +104,8 @@ class Evaluator:
         name = factor.spelling if outcome else factor.code
         if factor.is_call and 0 in run.depths and not outcome:
             name = f"{factor.calls[0].subject}.L{run.depths[0]}"
+        if len(run.depths) == len(factor.calls) and isinstance(value, pd.Series):
+            value = tidy(value, f"The term {show(name)}")  # df.x is read as the column x is
         covariate = as_covariate(value, name, self.table, self.timeline.order, outcome)
         # pandas silences NumPy's flag for invalid values, so (-1) ** 0.5 would go unnoticed.
         if (run.invalid or "**" in factor.code) and isinstance(covariate, Numbers):
@@ -195,6 +199,8 @@ class _Run:
         try:
             with np.errstate(divide="ignore", over="ignore", invalid="call", call=self._flag):
                 value = eval(self.factor.program, names)
+        except OperatorError as error:
+            raise ValueError(f"The term {show(code)} is refused. {error}") from None
         except Exception as error:
             if self.effect is not None and not self._in_lag:
                 raise self._misused() from None

@@ -14,7 +14,8 @@ from .._compat import PARSE_ERRORS, self_products, tilde_position
 from ..errors import show
 
 # Names in the rewritten code. None is an identifier, so no column can hide them.
-FUNCTION, SITE, COMPARE = "<function>", "<site>", "<compare>"
+FUNCTION, SITE, COMPARE, LOGIC = "<function>", "<site>", "<compare>", "<logic>"
+_LOGICAL = {ast.BitOr: "or_", ast.BitAnd: "and_", ast.BitXor: "xor"}
 _TEXT_METHODS = ("str", "isin", "map", "eq", "ne", "replace", "apply")
 _OPERATORS = {"Eq": "eq", "NotEq": "ne", "Lt": "lt", "LtE": "le", "Gt": "gt", "GtE": "ge"}
 
@@ -91,10 +92,14 @@ def _has_text(node: ast.AST) -> bool:
     return any(map(_has_text, ast.iter_child_nodes(node)))
 
 
+def _call(helper: str, constant: str | int, *operands: ast.expr) -> ast.Call:
+    return ast.Call(ast.Name(helper, ast.Load()), [ast.Constant(constant), *operands], [])
+
+
 class _Rewriter(ast.NodeTransformer):
     """Turns f(x) into <site>(number, f)(x), so that each call can be intercepted.
 
-    Comparisons become calls of <compare>, and every use of a name is recorded.
+    Comparisons and logic become calls of <compare> and <logic>. Every use of a name is recorded.
     """
 
     def __init__(self) -> None:
@@ -142,8 +147,16 @@ class _Rewriter(ast.NodeTransformer):
         name = _OPERATORS.get(type(node.ops[0]).__name__)
         if name is None or len(node.ops) > 1:
             return node
-        operands = [ast.Constant(name), node.left, node.comparators[0]]
-        return ast.Call(ast.Name(COMPARE, ast.Load()), operands, [])
+        return _call(COMPARE, name, node.left, node.comparators[0])
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        name = _LOGICAL.get(type(node.op))
+        return node if name is None else _call(LOGIC, name, node.left, node.right)
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        self.generic_visit(node)
+        return _call(LOGIC, "invert", node.operand) if isinstance(node.op, ast.Invert) else node
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         if (name := _quoted(node)) is not None:
@@ -160,7 +173,7 @@ class _Rewriter(ast.NodeTransformer):
         node.args = [self._within(x, site=site if x is first else None) for x in node.args]
         for x in node.keywords:
             x.value = self._within(x.value, site=site if x.value is first else None)
-        node.func = ast.Call(ast.Name(SITE, ast.Load()), [ast.Constant(site), function], [])
+        node.func = _call(SITE, site, function)
         return node
 
 
@@ -198,9 +211,10 @@ def _parse(formula: str) -> Formula:
     try:
         described = ModelDesc.from_formula(formula)
     except PARSE_ERRORS as error:
+        power = " R's (a + b)^2 is written (a + b)**2." if "^" in formula else ""
         raise ValueError(
-            f"The formula {show(formula)} cannot be parsed. Write it like 'Y ~ lags(Z, 4) + x'.\n"
-            f"{error}"
+            f"The formula {show(formula)} cannot be parsed. Write it like 'Y ~ lags(Z, 4) + x'."
+            f"{power}\n{error}"
         ) from None
     left = [[factor.code for factor in term.factors] for term in described.lhs_termlist]
     if len(left) != 1 or len(left[0]) != 1:

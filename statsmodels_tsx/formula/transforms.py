@@ -20,7 +20,7 @@ from ..arrays import IntArray
 from ..data.grid import Grid
 from ..data.table import Table
 from ..data.timeline import Timeline
-from ..data.values import as_numbers
+from ..data.values import EXACT_FLOATS, as_numbers
 from ..errors import show, whole_number
 from .coding import expand, product_name
 from .terms import MOST_COLUMNS, EffectTerm, Request, lag_products, read_lag
@@ -62,9 +62,11 @@ def shift(values: Any, source: IntArray) -> Any:
 
 
 def _take(values: pd.Series, source: IntArray) -> Any:
-    return (pd.Series(as_numbers(values, "x")) if values.dtype.kind == "b" else values).array.take(
-        source, allow_fill=True
-    )
+    if values.dtype.kind == "b":
+        values = pd.Series(as_numbers(values, "x"))
+    elif values.dtype.kind in "iu" and (values.astype(float).abs() >= EXACT_FLOATS).any():
+        values = values.convert_dtypes()  # A missing value would turn NumPy's integers to floats.
+    return values.array.take(source, allow_fill=True)
 
 
 def _by_row(term: EffectTerm, squeeze: bool) -> Any:

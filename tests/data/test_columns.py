@@ -1,3 +1,4 @@
+import datetime as dt
 import io
 from concurrent.futures import ThreadPoolExecutor
 from decimal import Decimal
@@ -185,3 +186,91 @@ def test_fits_in_two_threads_do_not_disturb_each_other():
 
     with ThreadPoolExecutor(2) as pool:
         assert list(pool.map(work, range(30))) == list(map(work, range(30)))
+
+
+@pytest.mark.parametrize(
+    "term", ["k.astype(str)", "when.dt.strftime('%H')", "k.map('{:02}'.format)"]
+)
+def test_text_made_in_the_formula_is_labels(term):
+    df = experiment().assign(k=lambda d: d.t % 4)
+    df["when"] = pd.Timestamp("2026-03-02") + pd.to_timedelta(6 * df.t, "h")
+    assert_same_fit(fit(df, f"Y ~ lags(Z, 1) + {term}"), fit(df, "Y ~ lags(Z, 1) + C(k)"))
+
+
+def test_a_column_of_numeric_text_is_numbers_however_it_is_reached():
+    df = experiment()
+    text = df.astype({"x": str})
+    expected = fit(df, "Y ~ lags(Z, 1) + x + lag(x, 1)")
+    assert_same_fit(
+        tsx.ols("Y ~ lags(Z, 1) + text.x + lag(text['x'], 1)", df, p=0.5).fit(), expected
+    )
+    with pytest.raises(ValueError, match=r"holds '3\+'.*C\(g\)"):
+        fit(text.assign(g=df.g.map({"a": "1", "b": "2", "c": "3+"})))
+
+
+def frames(columns):
+    pa = pytest.importorskip("pyarrow", reason="needs the engines extra")
+    pl = pytest.importorskip("polars", reason="needs the engines extra")
+    table = pa.table(columns)
+    return [columns, table, pl.from_arrow(table), table.to_pandas(types_mapper=pd.ArrowDtype)]
+
+
+@pytest.mark.extra
+def test_dates_and_durations_are_a_trend_in_every_frame():
+    df = experiment().assign(n=lambda d: (d.t // 3).mask(d.t == 7))
+    spans = [None if np.isnan(n) else dt.timedelta(n) for n in df.n]
+    days = [None if x is None else dt.date(2026, 3, 2) + x for x in spans]
+    expected = fit(df, "Y ~ lags(Z, 1) + n + I(n == 4)")
+    for data in frames({"Y": list(df.Y), "Z": list(df.Z), "day": days, "span": spans}):
+        for name in ("day", "span"):
+            res = tsx.ols(f"Y ~ lags(Z, 1) + {name} + I(day == days[12])", data, p=0.5).fit()
+            assert_allclose(res.params.iloc[1:], expected.params.iloc[1:])
+
+
+@pytest.mark.extra
+def test_long_ids_stay_exact_beside_a_missing_one():
+    df = experiment().assign(k=lambda d: (d.t % 7 % 4).mask(d.t == 9))
+    first = 1_500_000_000_000_000_000
+    ids = [None if np.isnan(k) else first + int(k) for k in df.k]
+    columns = {"Y": list(df.Y), "Z": list(df.Z), "k": ids}
+    texts = {**columns, "k": [k and str(k) for k in ids]}
+    for term, options in [("C(k)", {}), ("1", {"absorb": "k"}), ("I(k == {})", {})]:
+        expected = fit(df, "Y ~ lags(Z, 1) + " + term.format(1), **options)
+        for data in [*frames(columns), texts]:
+            assert_same_fit(
+                fit(data, "Y ~ lags(Z, 1) + " + term.format(first + 1), **options), expected
+            )
+
+
+def test_long_ids_survive_a_lag_and_are_refused_as_floats():
+    df = experiment().assign(k=lambda d: d.t % 7 % 4)
+    long, formula = df.assign(k=df.k + 1_500_000_000_000_000_000), "Y ~ lags(Z, 1) + C(lag(k, 1))"
+    assert_same_fit(fit(long, formula), fit(df, formula))
+    with pytest.raises(ValueError, match="column 'k'.*lost their last digits.*Int64"):
+        fit(long.astype({"k": float}), absorb="k")
+
+
+@pytest.mark.parametrize("answers", [("no", "Yes "), ("FALSE", "TRUE"), ("N", "Y")])
+def test_an_outcome_of_yes_and_no_is_1_and_0(answers):
+    df = experiment().assign(Y=lambda d: (d.Y > 3.5).astype(int).mask(d.t == 5))
+    for dtype in (object, "category"):
+        assert_same_fit(fit(df.assign(Y=labelled(*answers)(df.Y).astype(dtype))), fit(df))
+    with pytest.raises(ValueError, match="holds 'mild'.*compare it"):
+        fit(df.assign(Y=labelled(answers[0], "mild")(df.Y)))
+
+
+@pytest.mark.parametrize(
+    ("title", "sep", "remedy"),
+    [
+        ("", ";", "sep=';'"),
+        ("", "\t", r"sep='\\t'"),
+        ("My diary\n", ",", "skiprows="),
+        ("My diary,,,,\n,,,,\n", ",", "skiprows="),
+        ("My diary\n", ";", "sep=.*skiprows="),
+    ],
+)
+def test_a_file_that_was_read_wrongly_gets_the_right_remedy(title, sep, remedy):
+    df = pd.read_csv(io.StringIO(title + diary().to_csv(index=False, sep=sep)))
+    for options in ({}, {"time": "day"}):
+        with pytest.raises(ValueError, match=remedy):
+            fit(df, **options)

@@ -280,7 +280,7 @@ REFUSED = [
     ("Y ~ lags(Z, 1)", {"unit": ["u", "g"]}, "one column"),
     ("g ~ ztilde(Z)", {}, "must hold numbers"),
     ("p ~ ztilde(Z)", {}, "0.5 in every"),
-    ("Y ~ lags(Z, 1)", {"subset": np.arange(120) % 2}, "not True and False"),
+    ("Y ~ lags(Z, 1)", {"subset": "t"}, "not True and False"),
 ]
 
 
@@ -372,3 +372,37 @@ def test_a_transform_under_another_name_is_the_same_transform():
         res = tsx.ols(f"Y ~ {name}(A, 1) + back(x, 1)", df, p=p).fit()
         pd.testing.assert_series_equal(res.params, expected.params)
         assert str(tsx.power(f"Y ~ {name}(Z, 1)", df, **options)) == str(planned)
+
+
+@pytest.mark.parametrize(
+    ("rest", "remedy"),
+    [
+        ("+ (1|k)", r"C\(g\) or absorb="),
+        ("+ (1|g)", r"C\(g\) or absorb="),
+        ("+ (1|a)", r"C\(g\) or absorb="),
+        ("+ a | b", r"C\(g\) or absorb="),
+        ("| k", r"C\(g\) or absorb="),
+        ("+ I(k^2)", r"I\(x\*\*2\)"),
+        ("+ x^2", r"I\(x\*\*2\)"),
+        ("+ (x + k)^2", r"\(a \+ b\)\*\*2"),
+        ("+ I(k & a)", r"\(a > 0\) & \(b > 0\)"),
+        ("+ I(~a)", "x == 0"),
+    ],
+)
+def test_operators_that_would_work_on_bits_are_refused(rest, remedy):
+    df = experiment().assign(k=lambda d: d.t % 5, a=lambda d: d.t % 2, b=lambda d: d.t // 60)
+    with pytest.raises(ValueError, match=remedy):
+        fit(f"Y ~ lags(Z, 1) {rest}", df)
+
+
+def test_logic_on_conditions_works():
+    df = experiment().assign(a=lambda d: d.t % 2, b=lambda d: d.t // 60)
+    df["gappy"] = (df.a == 1).astype(object).mask(df.t == 5)
+    for term, column in {
+        "I(a | b)": np.maximum(df.a, df.b),
+        "I((a == 1) ^ ~(x > 0))": df.a != (df.x <= 0),
+        "I(~gappy & (b == 1))": ((1 - df.a) * df.b),
+        "I(t & 4)": df.t // 4 % 2,
+    }.items():
+        expected = fit("Y ~ lags(Z, 1) + c", df.assign(c=column))
+        assert_same_fit(fit(f"Y ~ lags(Z, 1) + {term}", df), expected)
