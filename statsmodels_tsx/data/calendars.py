@@ -235,6 +235,17 @@ def snap_periods(times: Times, clock: Clock, what: str) -> Iterator[IntArray]:
         yield ((since + shift) // step).astype(np.int64)
 
 
+def count_from_origin(times: Times, row: int, clock: Clock) -> int:
+    """Return how many periods a row lies after 0, or after a January or a Monday's midnight."""
+    ticks = times.wall[row : row + 1]
+    if clock.calendar in ("month", "business"):
+        return int(
+            (_months if clock.calendar == "month" else _business_days)(ticks)[0] // clock.step
+        )
+    since = ticks.item() + 3 * DAY * (times.kind == "date")
+    return 0 if clock.calendar == "rows" else int(since / clock.step + 0.1)
+
+
 def step_times(
     first: pd.Timestamp, last: pd.Timestamp, clock: Clock
 ) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:

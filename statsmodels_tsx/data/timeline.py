@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import contextlib
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,10 +12,17 @@ import pandas as pd
 
 from ..arrays import BoolArray, FloatArray, IntArray, Rows, as_positions, as_rows, lay_out
 from ..errors import show
-from .calendars import Clock, infer_periods, read_duration, snap_periods
+from .calendars import (
+    MOST_PERIODS,
+    Clock,
+    count_from_origin,
+    infer_periods,
+    read_duration,
+    snap_periods,
+)
 from .table import Table
 from .times import Times, is_dated, read_times
-from .values import as_labels, missing_cells
+from .values import as_labels, distinct, missing_cells
 
 LONGEST_LAG = 2**31
 
@@ -29,6 +37,7 @@ class Timeline:
     units: tuple[Any, ...]  # the labels; empty for a single series
     clock: Clock
     aligned: bool  # whether one period is one moment for all units
+    start: int = 0  # where period 0 stands on the calendar; see count_from_origin
 
     @classmethod
     def of_rows(cls, n_rows: int) -> Timeline:
@@ -38,6 +47,31 @@ class Timeline:
 
     def __len__(self) -> int:
         return len(self.period)
+
+    @cached_property
+    def absent(self) -> BoolArray | None:
+        """The rows that `fill_gaps` added, if any. Each repeats the `order` of the row after it."""
+        if isinstance(self.order, slice):
+            return None
+        absent = np.append(self.order[1:] == self.order[:-1], False)
+        return absent if absent.any() else None
+
+    def fill_gaps(self, depth: int) -> tuple[Timeline, IntArray]:
+        """Return the timeline with the last `depth` periods of each gap as rows.
+
+        The second value gives each of its rows the row of this one that it is, or that follows it.
+        """
+        gaps = np.where(self.unit[1:] == self.unit[:-1], np.diff(self.period) - 1, 0)
+        counts = np.append(0, np.minimum(gaps, depth)) + 1
+        if counts.sum() - len(self) > max(MOST_PERIODS, len(self)):
+            raise ValueError(
+                f"gaps='off' would add {counts.sum() - len(self):,} absent periods. Use fewer "
+                f"lags, or set freq= if a period is not {self.clock.span(1)}."
+            )
+        source = np.repeat(np.arange(len(self)), counts)
+        period = self.period[source] - (np.cumsum(counts)[source] - 1 - np.arange(len(source)))
+        order = as_rows(as_positions(self.order)[source])
+        return replace(self, order=order, unit=self.unit[source], period=period), source
 
     @cached_property
     def _key(self) -> IntArray:
@@ -113,8 +147,14 @@ class Timeline:
         return reached
 
 
-def build_timeline(table: Table, time: Any, unit: Any, freq: Any) -> Timeline:
-    """Place the table's rows in time. Blank rows are left out; any other gap is an error."""
+def build_timeline(
+    table: Table, time: Any, unit: Any, freq: Any, chosen: BoolArray | None = None
+) -> Timeline:
+    """Place the table's rows in time, leaving out the blank ones.
+
+    Rows that are not `chosen` supply lags if they can be periods. If they cannot, as when a day
+    has a second survey, they are left out too.
+    """
     stamps, what = _time_column(table, time, unit)
     by_row = isinstance(freq, str) and freq == "rows"
     if stamps is None and freq is not None and not by_row:
@@ -123,17 +163,40 @@ def build_timeline(table: Table, time: Any, unit: Any, freq: Any) -> Timeline:
         )
     if stamps is None and unit is None:
         return Timeline.of_rows(len(table))
-    kept = np.ones(len(table), dtype=bool)
-    codes, labels = np.zeros(len(table), dtype=np.intp), list[Any]()
-    if unit is not None:
-        values, unit_what = table.read(unit, "unit")
-        codes, labels = as_labels(values, unit_what)
-        kept &= _present(table, codes < 0, unit_what)
-    if stamps is not None:
-        kept &= _present(table, missing_cells(stamps, what), what)
-    rows = np.flatnonzero(kept)
+    clock = Clock("rows", 1) if by_row else None if freq is None else read_duration(freq, "freq")
+    keys = {} if unit is None else {"unit": table.read(unit, "unit")}
+    keys.update({} if stamps is None else {"time": (stamps, what)})
+    try:
+        return _place(table, np.arange(len(table)), keys, clock)
+    except ValueError:
+        if chosen is None or chosen.all() or not chosen.any():
+            raise
+    cells = pd.DataFrame({key: distinct(*column)[0] for key, column in keys.items()})
+    shared = cells.duplicated(keep=False).to_numpy() & (stamps is not None)
+    # If most chosen rows share their time, the others are another kind of row, and never periods.
+    if shared[chosen].mean() <= 0.5:
+        with contextlib.suppress(ValueError):
+            lone = ~shared & (cells.to_numpy() >= 0).all(axis=1)
+            return _place(table, np.flatnonzero(chosen | lone), keys, clock)
+    return _place(table, np.flatnonzero(chosen), keys, clock)
+
+
+def _place(
+    table: Table, rows: IntArray, keys: dict[str, tuple[pd.Series, str]], clock: Clock | None
+) -> Timeline:
+    """Return the timeline of these rows. `keys` holds the unit and the time, with their names."""
     if len(rows) < len(table):
-        codes, stamps = codes[rows], None if stamps is None else stamps.iloc[rows]
+        keys = {key: (values.iloc[rows], what) for key, (values, what) in keys.items()}
+    kept = np.ones(len(rows), dtype=bool)
+    codes, labels = np.zeros(len(rows), dtype=np.intp), list[Any]()
+    if "unit" in keys:
+        codes, labels = as_labels(*keys["unit"])
+        kept &= _present(table, rows, codes < 0, keys["unit"][1])
+    stamps, what = keys.get("time", (None, ""))
+    if stamps is not None:
+        kept &= _present(table, rows, missing_cells(stamps, what), what)
+    if not kept.all():
+        rows, codes, stamps = rows[kept], codes[kept], None if stamps is None else stamps[kept]
     if stamps is None:
         order = np.argsort(codes, kind="stable")
         aligned = not np.ptp(np.bincount(codes))
@@ -142,7 +205,6 @@ def build_timeline(table: Table, time: Any, unit: Any, freq: Any) -> Timeline:
             as_rows(rows[order]), codes[order], period, tuple(labels), Clock("rows", 1), aligned
         )
     column = _TimeColumn(rows, codes, tuple(labels), stamps, what)
-    clock = Clock("rows", 1) if by_row else None if freq is None else read_duration(freq, "freq")
     return column.choose(read_times(stamps, what), clock)
 
 
@@ -156,15 +218,15 @@ def _time_column(table: Table, time: Any, unit: Any) -> tuple[pd.Series | None, 
     return None, ""
 
 
-def _present(table: Table, missing: BoolArray, what: str) -> BoolArray:
+def _present(table: Table, rows: IntArray, missing: BoolArray, what: str) -> BoolArray:
     if missing.any():
         if missing.all():
             raise ValueError(f"{what} is empty. Name the column that holds these values.")
-        filled = ~table.blank(missing)
+        filled = ~table.blank(np.isin(np.arange(len(table)), rows[missing]))
         if filled.any():
             raise ValueError(
                 f"{what} is missing in {filled.sum()} row(s), first at index "
-                f"{show(table.index[missing][filled][0])}. Fill it in, or remove those rows."
+                f"{show(table.index[rows[missing][filled][0]])}. Fill it in, or remove those rows."
             )
     return ~missing
 
@@ -229,7 +291,8 @@ class _TimeColumn:
             ways = list(snap_periods(times, clock, self.what))
             period = next((x for x in ways if np.diff(x)[same_unit].all()), ways[0])
             self._refuse_repeats(period, same_unit, order, "the period of ")
-        return Timeline(as_rows(self.rows[order]), unit, period, self.units, clock, aligned)
+        start = count_from_origin(times, int(period.argmin()), clock)
+        return Timeline(as_rows(self.rows[order]), unit, period, self.units, clock, aligned, start)
 
     def _refuse_repeats(self, ticks: IntArray, same: BoolArray, order: Rows, prefix: str) -> None:
         repeats = np.flatnonzero(same & (np.diff(ticks) == 0))

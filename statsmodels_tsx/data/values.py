@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -41,11 +42,11 @@ def is_boolean(values: pd.Series) -> bool:
 
 
 def plain(label: Any) -> str:
-    """Return a label without its case, its padding or a needless '.0'."""
+    """Return a label without its case, padding, Unicode form, or a final '.' or '.0'."""
     if isinstance(label, (float, np.floating)) and float(label).is_integer():
         label = int(label)
-    text = " ".join(str(label).split()).casefold()
-    return re.sub(r"^(-?\d+)\.0+$", r"\1", text) if "." in text else text
+    text = " ".join(unicodedata.normalize("NFKC", str(label)).split()).casefold()
+    return re.sub(r"^(-?\d+)\.0+$|(?<=\w)\.$", r"\1", text) if "." in text else text
 
 
 def distinct(values: pd.Series, what: str) -> tuple[IntArray, list[Any]]:
@@ -128,8 +129,9 @@ def _refuse_near_twins(labels: list[Any], what: str) -> None:
         if twin is not label:
             raise ValueError(
                 f"{what} holds both {show(twin)} and {show(label)}, which differ only in case, "
-                "padding or type. If they are one label, clean the column with "
-                ".astype('string').str.strip().str.lower(); if two, use .astype('category')."
+                "padding, a full stop, Unicode form or type. If they are one label, clean the "
+                "column, as with .astype('string').str.normalize('NFKC').str.strip(' .')"
+                ".str.lower(); if two, use .astype('category')."
             )
 
 

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..arrays import IntArray, first_rows
-from ..errors import is_number, show, whole_number
-from .calendars import Clock, read_duration
+from ..arrays import Array, BoolArray, IntArray, first_rows
+from ..errors import is_number, show, show_all, whole_number
+from .calendars import MOST_PERIODS, Clock, read_duration
 from .grid import Grid
 from .table import Table, is_vector
 from .values import as_labels
@@ -26,6 +28,79 @@ def add_windows(grid: Grid, window: Any, clock: Clock) -> Grid:
     if names_windows(window, grid.table):
         return grid.with_window(_number_labelled(grid, window))
     return grid.with_window(grid.period // window_length(window, clock))
+
+
+def align_windows(
+    grid: Grid, length: int, treatments: list[tuple[Array, BoolArray | None]]
+) -> tuple[Grid, str]:
+    """Return windows of this length within which no treatment changes, and how they were moved.
+
+    Each treatment is its values and the rows that have one. Windows are counted from the first
+    period if the data allow that. If they allow no count at all, the grid comes back as it was.
+    """
+    seen = [np.arange(len(grid)) if x is None else np.flatnonzero(x) for _, x in treatments]
+    pairs = []
+    for (values, _), rows in zip(treatments, seen, strict=True):
+        at = np.flatnonzero((np.diff(values[rows]) != 0) & (np.diff(grid.unit[rows]) == 0))
+        pairs.append([rows[at], rows[at + 1]])
+    before, after = np.hstack(pairs)  # the rows on either side of each switch
+
+    def fits(window: IntArray) -> bool:
+        return bool((window[before] != window[after]).all())
+
+    if fits(grid.period // length) or length > MOST_PERIODS:
+        return grid, ""
+    # With a lead of s periods, a window opens wherever period + s is a multiple of the length.
+    # A switch across d periods allows a circular run of d leads; count the runs over each lead.
+    first = -grid.period[after] % length
+    past = first + np.minimum(grid.period[after] - grid.period[before], length)
+    edges = np.bincount(first, minlength=2 * length) - np.bincount(past, minlength=2 * length)
+    leads = np.flatnonzero(edges.cumsum().reshape(2, length).sum(axis=0) == len(first))
+    if not len(leads):
+        window = (grid.period - grid.period[first_rows(grid.unit)][grid.unit]) // length
+        if fits(window):
+            return replace(grid, window=window), "windows counted from each unit's first row"
+        return grid, ""
+    lead = grid.line.start % length
+    if lead not in leads:
+        # Several leads will do if they group the rows that have a treatment alike.
+        rows = np.unique(np.hstack(seen))
+        same_unit = np.diff(grid.unit[rows]) == 0
+        cuts = (np.diff((grid.period[rows] + x) // length)[same_unit] > 0 for x in leads)
+        if any((one != other).any() for one, other in itertools.pairwise(cuts)):
+            raise ValueError(
+                f"The windows do not start with the first period, and the data allow several "
+                f"starts: {show_all(leads)} period(s) before it. Name each row's window in a "
+                "column, and pass that as window=."
+            )
+        lead = int(leads[0])
+    note = f"the first window opened {grid.line.clock.span(lead)} before the first row"
+    return replace(grid, window=(grid.period + lead) // length), note
+
+
+def refuse_coded_washout(grid: Grid, name: str, arm: Array, known: BoolArray | None) -> None:
+    """Refuse windows that are off only at their edges, as when washout days are coded 0."""
+    if grid.window_id is None:
+        return
+    rows = np.arange(len(grid)) if known is None else np.flatnonzero(known)
+    window, on = grid.window_id[rows], arm[rows] != 0
+    inside = (window[1:] == window[:-1]) & (on[1:] != on[:-1])
+    if not inside.any():
+        return
+    treated = np.unique(window[on])
+    ups, downs = (
+        np.bincount(window[1:][inside & x], minlength=window[-1] + 1)[treated]
+        for x in (on[1:], on[:-1])
+    )
+    # The treated windows, but for one that the data cut short, all have one of these shapes.
+    alike = max(((ups == a) & (downs == b)).sum() for a, b in ((1, 0), (0, 1), (1, 1)))
+    if alike >= max(len(treated) - 1, 2):
+        mixed = np.isin(np.arange(len(grid)), rows[~on & np.isin(window, treated)])
+        raise ValueError(
+            f"Treatment {show(name)} changes within a window: it is off at the edge of the treated "
+            f"windows, {grid.where(mixed)}. If these are washout periods, leave the treatment "
+            "blank in the washout of every window, treated or not; else check window=."
+        )
 
 
 def window_length(window: Any, clock: Clock, argument: str = "window") -> int:

@@ -65,7 +65,8 @@ def read_arms(
         if listed:
             raise ValueError(
                 f"Treatment {show(name)} holds {label}, which is not among the arms of p "
-                f"({show_all(p)}). List every arm in p, or mend the label."
+                f"({show_all(p)}). List every arm in p, or mend the label. Leave the cells of a "
+                "washout blank, and a baseline phase out with subset=."
             )
         # The order of the labels in the data says nothing of which is the control.
         remedy = (

@@ -8,7 +8,7 @@ from typing import Any
 
 from ..designs import Bernoulli, Design
 from ..designs.base import as_design
-from ..errors import show, show_all
+from ..errors import one_of, show, show_all
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,7 @@ class Options:
     window: Any = None
     absorb: Any = None
     subset: Any = None
+    gaps: Any = None
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Options:
@@ -34,6 +35,11 @@ class Options:
                     f"Unexpected argument {show(name)}. The options are {show_all(known)}."
                 )
         return cls(**given)
+
+    @property
+    def gaps_off(self) -> bool:
+        """Whether absent periods were untreated and not randomized."""
+        return self.gaps is not None and one_of(self.gaps, "gaps", ["off"]) == "off"
 
     def shared_design(self) -> Design | None:
         """Return the design of the terms that give no law of their own."""

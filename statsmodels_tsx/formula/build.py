@@ -12,7 +12,7 @@ from ..arrays import BoolArray, Rows, runs
 from ..data.grid import Grid
 from ..data.table import Table, is_vector
 from ..data.timeline import Timeline, build_timeline
-from ..data.windows import add_windows
+from ..data.windows import add_windows, names_windows, window_length
 from ..designs import Design
 from ..designs.assignment import Assignment
 from ..effects.columns import LaggedRows, LagProduct, RescaledBlock, group_parts
@@ -23,6 +23,7 @@ from .arguments import Options
 from .coding import ColumnSpec, fill, specify_columns
 from .covariates import Labels, Numbers
 from .evaluate import Evaluated, Evaluator
+from .gaps import windows_of
 from .parse import Formula, parse
 from .problem import ModelSpec, Problem
 from .right_side import RightSide, evaluate_terms
@@ -51,7 +52,13 @@ def build_problem(
     """
     formula, design = parse(text), options.shared_design()
     table = Table(data, scope, formula.variables)
-    line = build_timeline(table, options.time, options.unit, options.freq)
+    chosen = None if options.subset is None else table.mask(options.subset)
+    line = build_timeline(table, options.time, options.unit, options.freq, chosen)
+    if options.gaps_off and line.clock.calendar == "rows":
+        raise ValueError(
+            "gaps='off' needs times that show which periods are absent. Pass time=, and not "
+            "freq='rows'."
+        )
     grid = add_windows(Grid(table, line), options.window, line.clock)
     grid = grid if design is None else design._with_windows(grid)
 
@@ -60,7 +67,11 @@ def build_problem(
     outcome = left.value
     if not isinstance(outcome, Numbers) or len(outcome.values) != 1:
         raise ValueError(f"The outcome {show(formula.outcome)} must be one column of numbers.")
-    terms = evaluate_terms(formula, evaluator, grid, design)
+    counted = options.window is not None and not names_windows(options.window, table)
+    length = window_length(options.window, line.clock) if counted else None
+    off_before = lookback[0] if options.gaps_off else None
+    terms = evaluate_terms(formula, evaluator, grid, design, length, chosen, off_before)
+    grid, line, outcome = terms.grid, terms.grid.line, terms.on_grid(outcome)
     check_distinct(terms.flips)
     check_products(formula, terms.products, grid.window_id is not None)
     check_no_skipped_lags(terms.products, grid.window_id is not None)
@@ -70,14 +81,14 @@ def build_problem(
     absorbed, values = read_absorb(options.absorb, grid), {**terms.evaluated, formula.outcome: left}
     check_covariates(formula, values, [x.name for x in absorbed], safe_outcome_lag)
 
-    reachable = terms.reachable(line)
+    reachable = terms.reachable()
     earlier_flips, earlier_outcomes = lookback
     if earlier_flips:
         reachable &= _has_history(line, last + earlier_flips, treated_rows(terms.flips.values()))
     past = None
     if earlier_outcomes:
         past = _has_history(line, last + earlier_outcomes, np.isfinite(outcome.values[0]))
-    sample = _sample(line, table, options.subset, terms, outcome, absorbed, reachable, past)
+    sample = _sample(line, table, chosen, terms, outcome, absorbed, reachable, past)
     sample, cells = drop_singletons(sample, absorbed) if absorbed else (sample, None)
     rows = sample.rows
     refuse_infinite([outcome, *terms.covariates.values()], grid, rows)
@@ -86,7 +97,7 @@ def build_problem(
     specs = specify_columns(with_intercept, terms.products, terms.covariates, rows)
     specs = [x for x in specs if not absorbed or x.ztildes or x.factors]
     parts = terms.parts([x for x in specs if x.ztildes], rows)
-    lagged = lag_rows(line, rows, parts, grid.window_id)
+    lagged = lag_rows(line, rows, parts, windows_of(grid))
     effects = group_parts(parts, lagged, [x.name for x in specs if x.ztildes])
     controls = np.empty((sum(not x.ztildes for x in specs), lagged.n))
     for column, spec in zip(controls, (x for x in specs if not x.ztildes), strict=True):
@@ -123,8 +134,9 @@ def _dependent_periods(grid: Grid, flips: Mapping[str, Assignment]) -> int:
     """Return the length of the longest run of periods whose treatments depend on each other."""
     length = 1
     if grid.window_id is not None:
-        starts, sizes = runs(grid.window_id)
-        length = int((grid.period[starts + sizes - 1] - grid.period[starts]).max()) + 1
+        held = slice(None) if grid.line.absent is None else ~grid.line.absent
+        period, (starts, sizes) = grid.period[held], runs(grid.window_id[held])
+        length = int((period[starts + sizes - 1] - period[starts]).max()) + 1
     return length * max(x.dependence_span for x in flips.values())
 
 
@@ -135,7 +147,7 @@ def _has_history(line: Timeline, last: int, usable: BoolArray | None) -> BoolArr
 def _sample(
     line: Timeline,
     table: Table,
-    subset: Any,
+    chosen: BoolArray | None,
     terms: RightSide,
     outcome: Numbers,
     absorbed: list[Labels],
@@ -156,8 +168,7 @@ def _sample(
         Dropped.NO_CONTROL: ~np.logical_or.reduce(missing) if missing else None,
         Dropped.NO_EARLIER_OUTCOME: past,
     }
-    chosen = None if subset is None else table.mask(subset)[line.order]
-    return choose_rows(line, len(table), chosen, reasons)
+    return choose_rows(line, table, None if chosen is None else chosen[line.order], reasons)
 
 
 def _groupings(formula: Formula, terms: RightSide, rows: Rows) -> dict[str, Any]:
@@ -212,6 +223,8 @@ def _specify(
         x.value.request for x in terms.evaluated.values() if isinstance(x.value, EffectTerm)
     ]
     served = [x.treatment for x in requests if x.p is None and x.mean is None]
+    if options.gaps_off:
+        arguments["gaps"] = options.gaps
     if design is not None and served:
         arguments.update(p=design._portable_p(), served=served[0])
     reads = tuple(sorted({x for code in terms.covariates for x in terms.evaluated[code].reads}))

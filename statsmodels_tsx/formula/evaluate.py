@@ -23,6 +23,7 @@ from .operations import OperatorError, compare, guard_method, logic
 from .parse import COMPARE, FUNCTION, LOGIC, SITE, Call, Factor, Formula, Use
 from .terms import EffectTerm, read_lag
 from .transforms import TRANSFORMS, declaration_of, shift
+from .treatments import UNDRAWN
 
 _ABSENT = object()
 _PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
@@ -96,8 +97,8 @@ class Evaluator:
         ]
         reads = frozenset((key, lag) for key, lag, _ in found)
         if isinstance(value, EffectTerm):
-            own = frozenset((key, lag) for key, lag, use in found if run.effect in use.sites)
             shifted = sum(k for site, k in run.depths.items() if site < (run.effect or 0))
+            own = frozenset((key, lag - shifted) for key, lag, x in found if run.effect in x.sites)
             aside = {(key, lag - shifted) for key, lag, use in found if run.effect not in use.sites}
             named = [x for x in (value.request.h, value.request.p) if isinstance(x, str)]
             return Evaluated(value, own, frozenset(aside | {(name, 0) for name in named}))
@@ -254,6 +255,8 @@ class _Run:
         return moved
 
     def _shift(self, x: Any, k: int) -> Any:
+        if x is UNDRAWN:
+            raise ValueError("Planning draws the treatment anew, so its past cannot be a control.")
         if box := unbox(x):
             return patsy.builtins.C(self._shift(box[0], k), *box[1:])
         if np.ndim(x) != 2:

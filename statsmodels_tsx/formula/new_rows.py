@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import FloatArray, IntArray, as_positions
+from ..arrays import FloatArray, IntArray, as_positions, collapse
 from ..data.grid import Grid
 from ..data.table import Table
-from ..data.timeline import build_timeline
+from ..data.timeline import Timeline, build_timeline
 from ..designs import Bernoulli, Design
 from ..designs.assignment import Assignment
 from ..designs.continuous import KnownMoments
@@ -46,14 +46,19 @@ class _Unrecorded(Design):
         )
 
 
-def _law(flips: Assignment, p: Any) -> Design:
+def _supplied_moments(flips: Assignment, line: Timeline) -> FloatArray:
+    """Return the moments without the absent periods that count as off."""
+    return flips.moments if line.absent is None else collapse(flips.moments[:, ~line.absent])
+
+
+def _law(flips: Assignment, moments: FloatArray, p: Any) -> Design:
     if p is not None:
         return Bernoulli(p)
-    if flips.moments.shape[1] > 1:
+    if moments.shape[1] > 1:
         return _Unrecorded()
     if not flips.arms:
-        return KnownMoments(*flips.moments[:, 0])
-    chance = flips.moments[:, 0]
+        return KnownMoments(*moments[:, 0])
+    chance = moments[:, 0]
     return Bernoulli(
         chance[1] if flips.arms == (0, 1) else dict(zip(flips.arms, chance, strict=True))
     )
@@ -81,14 +86,19 @@ def build_new_rows(problem: Problem, data: Any, rescaling: FloatArray) -> NewRow
     grid = Grid(table, line)
     evaluator = Evaluator(table, line, spec.borrowed, spec.states)
     served = spec.arguments.get("served")
-    design = None if served is None else _law(fitted.flips[served], spec.arguments["p"])
-    terms = evaluate_terms(formula, evaluator, grid, design)
+    moments = {name: _supplied_moments(x, fitted.timeline) for name, x in fitted.flips.items()}
+    design = None
+    if served is not None:
+        design = _law(fitted.flips[served], moments[served], spec.arguments["p"])
+    off_before = 0 if spec.arguments.get("gaps") == "off" else None
+    terms = evaluate_terms(formula, evaluator, grid, design, off_before=off_before)
+    grid, line = terms.grid, terms.grid.line
     _refuse_new_levels(spec.columns, terms.covariates)
     for name, flips in terms.flips.items():
-        always_random = fitted.flips[name].moments.max() < 1
+        always_random = moments[name].max() < 1
         if (
             flips.arms
-            and flips.moments.max() == 1
+            and _supplied_moments(flips, line).max() == 1
             and (always_random or not len(flips.randomized_rows))
         ):
             raise ValueError(
@@ -97,7 +107,7 @@ def build_new_rows(problem: Problem, data: Any, rescaling: FloatArray) -> NewRow
             )
 
     present = treated_rows(terms.flips.values())
-    rows = np.flatnonzero(terms.reachable(line) & (True if present is None else present))
+    rows = np.flatnonzero(terms.reachable() & (True if present is None else present))
     exog = np.full((len(table), len(spec.columns)), np.nan)
     if len(rows):
         parts = terms.parts(

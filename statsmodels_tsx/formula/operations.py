@@ -51,9 +51,10 @@ def _refuse_near_misses(values: Any, other: Any) -> None:
         if plain(label) in near and label not in wanted:
             raise ValueError(
                 f"{what} holds {show(label)} and is compared with {show(near[plain(label)])}, "
-                "which differs only in case, padding or type. If they are one label, clean the "
-                "column with .astype('string').str.strip().str.lower() and compare with that "
-                "spelling; if two, use .astype('category')."
+                "which differs only in case, padding, a full stop, Unicode form or type. If they "
+                "are one label, clean the column, as with .astype('string').str.normalize('NFKC')"
+                ".str.strip(' .').str.lower(), and compare with that spelling; if two, use "
+                ".astype('category')."
             )
 
 

@@ -3,27 +3,29 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from ..arrays import BoolArray, Rows
+from ..arrays import BoolArray, IntArray, Rows
 from ..data.grid import Grid
-from ..data.timeline import Timeline
 from ..designs import Design
 from ..designs.assignment import Assignment
 from ..effects.columns import LagProduct, Product
 from ..errors import show
+from .binding import bind_observed, without_redraws
 from .coding import ColumnSpec, expand, fill
 from .covariates import Covariate
 from .evaluate import Evaluated, Evaluator
+from .gaps import blank_out, switch_off
 from .parse import Formula
 from .sample import (
     rows_with_lags,
     treated_rows,
 )
 from .terms import EffectTerm
-from .treatments import Normalizer, bind_treatments
+from .treatments import Normalizer
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,9 +36,21 @@ class RightSide:
     flips: dict[str, Assignment]
     products: dict[str, list[Product]]
     covariates: dict[str, Covariate]
+    grid: Grid  # with its windows aligned, and any absent periods that count as off
+    source: IntArray | None  # if periods were added: each row's place on the timeline without them
 
-    def reachable(self, line: Timeline) -> BoolArray:
+    def on_grid(self, value: Any) -> Any:
+        """Return a variable, evaluated without the absent periods, on the rows of `grid`."""
+        absent = self.grid.line.absent
+        return (
+            value
+            if self.source is None or absent is None
+            else blank_out(value, self.source, absent)
+        )
+
+    def reachable(self) -> BoolArray:
         """Return the rows that have every lag that the effects and the controls need."""
+        line = self.grid.line
         present = treated_rows(self.flips.values())
         reached = rows_with_lags(line, itertools.chain(*self.products.values()), present)
         for code, value in self.covariates.items():
@@ -44,7 +58,7 @@ class RightSide:
             if lags:
                 there = line.reaches(lags, None)
                 reached &= np.where(there, line.reaches(lags, present), ~value.missing)
-        return reached
+        return reached if line.absent is None else reached & ~line.absent
 
     def parts(self, column_specs: list[ColumnSpec], rows: Rows) -> list[LagProduct]:
         """Return the effect columns, gathered by their product of ztildes."""
@@ -69,8 +83,15 @@ def evaluate_terms(
     evaluator: Evaluator,
     grid: Grid,
     design: Design | None,
+    window_length: int | None = None,
+    chosen: BoolArray | None = None,
+    off_before: int | None = None,
 ) -> RightSide:
-    """Evaluate the right side, and bind each treatment to its design."""
+    """Evaluate the right side, and bind each treatment to its design.
+
+    `chosen` is the subset, by the caller's rows. With `off_before`, absent periods count as off,
+    as far back as the oldest lag and that many periods more.
+    """
     codes = dict.fromkeys(itertools.chain(*formula.terms))
     evaluated = {code: evaluator.evaluate(formula.factors[code]) for code in codes}
     effects = {k: x.value for k, x in evaluated.items() if isinstance(x.value, EffectTerm)}
@@ -79,12 +100,27 @@ def evaluate_terms(
             "The formula has no effect term. Put the treatment in lags(), as in 'Y ~ lags(Z, 4)', "
             "or lags(Z, 0) for the same period alone."
         )
-    flips = bind_treatments([x.request for x in effects.values()], grid, design)
-    ztildes, products = Normalizer(grid, evaluator.timeline, flips), {}
+    grid, flips = bind_observed(
+        [x.request for x in effects.values()], grid, design, window_length, chosen
+    )
+    covariates = {k: x.value for k, x in evaluated.items() if not isinstance(x.value, EffectTerm)}
+    lagged = {name for code in covariates for name, lag in evaluated[code].reads if lag}
+    reused = {
+        x.request.treatment for k, x in effects.items() if lagged & dict(evaluated[k].reads).keys()
+    }
+    flips.update({name: without_redraws(flips[name]) for name in reused})
+    source = None
+    if off_before is not None:
+        oldest = max(max(map(max, x.products)) + x.request.width - 1 for x in effects.values())
+        line, source = grid.line.fill_gaps(oldest + off_before)
+        grid = replace(grid, line=line, window=None if grid.window is None else grid.window[source])
+        if (absent := line.absent) is not None:
+            flips = {k: switch_off(x, source, absent) for k, x in flips.items()}
+            covariates = {k: blank_out(x, source, absent) for k, x in covariates.items()}
+    ztildes, products = Normalizer(grid, grid.line, flips), {}
     for code, term in effects.items():
         try:
             products[code] = expand(term, ztildes.of(term.request))
         except ValueError as error:
             raise ValueError(f"The term {show(code)} is refused. {error}") from error.__cause__
-    covariates = {k: x.value for k, x in evaluated.items() if not isinstance(x.value, EffectTerm)}
-    return RightSide(evaluated, flips, products, covariates)
+    return RightSide(evaluated, flips, products, covariates, grid, source)

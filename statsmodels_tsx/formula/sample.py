@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import BoolArray, IntArray, Rows, as_positions, as_rows, first_rows, pair_codes
 from ..data.grid import Grid
-from ..data.table import is_vector
+from ..data.table import Table, is_vector
 from ..data.timeline import Timeline
 from ..data.values import as_labels
 from ..designs.assignment import Assignment
@@ -40,13 +40,19 @@ def rows_with_lags(
 
 def choose_rows(
     line: Timeline,
-    supplied: int,
+    table: Table,
     chosen: BoolArray | None,
     reasons: Mapping[Dropped, BoolArray | None],
 ) -> Sample:
     """Return the rows that pass every test, counting each other row under its first reason."""
-    kept = np.ones(len(line), dtype=bool)
-    dropped, count = {Dropped.BLANK: supplied - len(line)}, len(line)
+    kept = np.ones(len(line), dtype=bool) if line.absent is None else ~line.absent
+    supplied, count = len(table), int(np.count_nonzero(kept))
+    dropped = {Dropped.BLANK: supplied - count}
+    if chosen is not None and count < supplied:
+        unplaced = np.ones(supplied, dtype=bool)
+        unplaced[line.order] = False
+        dropped[Dropped.BLANK] = int(table.blank(unplaced).sum())
+        count = supplied - dropped[Dropped.BLANK]  # The others fall outside the subset.
     for reason, passes in {Dropped.OUTSIDE_SUBSET: chosen, **reasons}.items():
         if passes is not None:
             kept &= passes

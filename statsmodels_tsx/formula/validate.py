@@ -98,10 +98,12 @@ def check_covariates(
 ) -> None:
     """Refuse controls and moderators that the flips in the fit can move.
 
-    `youngest` is the most recent lag of the outcome that is safe.
+    The outcome and the treatment are safe from `safe_outcome_lag` periods back.
     """
-    effects = [x for x in values.values() if isinstance(x.value, EffectTerm)]
-    treatments = {name for effect in effects for name, _ in effect.reads}
+    # The variables that make each treatment, with how far back it reads them.
+    sources = sorted(
+        {x for v in values.values() if isinstance(v.value, EffectTerm) for x in v.reads}
+    )
     outcome = {name for name, lag in values[formula.outcome].reads if lag == 0}
     asked = [(f"absorb={name!r}", frozenset({(name, 0)}), safe_outcome_lag) for name in absorbed]
     for code in dict.fromkeys(itertools.chain(*formula.terms)):
@@ -111,12 +113,15 @@ def check_covariates(
         else:
             asked.append((code, found.reads, safe_outcome_lag))
     for code, reads, safe in asked:
-        for name in sorted(treatments & {name for name, _ in reads}):
-            raise ValueError(
-                f"The term {show(code)} uses the treatment {show(name)} as a control or moderator. "
-                f"Write its effects as lags({as_code(name)}, K), and a moderated one as "
-                f"lags({as_code(name)}, K):x."
-            )
+        for name, inner in sources:
+            lags = [lag for other, lag in reads if other == name]
+            if lags and min(lags) < safe + inner:
+                raise ValueError(
+                    f"The term {show(code)} uses the treatment {show(name)} as a control or "
+                    f"moderator. Write its effects as lags({as_code(name)}, K), and a moderated "
+                    f"one as lags({as_code(name)}, K):x. Only lag({as_code(name)}, "
+                    f"{safe_outcome_lag + inner}) or older may be a control or moderator."
+                )
         if outcome and outcome <= {name for name, lag in reads if lag < safe}:
             raise ValueError(
                 f"The term {show(code)} uses the outcome from a time that the flips in the fit can "

@@ -79,6 +79,7 @@ class DesignOLS(OLS):
         window: Any = None,
         absorb: Any = None,
         subset: Any = None,
+        gaps: str | None = None,
         eval_env: Any = 0,
     ) -> DesignOLS:
         """Set up the regression of an outcome on lags of a randomized treatment.
@@ -109,11 +110,15 @@ class DesignOLS(OLS):
             gap. With ``"rows"``, each row is the next period.
         window : int or str, optional
             How long a flip is held: a number of periods or a duration, counted from the first
-            period, or a column that names each row's window.
+            period unless the switches show that it lies inside a window; or a column that names
+            each row's window.
         absorb : str, optional
             A column, or several joined by ":", whose cells each get a level of their own.
         subset : array_like, optional
             A mask or index labels: the outcomes to fit. The other rows still supply lags.
+        gaps : {"off"}, optional
+            "off" says that absent periods were untreated and not randomized, as when a shop is
+            closed at night, so the rows after them keep their lags. By default they are dropped.
         eval_env : int or patsy.EvalEnvironment
             How many frames above the caller to look names up.
 
@@ -128,7 +133,7 @@ class DesignOLS(OLS):
         >>> tsx.ols("Y ~ lags(Z, 1)", df, p=0.5).fit().params[["Z.L0", "Z.L1"]].round(1).to_dict()
         {'Z.L0': 1.0, 'Z.L1': 0.5}
         """
-        options = Options(p, design, time, unit, freq, window, absorb, subset)
+        options = Options(p, design, time, unit, freq, window, absorb, subset, gaps)
         return cls._of(build_problem(formula, data, caller_scope(eval_env), options))
 
     def fit(

@@ -117,6 +117,8 @@ SAVED = {
     ),
     "blank rows": (with_blank_rows, None),
     "recased control": (one_cell("g", "A "), "g"),
+    "a full stop": (one_cell("g", "a."), "g"),
+    "a full-width letter": (one_cell("g", "\uff41"), "g"),
     "thousands": (lambda d: d.assign(Y=d.Y.map("{:,.2f}".format)), "Y"),
     "decimal commas": (lambda d: d.assign(x=d.x.astype(str).str.replace(".", ",")), "x"),
     "currency": (lambda d: d.assign(Y=d.Y.map("${}".format)), "Y"),

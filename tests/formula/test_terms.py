@@ -5,7 +5,16 @@ import pytest
 import statsmodels.formula
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from support import all_paths, assert_same_fit, experiment, past, varying_p, words
+from support import (
+    all_paths,
+    assert_rate,
+    assert_same_fit,
+    experiment,
+    past,
+    quiet,
+    varying_p,
+    words,
+)
 
 import statsmodels_tsx as tsx
 
@@ -242,7 +251,7 @@ REFUSED = [
     ("Y ~ lags(Z, 2) + lags(Z, 2):lag(Y, 1)", {}, r"lag\(Y, 1\).*Use lag\(Y, 3\)"),
     ("np.log(Y + 9) ~ lags(Z, 2) + I(lag(lag(Y, 1), 1) ** 2)", {}, "uses the outcome"),
     ("Y ~ lags(Z, 2) + Y.shift(1)", {}, "uses the outcome"),
-    ("Y ~ lags(Z, 1) + lag(Z, 2)", {}, "uses the treatment 'Z'"),
+    ("Y ~ lags(Z, 1) + lag(Z, 1)", {}, "uses the treatment 'Z'"),
     ("Y ~ lags(Z, 1) + I(ztilde(Z) * x)", {}, r"ztilde\(Z\):x"),
     ("Y ~ lags(Z, 1) + np.abs(ztilde(Z))", {}, "computes with an effect"),
     ("Y ~ Z", {}, "no effect term"),
@@ -326,7 +335,7 @@ def test_a_remedy_spells_the_column_so_that_it_can_be_pasted(name):
     df = experiment()
     renamed = df.rename(columns={"Z": name})
     with pytest.raises(ValueError, match="Write its effects as") as refusal:
-        fit(f"Y ~ lags(Q({name!r}), 1) + lag(Q({name!r}), 2)", renamed)
+        fit(f"Y ~ lags(Q({name!r}), 1) + lag(Q({name!r}), 1)", renamed)
     remedy = str(refusal.value).split("effects as ")[1].split(", K)")[0]
     assert_allclose(fit(f"Y ~ {remedy}, 1)", renamed).params, fit("Y ~ lags(Z, 1)", df).params)
 
@@ -406,3 +415,45 @@ def test_logic_on_conditions_works():
     }.items():
         expected = fit("Y ~ lags(Z, 1) + c", df.assign(c=column))
         assert_same_fit(fit(f"Y ~ lags(Z, 1) + {term}", df), expected)
+
+
+def test_a_treatment_older_than_the_oldest_lag_may_be_a_moderator():
+    df = experiment(200)
+    res = fit("Y ~ lags(Z, 1) * lag(Z, 2)", df)
+    assert_same_fit(res, fit("Y ~ lags(Z, 1) * before", df.assign(before=df.Z.shift(2))))
+    with pytest.raises(ValueError, match="cannot be redrawn.*its own past"):
+        res.randomization_test()
+    with pytest.raises(ValueError, match="its past cannot be a control"):
+        tsx.power("Y ~ lags(Z, 1) * lag(Z, 2)", df, p=0.5, effects=[1])
+    pairs = df.assign(Z=tsx.Blocked(2, 1).draw(200, rng=0))
+    with pytest.raises(ValueError, match="only if its flips are independent"):
+        tsx.ols("Y ~ lags(Z, 0) * lag(Z, 5)", pairs, design=tsx.Blocked(2, 1))
+
+
+@pytest.mark.parametrize(
+    ("formula", "window", "safe"),
+    [
+        ("Y ~ lags(Z, 1) * lag(Z, 1)", None, 2),
+        ("Y ~ lag(ztilde(Z), 2) + lag(Z, 2)", None, 3),
+        ("Y ~ lags(lag(Z, 2), 1) + lag(Z, 3)", None, 4),
+        ("Y ~ lags(Z, 1) * lag(Z, 2)", 2, 3),
+    ],
+)
+def test_a_treatment_that_shares_a_flip_with_the_fit_is_no_moderator(formula, window, safe):
+    df = experiment(200).assign(Z=lambda d: d.Z[:100].to_numpy().repeat(2))
+    with pytest.raises(ValueError, match=rf"Only lag\(Z, {safe}\) or older"):
+        fit(formula, df, window=window)
+
+
+def test_the_effect_of_an_earlier_treatment_on_the_effect_is_covered():
+    rng, found = np.random.default_rng(0), []
+    level = 10 + 5 * np.sin(np.arange(200) / 4)
+    for z in rng.integers(0, 2, (200, 200)):
+        y = level * (1 + z * (0.3 - 0.2 * past(z, 1))) + rng.normal(size=200)
+        with quiet():
+            res = tsx.ols("Y ~ ztilde(Z) * lag(Z, 1)", {"Y": y, "Z": z}, p=0.5).fit()
+        found.append([res.params.iloc[-1], res.bse.iloc[-1], *res.conf_int().iloc[-1]])
+    effect, std_err, low, high = np.transpose(found)
+    truth = -0.2 * level[1:].mean()
+    assert_rate((low < truth) & (truth < high), low=0.95)
+    assert 0.85 < std_err.mean() / effect.std() < 1.2
