@@ -68,6 +68,10 @@ class Design:
         """Return the rows with the design's own windows, if it has any."""
         return grid
 
+    def _aligned(self, grid: Grid, observed: Array, known: BoolArray | None) -> Design:
+        """Return the design with its groups moved to fit data that lack their first rows."""
+        return self
+
     def _read(self, values: pd.Series, name: str) -> Observed:
         """Return the treatment as arm numbers or doses, and which rows have one."""
         raise NotImplementedError

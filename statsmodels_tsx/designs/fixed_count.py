@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
 from typing import Any
 
@@ -107,7 +108,8 @@ class FixedCount(Design):
 class Blocked(FixedCount):
     """Exactly `treated` of every `size` consecutive flips of a unit.
 
-    Blocks are counted from each unit's first period, in windows if flips are held. One
+    Blocks are counted from each unit's first period, in windows if flips are held; if the
+    treatment contradicts that, from the one start, common to all units, that fits it. One
     block is complete randomization. The flips of a block depend on each other, so the
     lag effects have their meaning only if effects add up and end by the last lag.
 
@@ -124,6 +126,7 @@ class Blocked(FixedCount):
     array([1, 1, 1])
     """
 
+    _lead: int | None = None  # the flips before the first row, if all units share their blocks
     _group_noun = "block"
     _remedy = (
         "Blocks are counted in periods from each unit's first: check the size, window=, and "
@@ -136,7 +139,25 @@ class Blocked(FixedCount):
         if self._treated >= self._size:
             raise ValueError(f"treated must be less than size={size}; got {treated}.")
 
+    def _aligned(self, grid: Grid, observed: Array, known: BoolArray | None) -> Design:
+        def fits(lead: int | None) -> bool:
+            design._lead = lead
+            try:
+                design._verify(grid, design._assign(grid, "", observed, known))
+            except ValueError:
+                return False
+            return True
+
+        design = copy.copy(self)
+        if fits(None) or fits(0):
+            return design
+        leads = list(filter(fits, range(1, self._size)))
+        design._lead = leads[0] if len(leads) == 1 else None
+        return design
+
     def _since_start(self, grid: Grid) -> IntArray:
+        if self._lead is not None:
+            return grid.flip_index + self._lead
         return np.asarray(grid.flip_index - grid.flip_index[first_rows(grid.unit)][grid.unit])
 
     def _groups(self, grid: Grid) -> tuple[IntArray, IntArray, int, int]:
@@ -150,7 +171,11 @@ class Blocked(FixedCount):
         return self._since_start(grid) // self._size
 
     def _describe(self, grid: Grid) -> str:
-        return f"blocks of {self._size} flips, {self._treated} treated in each"
+        words = f"blocks of {self._size} flips, {self._treated} treated in each"
+        if self._lead is None:
+            return words
+        before = f"{self._lead} flip(s) before " if self._lead else ""
+        return f"{words}, counted from {before}the first row of the data"
 
 
 class Balanced(FixedCount):

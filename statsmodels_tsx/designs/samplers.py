@@ -119,7 +119,7 @@ class FixedCounts(Sampler):
 
     def correlation(self, a: IntArray, b: IntArray) -> FloatArray:
         group = self.group[a]
-        return (group == self.group[b]) / (1.0 - self.size[group])
+        return (group == self.group[b]) * (self.treated[group] > 0) / (1.0 - self.size[group])
 
     @property
     def inflation(self) -> float:
@@ -132,7 +132,7 @@ class FixedCounts(Sampler):
     def paths(self, numbers: IntArray) -> tuple[Array, FloatArray]:
         by_kind = []
         for size, treated, groups in self._kinds:
-            chosen = np.array(list(itertools.combinations(range(size), treated)))
+            chosen = np.array(list(itertools.combinations(range(size), treated)), dtype=np.intp)
             patterns = np.zeros((len(chosen), size), dtype=np.uint8)
             np.put_along_axis(patterns, chosen, 1, axis=1)
             ways = len(patterns)

@@ -89,10 +89,13 @@ def invert_lags(parts: list[LagProduct], lagged: LaggedRows) -> Inverses:
     for ztilde, lag in (factor for part in parts for factor in part.product):
         last[ztilde] = max(lag, last.get(ztilde, 0))
     found: Inverses = {}
+    windows = lagged.window_id
+    # An absent period can cut a window in two.
+    whole = windows is None or bool((windows[1:] >= windows[:-1]).all())
     for ztilde, k in last.items():
-        if k and not ztilde.flips.independent_in_time:
+        if k and not (ztilde.flips.independent_in_time and whole):
             found[ztilde] = k, CorrelatedLags.of(ztilde.flips, lagged, k)
-        elif k and lagged.window_id is not None:
+        elif k and windows is not None:
             found[ztilde] = k, SharedLags.of(lagged, k)
     return found
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from ..arrays import BoolArray, FloatArray, as_positions, reciprocal, sum_by
 from ..effects.columns import LagProduct, Paths, RescaledBlock, normalized_values
-from ..effects.instruments import SharedLags
 from ..effects.model_data import ModelData
 from ..linalg.controls import chunks
 from ..linalg.kernel import bartlett_mass
@@ -78,7 +77,7 @@ class DesignCovariance(Covariance):
         count, size = len(groups.size), groups.size
         mean = sum_by(sums[:, slots] * reciprocal(value), group, count)
         mean *= reciprocal(sum_by((value != 0) * 1.0, group, count))
-        mean *= 1 - np.sqrt(1 - np.bincount(group, minlength=count) / size)
+        mean *= 1 - np.sqrt(np.maximum(1 - np.bincount(group, minlength=count) / size, 0))
         sums[:, slots] = (sums[:, slots] - value * mean[:, group]) * np.sqrt(
             size / np.maximum(size - 1, 1)
         )[group]
@@ -138,8 +137,9 @@ def _share_out(
     for part in block.parts:
         (newest, lag), *older = part.product
         rest = resid * lagged.multiply(tuple(older), value.__getitem__) if older else resid
-        if newest in data.inverses and isinstance(held := data.inverses[newest][1], SharedLags):
-            rest = rest / held.counts[lag]
+        if newest in data.inverses:  # Its flips are held, so its instrument is a share of itself.
+            last, inverse = data.inverses[newest]
+            rest = rest * inverse.apply([np.ones(data.n)] * (last + 1))[lag]
         for moderator in part.moderators:
             weights = np.zeros((len(resid), len(data.timeline)))
             weights[:, lagged.source[lag]] = rest * moderator

@@ -15,7 +15,7 @@ from ..designs import Design
 from ..designs.assignment import Assignment
 from ..errors import show
 from .terms import Request
-from .treatments import UNDRAWN, _own_design, bind_treatments
+from .treatments import UNDRAWN, bind_treatments, own_design
 
 
 def _without_other_phases(request: Request, grid: Grid, law: Design, chosen: BoolArray) -> Request:
@@ -43,11 +43,11 @@ def bind_observed(
     design: Design | None,
     window_length: int | None,
     chosen: BoolArray | None,
-) -> tuple[Grid, dict[str, Assignment]]:
-    """Return each treatment's flips, and the rows with their windows aligned to the switches."""
+) -> tuple[Grid, Design | None, dict[str, Assignment]]:
+    """Return the rows and the design, aligned to the switches, and each treatment's flips."""
     read, note = {}, ""
     for i, request in enumerate(requests if chosen is not None or grid.window is not None else ()):
-        law, name = _own_design(request) or design, request.treatment
+        law, name = own_design(request) or design, request.treatment
         if law is None or request.values is UNDRAWN:
             continue
         if chosen is not None:
@@ -59,10 +59,18 @@ def bind_observed(
         grid, note = align_windows(grid, window_length, list(read.values()))
     for name, (observed, known) in read.items():
         refuse_coded_washout(grid, name, observed, known)
-    flips = bind_treatments(requests, grid, design)
+    try:
+        flips = bind_treatments(requests, grid, design)
+    except ValueError:
+        served = next((x for x in requests if own_design(x) is None), None)
+        if design is None or served is None or served.values is UNDRAWN:
+            raise
+        values = grid.table.align(served.values, f"Treatment {show(served.treatment)}")
+        design = design._aligned(grid, *design._read(grid.sort(values), served.treatment))
+        flips = bind_treatments(requests, grid, design)
     if note:
         flips = {k: replace(x, description=f"{x.description}; {note}") for k, x in flips.items()}
-    return grid, flips
+    return grid, design, flips
 
 
 def without_redraws(flips: Assignment) -> Assignment:

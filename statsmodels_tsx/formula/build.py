@@ -113,7 +113,7 @@ def build_problem(
         cells=cells,
         groupings=groupings,
         flips=terms.flips,
-        pooling=(design or Design())._pooling(grid),
+        pooling=(terms.design or Design())._pooling(grid),
         blocks=effects,
         lagged=lagged,
         parameters=describe_parameters(outcome.name, specs, parts, effects, lagged, line),

@@ -37,6 +37,7 @@ class RightSide:
     products: dict[str, list[Product]]
     covariates: dict[str, Covariate]
     grid: Grid  # with its windows aligned, and any absent periods that count as off
+    design: Design | None  # with its groups aligned
     source: IntArray | None  # if periods were added: each row's place on the timeline without them
 
     def on_grid(self, value: Any) -> Any:
@@ -100,7 +101,7 @@ def evaluate_terms(
             "The formula has no effect term. Put the treatment in lags(), as in 'Y ~ lags(Z, 4)', "
             "or lags(Z, 0) for the same period alone."
         )
-    grid, flips = bind_observed(
+    grid, design, flips = bind_observed(
         [x.request for x in effects.values()], grid, design, window_length, chosen
     )
     covariates = {k: x.value for k, x in evaluated.items() if not isinstance(x.value, EffectTerm)}
@@ -123,4 +124,4 @@ def evaluate_terms(
             products[code] = expand(term, ztildes.of(term.request))
         except ValueError as error:
             raise ValueError(f"The term {show(code)} is refused. {error}") from error.__cause__
-    return RightSide(evaluated, flips, products, covariates, grid, source)
+    return RightSide(evaluated, flips, products, covariates, grid, design, source)

@@ -30,7 +30,7 @@ class _Undrawn:
 UNDRAWN = _Undrawn()
 
 
-def _own_design(request: Request) -> Design | None:
+def own_design(request: Request) -> Design | None:
     if request.p is not None:
         return Bernoulli(request.p)
     return None if request.mean is None else KnownMoments(request.mean, request.var)
@@ -46,7 +46,7 @@ def bind_treatments(
     requests: list[Request], grid: Grid, design: Design | None
 ) -> dict[str, Assignment]:
     """Return each treatment's flips. `design` serves the terms that give no law of their own."""
-    laws = [(request, _own_design(request)) for request in requests]
+    laws = [(request, own_design(request)) for request in requests]
     # A design that serves no term must still agree with all of them.
     idle = all(law is not None for _, law in laws)
     found = {}

@@ -164,6 +164,8 @@ def _data(problem: Any) -> State:
             "noun": "block" if rule == "blocks" else "period" if problem.held is None else "window",
             "df_spent": {"windows": 2, "periods": 1, "blocks": 1}.get(rule),
             "corrected": rule in ("periods", "blocks"),
+            "centred": rule != "blocks"
+            and any(x.kind == "blocked" for x in problem.flips.values()),
         },
         "normalized": [_normalized(x) for x in used],
         "products": [

@@ -117,6 +117,8 @@ def resample_history(problem: Problem, inputs: PlanInputs, resample: Resample) -
     """Return the setting on the history's rows in these periods, one after another."""
     line, table, options = problem.data.timeline, problem.table, inputs.options
     by_period = np.argsort(line.period, kind="stable")
+    if line.absent is not None:
+        by_period = by_period[~line.absent[by_period]]
     low, high = (
         np.searchsorted(line.period[by_period], resample.source, x) for x in ("left", "right")
     )

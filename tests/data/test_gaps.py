@@ -78,6 +78,18 @@ def test_the_summary_counts_the_callers_rows_and_says_what_was_assumed():
     assert "Flips: 128;" in text
 
 
+def test_the_exact_test_lists_the_blocks_of_the_open_periods():
+    t = np.array([0, 1, 2, 3, 8, 9, 10, 11, 16, 17, 18, 19])
+    df = pd.DataFrame({"t": t, "Z": [0, 1, 1, 0, 1, 0, 0, 1, 0, 1, 1, 0], "Y": np.sin(t * t)})
+    with quiet():
+        res = tsx.ols("Y ~ lags(Z, 1)", df, design=tsx.Blocked(2, 1), time="t", gaps="off").fit()
+    flips = res.model._problem.data.flips["Z"]
+    paths = flips.spread(flips.sampler.paths(np.arange(64))[0])
+    assert len(np.unique(paths, axis=0)) == 64
+    assert (paths.sum(axis=1) == 6).all()
+    assert res.randomization_test().pvalue >= 1 / 64
+
+
 def test_the_exact_test_redraws_only_the_open_periods():
     t = np.array([0, 1, 2, 3, 7, 8, 9, 12, 13, 14])
     df = pd.DataFrame({"t": t, "Z": [0, 1, 1, 0, 1, 0, 0, 1, 0, 1], "Y": np.sin(t * t), "p": 0.5})

@@ -119,3 +119,15 @@ def test_other_rows_outside_the_subset_still_supply_lags_beside_one_that_is_no_p
     with quiet():
         res = fit(pd.concat([strays, df], ignore_index=True), time="t", unit="u", subset="odd")
         assert_same_fit(res, fit(df, subset="odd"))
+
+
+@pytest.mark.parametrize("units", [1, 4])
+def test_blocks_are_found_when_a_first_visit_is_absent(units):
+    design = tsx.Blocked(4, 2)
+    df = experiment(80, units=units).assign(Z=design.draw(80, units=units, rng=0).ravel())
+    options = {"p": None, "design": design, "time": "t", "unit": "u"}
+    res = fit(df[1:], 0, **options)
+    assert_same_fit(res, fit(df.assign(Z=df.Z.mask(df.index == 0)), 0, **options))
+    assert "the first row of the data" in words(res.summary())
+    with pytest.raises(ValueError, match="could not have produced"):
+        fit(df.assign(Z=df.Z.mask(df.t.between(9, 14), 1)), 0, **options)

@@ -15,7 +15,14 @@ PATHS = {x.name.removesuffix(".tar.xz"): x for x in Path(__file__).parent.glob("
 # The methods behind these have been corrected since format 1. Worked out anew from a file's data,
 # they must be what today's fit of the same data gives. Nothing that was stored belongs here.
 CORRECTED = {"relative", "per", "null", "statistic", "refit", "fit", "checks"}
-DEPENDENT_LAGS = {"windows", "regular", "many blocks", "few blocks", "held blocks", "block bandwidth"}
+DEPENDENT_LAGS = {
+    "windows",
+    "regular",
+    "many blocks",
+    "few blocks",
+    "held blocks",
+    "block bandwidth",
+}
 WITH_INTERVALS = "interval intervals total cumulative relative per fit refit".split()
 
 
