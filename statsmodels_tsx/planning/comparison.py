@@ -13,7 +13,7 @@ from ..errors import fraction, show
 from ..formula.arguments import Options
 from ..inference.batches import root_seed
 from ..models.ols import caller_scope
-from ..plots import draw_plans
+from .plot import draw_plans
 from .power import Plan
 from .trials import PlanInputs
 
