@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sized
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from ..errors import generator, is_number, show, whole_number
 from .assignment import Assignment, Pooling
 
 Observed = tuple[Array, BoolArray | None]
+MOST_ROWS = 10**8  # of a schedule that is drawn
 
 
 class Design:
@@ -52,7 +53,7 @@ class Design:
             values = np.asarray(value)
             return values[grid.period] if len(values) == n_periods else value
 
-        design = self._with_units(grid)._with_arrays(by_row)
+        design = (self if units is None else self._with_units(grid))._with_arrays(by_row)
         grid = design._with_windows(grid)
         return grid, design._bind(grid, "Z", None)
 
@@ -137,23 +138,30 @@ def draw_labels(flips: Assignment, rng: np.random.Generator) -> Array:
 
 def complete_grid(n_periods: int, units: Any) -> Grid:
     """Return the rows of an experiment in which every unit has every period."""
-    if units is None or is_number(units):
-        frame = pd.DataFrame(
-            {"unit": range(1 if units is None else whole_number(units, "units", 1))}
-        )
-    elif isinstance(units, pd.DataFrame):
-        frame = units if "unit" in units.columns else units.assign(unit=units.index)
+    counted = units is None or is_number(units)
+    if counted:
+        count = 1 if units is None else whole_number(units, "units", 1)
     elif isinstance(units, Iterable) and not isinstance(units, (str, Mapping, set)):
-        frame = pd.DataFrame({"unit": list(units)})
+        units = units if isinstance(units, Sized) else list(units)
+        count = len(units)
     else:
         raise ValueError(f"units must be a count, a list of labels or a frame; got {show(units)}.")
-    if frame.empty or frame["unit"].duplicated().any() or frame["unit"].isna().any():
-        raise ValueError(f"units must list each unit once; got {show(list(frame['unit']))}.")
-    unit = np.repeat(np.arange(len(frame)), n_periods)
-    table = Table(frame.iloc[unit].reset_index(drop=True), {}, ())
-    labels = () if units is None else tuple(frame["unit"])
-    period = np.tile(np.arange(n_periods), len(frame))
-    return Grid(table, Timeline(slice(0, len(unit)), unit, period, labels, Clock("rows", 1), True))
+    if max(count, 1) * n_periods > MOST_ROWS:
+        raise ValueError(
+            f"n_periods={n_periods:,} for {count:,} unit(s) makes more than {MOST_ROWS:,} rows. "
+            "Use fewer periods or units."
+        )
+    unit, period = np.repeat(np.arange(count), n_periods), np.tile(np.arange(n_periods), count)
+    if counted:
+        rows, labels = pd.DataFrame({"unit": unit}), () if units is None else tuple(range(count))
+    else:
+        frame = units if isinstance(units, pd.DataFrame) else pd.DataFrame({"unit": list(units)})
+        frame = frame if "unit" in frame.columns else frame.assign(unit=frame.index)
+        if frame.empty or frame["unit"].duplicated().any() or frame["unit"].isna().any():
+            raise ValueError(f"units must list each unit once; got {show(list(frame['unit']))}.")
+        rows, labels = frame.iloc[unit].reset_index(drop=True), tuple(frame["unit"])
+    line = Timeline(slice(0, len(unit)), unit, period, labels, Clock("rows", 1), True)
+    return Grid(Table(rows, {}, ()), line)
 
 
 def refuse_change(

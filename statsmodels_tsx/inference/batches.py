@@ -13,6 +13,7 @@ from ..errors import generator, is_number, show
 
 BATCH_NUMBERS = 2**16  # a batch of design matrices this large stays in the cache
 BATCHES_PER_TASK = 32
+MOST_DRAWS = 10**8
 PATIENCE = 2.0  # seconds before a progress bar appears
 
 _Result = TypeVar("_Result")
@@ -21,6 +22,16 @@ _Result = TypeVar("_Result")
 def batch_size(numbers_per_draw: int) -> int:
     """Return how many draws to take at once."""
     return int(np.clip(BATCH_NUMBERS // numbers_per_draw, 1, 512))
+
+
+def number_draws(count: int, argument: str) -> range:
+    """Return the serial numbers of this many draws, if they are not beyond all patience."""
+    if count > MOST_DRAWS:
+        raise ValueError(
+            f"{argument} asks for {count:,} draws, and the most is {MOST_DRAWS:,}. Use fewer: "
+            "10,000 give a rate to within 0.01."
+        )
+    return range(count)
 
 
 def cut(draws: range, size: int) -> list[range]:

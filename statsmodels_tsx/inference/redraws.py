@@ -15,7 +15,7 @@ from ..effects.columns import Paths
 from ..effects.model_data import ModelData
 from ..errors import whole_number
 from ..estimation.base import Estimator
-from .batches import BATCHES_PER_TASK, batch_size, cut, root_seed, run_tasks
+from .batches import BATCHES_PER_TASK, batch_size, cut, number_draws, root_seed, run_tasks
 
 # A statistic gives a row of numbers for each path, with NaN where it has none.
 Statistic = Callable[[Paths], FloatArray]
@@ -122,6 +122,7 @@ def redraw(
     exact = log_count < math.log(count + 0.5)
     batch = batch_size(numbers_per_draw)
     work = _Work(data, estimator, samplers, statistic, None if exact else seed, batch)
-    tasks = cut(range(round(math.exp(log_count)) if exact else count), batch * BATCHES_PER_TASK)
+    draws = number_draws(round(math.exp(log_count)) if exact else count, "n_resamples")
+    tasks = cut(draws, batch * BATCHES_PER_TASK)
     values, chances = map(np.concatenate, zip(*run_tasks(work, tasks, n_jobs), strict=True))
     return Redraws(observed, values, chances / chances.sum() if exact else None)

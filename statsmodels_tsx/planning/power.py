@@ -11,7 +11,7 @@ import numpy as np
 from ..data.windows import window_length
 from ..errors import fraction, warn, whole_number
 from ..formula.arguments import Options
-from ..inference.batches import cut, root_seed, run_tasks
+from ..inference.batches import cut, number_draws, root_seed, run_tasks
 from ..models.ols import caller_scope
 from .horizon import Horizon, resample_history
 from .trials import AssumedEffects, PlanInputs, Simulator, Trials, uses_outcome
@@ -87,7 +87,7 @@ class Plan:
     def simulate(self, scale: float, n_sims: Any, seed: int, n_jobs: Any) -> Trials:
         """Return the experiments that a fit accepts."""
         count, data = whole_number(n_sims, "n_sims", 1), self.problem.data
-        noise = 1.0
+        draws, noise = number_draws(count, "n_sims"), 1.0
         if self.n_periods > data.timeline.span:
             # Copies of a residual would let the controls fit it better than they will fit new ones.
             noise = float(np.sqrt(data.n / (data.n - data.control_basis.rank)))
@@ -95,7 +95,7 @@ class Plan:
         work = functools.partial(
             _run, simulator, Horizon.of(self.problem, self.inputs, self.n_periods), seed
         )
-        terms = np.hstack(run_tasks(work, cut(range(count), max(-(-count // TASKS), 50)), n_jobs))
+        terms = np.hstack(run_tasks(work, cut(draws, max(-(-count // TASKS), 50)), n_jobs))
         refused = 1 - terms.shape[1] / count
         message = (
             f"A fit would refuse {refused:.0%} of the schedules of this plan, which has too few "
