@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -39,7 +39,7 @@ class NewRows:
 class _Unrecorded(Design):
     """Stands for probabilities that were an array, and so belong to the fitted data alone."""
 
-    def _bind(self, grid: Any, name: str, values: Any) -> Assignment:
+    def _read(self, values: Any, name: str) -> NoReturn:
         raise ValueError(
             f"The probabilities of {show(name)} were given as an array, so they are unknown for "
             "new rows. Fit with p= the name of a column, and give the new data that column."

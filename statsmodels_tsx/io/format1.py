@@ -146,6 +146,8 @@ def _data(problem: Any) -> State:
     parts = sorted((x for e in problem.effects for x in e.parts), key=lambda x: x.columns[0])
     used = list(dict.fromkeys(x for part in parts for x, _ in part.product))
     frame, plan, rule = problem.frame, problem.blueprint, problem.pooling.rule
+    # Format 1 ignored the blocks if they were few. What is worked out anew centres within them.
+    few_blocks = [x for x in problem.flips.values() if x.kind == "blocked" and rule != "blocks"]
     # Integers were saved as floats, so beyond 2^53 distinct ids may have become equal.
     exact = [x.dtype != float or not x.abs().between(2**53, 2**64).any() for _, x in frame.items()]
     return {
@@ -164,8 +166,8 @@ def _data(problem: Any) -> State:
             "noun": "block" if rule == "blocks" else "period" if problem.held is None else "window",
             "df_spent": {"windows": 2, "periods": 1, "blocks": 1}.get(rule),
             "corrected": rule in ("periods", "blocks"),
-            "centred": rule != "blocks"
-            and any(x.kind == "blocked" for x in problem.flips.values()),
+            "centred": bool(few_blocks),
+            **({"length": 0} if few_blocks and few_blocks[0].sampler.size < 40 else {}),
         },
         "normalized": [_normalized(x) for x in used],
         "products": [

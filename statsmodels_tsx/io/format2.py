@@ -187,7 +187,7 @@ def write(thing: Any) -> State:
         return encode(_results(unwrap(thing) if wrapped else thing, wrapped))
     fields = {name.lstrip("_"): value for name, value in vars(thing).items()}
     name = next(name for name, cls in OBJECTS.items() if type(thing) is cls)
-    arguments = {key: fields[key] for key in _arguments(type(thing))}
+    arguments = {key: fields[key] for key in _arguments(type(thing)) if key in fields}
     # Here an object of the user's, such as a distribution, is left to pickle.
     return encode({"kind": "object", "name": name, "arguments": arguments}, lambda x: x)
 

@@ -192,17 +192,34 @@ def test_a_total_sums_main_effects_at_the_mean_moderator_and_says_so():
 
 def test_baseline_and_ratios_are_exact_without_noise():
     df = experiment(200, np.tile([0.5, 0.5, 0.5, 0], 50))
-    df["Y"] = 10 + 2 * df.Z + past(df.Z, 1)
-    df["N"] = 4 + df.Z
-    res = fit("Y ~ lags(Z, 1) + p + lag(p, 1)", df)
-    on = np.array([(df.p[1:] > 0).mean(), (df.p[:-1] > 0).mean()])
-    m1 = 10 + on @ [2, 1]
-    assert res.total_effect().baseline == pytest.approx(10)
-    assert res.total_effect(relative=True).effect == pytest.approx(m1 / 10 - 1)
-    assert res.total_effect(per="N").effect == pytest.approx(m1 / (4 + on[0]) - 2.5)
-    assert res.total_effect(per="N", relative=True).effect == pytest.approx(
-        m1 / (4 + on[0]) / 2.5 - 1
+    now, before, formula = df.p[1:] > 0, df.p[:-1].to_numpy() > 0, "Y ~ lags(Z, 1) + p * lag(p, 1)"
+    df["N"], added, lifted = 4 + df.Z, 2 * df.Z + past(df.Z, 1), 1.2**df.Z * 1.1 ** past(df.Z, 1)
+    assert fit(formula, df.assign(Y=10 + added)).total_effect().baseline == pytest.approx(10)
+    total = fit(formula, df.assign(Y=10 * lifted)).total_effect(relative=True)
+    assert (total.baseline, total.effect) == pytest.approx(
+        (10, np.mean(1.2**now * 1.1**before) - 1)
     )
+    df = df.assign(p=0.5, Z=experiment(200).Z)
+    df["N"], added, lifted = 4 + df.Z, 2 * df.Z + past(df.Z, 1), 1.2**df.Z * 1.1 ** past(df.Z, 1)
+    total = fit("Y ~ lags(Z, 1)", df.assign(Y=df.N * (10 + added))).total_effect(per="N")
+    assert (total.baseline, total.effect) == pytest.approx((10, 3))
+    total = fit("Y ~ lags(Z, 1)", df.assign(Y=df.N * 10 * lifted)).total_effect(
+        per="N", relative=True
+    )
+    assert (total.baseline, total.effect) == pytest.approx((10, 0.32))
+
+
+def test_a_control_that_adds_nothing_is_left_out_and_named():
+    df = experiment(60, units=4).assign(peak=lambda d: d.t % 3 == 0, hour=lambda d: d.t % 12)
+    res = fit("Y ~ lags(Z, 1) + x + I(2 * x) + t", df, unit="u")
+    assert_same_fit(res, fit("Y ~ lags(Z, 1) + x + t", df, unit="u"))
+    assert "Left out: I(2 * x) (collinear" in words(res.summary())
+    assert_allclose(res.predict(df)[res.resid.index], res.fittedvalues)
+    res = fit("Y ~ lags(Z, 1) * peak", df, unit="u", absorb="hour")
+    assert_same_fit(res, fit("Y ~ lags(Z, 1) + lags(Z, 1):peak", df, unit="u", absorb="hour"))
+    for spline in ("cc", "cr"):
+        res = fit(f"Y ~ lags(Z, 1) + {spline}(hour, df=5)", df, unit="u")
+        assert_same_fit(res, fit(f"Y ~ lags(Z, 1) + {spline}(hour, df=5) - 1", df, unit="u"), 1e-7)
 
 
 def test_doubling_both_revenue_and_orders_gives_no_effect_per_order(rng):
@@ -220,8 +237,9 @@ def test_doubling_both_revenue_and_orders_gives_no_effect_per_order(rng):
         ("Y ~ expo(Z, 0, 1, lambda b: b[0] > b[1])", {}, "Z.lambda does not go from 0"),
         ("Y ~ ztilde(Z) + lag(ztilde(Z, h=1 + t % 2), 1)", {}, "different weights"),
         ("Y ~ lags(Z, 1)", {"term": "W"}, "term='W'"),
-        ("I(Y - 3) ~ lags(Z, 1)", {"relative": True}, "not clearly away from 0"),
-        ("Y ~ lags(Z, 1)", {"per": "x"}, "baseline of x"),
+        ("center(Y) ~ lags(Z, 1)", {"relative": True}, "not clearly away from 0"),
+        ("I(Y - 3) ~ lags(Z, 1)", {"relative": True}, "changes sign"),
+        ("Y ~ lags(Z, 1)", {"per": "x"}, "mean of x"),
         ("Y ~ lags(Z, 1) + lag(t, 1)", {"per": "t"}, r"lag\(t, 2\)"),
     ],
 )
@@ -275,7 +293,6 @@ REFUSED = [
     ("Y ~ lags(Z, 1)", {"design": tsx.Bernoulli(0.5)}, "only one"),
     ("Y ~ lags(Z > 5, 1) - 1", {}, "never varies"),
     ("Y ~ lags(t % 2, 1)", {}, "collinear"),
-    ("Y ~ lags(Z, 1) + x + I(2 * x)", {}, r"I\(2 \* x\)' is constant, or collinear"),
     ("Y ~ lags(Z, 1) + ztilde(Z):I(1.0 * (t == 5))", {}, "index 5 has leverage 1"),
     ("np.log(t) ~ ztilde(Z)", {}, "infinite.*index 0"),
     ("np.log(x) ~ ztilde(Z)", {}, r"np.log\(x\)' is undefined"),
@@ -346,7 +363,7 @@ def test_a_relative_spillover_goes_only_as_far_as_the_neighbours_could(certain, 
     p = np.where(rng.random((6, 60)) < 0.4, certain, 0.5)
 
     def outcome(z):
-        return 10 + z + (np.roll(z, 1, axis=0) + np.roll(z, -1, axis=0))
+        return 10 * 1.1 ** (z + np.roll(z, 1, axis=0) + np.roll(z, -1, axis=0))
 
     z = (rng.random(p.shape) < p) * 1
     df = experiment(60, units=6).assign(
@@ -355,9 +372,10 @@ def test_a_relative_spillover_goes_only_as_far_as_the_neighbours_could(certain, 
     total = fit("Y ~ lags(Z, 0) + spillover(Z, ring, 0) + mean", df, unit="u").total_effect(
         relative=True
     )
-    off, on = outcome(1 * (p == 1)).mean(), outcome(1 * (p > 0)).mean()
-    assert total.baseline == pytest.approx(off, abs=0.02)
-    assert total.effect == pytest.approx(on / off - 1, abs=3 * total.std_err)
+    randomized = outcome(1 * (p == 0.5)) > 10
+    off, on = (outcome(1 * x)[randomized].mean() for x in (p == 1, p > 0))
+    assert total.baseline == pytest.approx(off)
+    assert total.effect == pytest.approx(on / off - 1)
 
 
 def test_center_ignores_missing_cells_and_a_level_seen_only_in_dropped_rows_vanishes():

@@ -77,11 +77,15 @@ def made_today():
 def test_what_is_worked_out_anew_is_as_it_was_unless_corrected(archive, key):
     thing, (_, anew) = load(archive, key)
     (kind, name), asked = key.split("/"), archives.questions(key, thing)[1]
-    today, expected = archives.questions(key, made_today()[key])[1], dict(anew)
+    fresh, expected = made_today()[key], dict(anew)
+    if name == "few blocks":  # The file keeps its bandwidth, which is no longer the default.
+        fresh = fresh.model.fit(cov_kwds={"maxlags": thing.cov_kwds["maxlags"]})
+    today = archives.questions(key, fresh)[1]
     corrected = CORRECTED | ({"bias", "HAC"} if name in DEPENDENT_LAGS else set())
     for question in anew.keys() & (corrected | ({"text"} if kind == "model" else set())):
         expected[question] = archives.plain(today[question]())
-    if kind in ("slim", "estimates"):  # The delta method stays, with its interval on the log scale.
+    # The delta method stays, with its interval on the log scale.
+    if kind in ("slim", "estimates") and "relative" in anew:
         expected["relative"], relative = anew["relative"][:3], asked["relative"]
         asked["relative"] = lambda: relative()[:3]
     assert_answers(asked, expected)
