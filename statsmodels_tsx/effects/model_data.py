@@ -199,9 +199,12 @@ class ModelData:
         certain = flips.moments[0] == 0 if flips.arms else False
         return {**self.observed, name: (flips.observed * certain)[None]}
 
-    def received(self, name: str) -> FloatArray:
-        """Return the centred columns less their values with this treatment switched off."""
-        return (self.centred(self.observed) - self.centred(self._switched_off(name)))[0]
+    def received(self, name: str, given: Paths | None = None) -> FloatArray:
+        """Return the centred columns less their values with this treatment switched off.
+
+        `given` holds the treatment that was really given, if that was not the one assigned.
+        """
+        return (self.centred(given or self.observed) - self.centred(self._switched_off(name)))[0]
 
     def mean_received(self, name: str) -> FloatArray:
         """Return the mean of `received` over the rows, without forming it."""

@@ -122,3 +122,16 @@ def sup_t_critical(cov: FloatArray, reference: Reference, alpha: float) -> float
     if excess(low) <= 0 or excess(high) >= 0:
         return low if excess(low) <= 0 else high
     return float(optimize.brentq(excess, low, high, xtol=1e-9))
+
+
+def fieller_ends(error: Any, drift: Any, critical: float) -> tuple[Any, Any]:
+    """Return the ends of the shifts d of an estimate with d^2 <= critical^2 Var(d).
+
+    Var(d) = error^2 - 2 d drift[0] + d^2 drift[1]. With no drift the ends are -/+ critical * error.
+    """
+    room = 1 - critical**2 * np.asarray(drift[1])
+    centre = -(critical**2) * np.asarray(drift[0])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        half = np.hypot(centre, critical * error * np.sqrt(room))
+        low, high = (centre - half) / room, (centre + half) / room
+    return np.where(room <= 0, -np.inf, low), np.where(room <= 0, np.inf, high)

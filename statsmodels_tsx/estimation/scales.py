@@ -7,7 +7,8 @@ to the flips: D'H = 0, net of the controls. With X the centred treatments and n 
     per         H = Y - n (R + X b)
     both        H = Y exp(-X b) - n R
 
-where R makes H sum to 0. See "Other scales" in docs/method.rst.
+where R makes H sum to 0. For the effect of the treatment that was really received, X is made of
+that, and the instruments D of the one that was assigned. See "Other scales" in docs/method.rst.
 """
 
 from __future__ import annotations
@@ -36,6 +37,7 @@ class Scaled(LeastSquares):
     relative: bool = False
     divisor: FloatArray | None = None  # by timeline row
     numeric_controls: tuple[int, ...] = ()  # their places among the controls
+    received: Paths = field(default_factory=dict)  # for a treatment, what was really given
     _bases: dict[ModelData, Controls] = field(default_factory=dict, init=False, repr=False)
 
     def controls(self, data: ModelData) -> Controls:
@@ -62,6 +64,8 @@ class Scaled(LeastSquares):
         instruments, centred = data.instruments(paths), data.centred(paths)
         columns = centred if data.inverses else instruments
         projection = project(self.controls(data), columns, instruments if data.inverses else None)
+        if self.received:
+            centred = data.centred({**paths, **self.received})
         n = None if self.divisor is None else self.divisor[data.rows]
         outcomes, effects = [y[..., data.rows] for y in outcomes], range(centred.shape[1])
         if self.relative:

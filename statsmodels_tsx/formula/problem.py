@@ -10,10 +10,13 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import FloatArray, IntArray
+from ..data.grid import Grid
 from ..data.table import Table, is_vector
 from ..data.values import as_labels, as_numbers
+from ..designs.arms import read_arms
+from ..effects.columns import Paths
 from ..effects.model_data import ModelData
-from ..errors import as_code, show
+from ..errors import as_code, show, show_all
 from .coding import ColumnSpec
 
 
@@ -68,6 +71,48 @@ class Problem:
                 "with subset=."
             )
         return numbers
+
+    def treatment_given(self, value: Any) -> Paths:
+        """Return what was really given, by timeline row, under the assigned treatment's name."""
+        data, (values, what) = self.data, self.table.read(value, "received")
+        flips, *others = data.flips.values()
+        if others:
+            raise ValueError(
+                f"received= needs one treatment, but there are {show_all(data.flips)}."
+            )
+        plain = all(x.one_flip for part in data.parts for x, _ in part.product)
+        if (
+            len(flips.arms) <= 2 and plain and values.dtype.kind == "f"
+        ):  # shares of a period, or doses
+            given = as_numbers(values, what)
+        elif flips.arms:
+            labels = 0.5 if flips.arms == (0, 1) else dict.fromkeys(flips.arms)
+            arms, known = read_arms(values, what, labels)
+            given = np.where(True if known is None else known, arms, np.nan)
+        else:
+            given = as_numbers(values, what)
+        given, absent = given[data.timeline.order], data.timeline.absent
+        given = given if absent is None else np.where(absent, 0, given)
+        needed = np.zeros(len(given), dtype=bool)
+        for lag in range(data.parameters.last_lag + 1):
+            needed[data.timeline.back(lag)[data.rows]] = True
+        bad = (
+            needed
+            & ~np.isfinite(given)
+            & (True if flips.is_observed is None else flips.is_observed)
+        )
+        if bad.any():
+            raise ValueError(
+                f"{what} is missing {Grid(self.table, data.timeline).where(bad)}. Say what was "
+                "given in every period that was assigned: leaving some out would bias the effect."
+            )
+        given = np.nan_to_num(given)
+        if np.abs(data.control_basis.net(given[data.rows])).max() <= 1e-9 * np.abs(given).max():
+            raise ValueError(
+                f"Assignment barely moves {what}, which is constant or follows from the controls. "
+                "Check that column, or leave received= out for the effect of assignment."
+            )
+        return {flips.name: given[None]}
 
     def groups(self, groups: Any, argument: str) -> IntArray:
         """Return codes for the fitted rows, from a column, a value a row or one a fitted row."""

@@ -34,7 +34,8 @@ def randomization_interval(
         )
     if np.isnan(scale.cov).any():
         raise ValueError(NO_INTERVAL)
-    total, received = scale.total(curve), data.received(curve.treatment)
+    total = scale.total(curve)
+    received = data.received(curve.treatment, scale.given if isinstance(scale, Solved) else None)
     weights, std_err = total.gradient, float(standard_errors(total.gradient, scale.cov))
     outcomes = np.zeros((2, len(data.timeline)))
     shift = _unit_shift(data, curve, weights) @ received * std_err
@@ -45,10 +46,11 @@ def randomization_interval(
     else:
         # A further log ratio of -log(1 - d) takes the share d out of the treated rows. That is
         # linear in d, so what is left is tested for a difference, in units of the baseline.
-        assert isinstance(procedure.estimator, Scaled)
-        procedure = replace(procedure, estimator=replace(procedure.estimator, relative=False))
         untreated = scale.untreated(curve.treatment) / total.baseline
         outcomes[:, data.rows] = untreated, shift * untreated
+    if isinstance(procedure.estimator, Scaled):
+        linear = replace(procedure.estimator, relative=False, received={})
+        procedure = replace(procedure, estimator=linear)
     function = Totals(Refit(procedure, list(outcomes)), weights)
     size = 2 * data.n * len(scale.params)
     drawn = redraw(data, procedure.estimator, [curve.treatment], function, size, *draws)

@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..arrays import FloatArray
+from ..effects.columns import Paths
 from ..effects.model_data import ModelData
 from ..effects.parameters import ImpulseResponse, LagWeights, ParameterInfo
 from ..errors import show
-from ..estimation.distributions import Reference, standard_errors, studentize
+from ..estimation.distributions import Reference, fieller_ends, standard_errors, studentize
 from ..estimation.fit import Procedure
+from ..estimation.solution import Solution, stack
 from .totals import Estimate, Levels
 
 # A mean closer to 0 than this many standard errors cannot serve as a divisor.
 CLEARLY = 4
+# Below this F statistic, assignment is too weak an instrument for what was received.
+WEAKEST = 10
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,7 @@ class Sum:
     value: float
     gradient: FloatArray
     baseline: float = np.nan
+    drift: tuple[float, float] = (0.0, 0.0)  # how its variance moves with it; see fieller_ends
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +73,10 @@ class Scale:
         """Return the estimates, tests and intervals of these sums."""
         value = np.array([x.value for x in sums])
         error = standard_errors(np.array([x.gradient for x in sums]), self.cov)
-        statistic, half = studentize(value, error), self.reference.critical(alpha) * error
+        drift = np.array([x.drift for x in sums]).T
+        low, high = fieller_ends(error, drift, self.reference.critical(alpha))
+        at_zero = np.sqrt(np.maximum(error**2 + 2 * value * drift[0] + value**2 * drift[1], 0))
+        statistic = studentize(value, at_zero if drift.any() else error)
         back: Any = np.expm1 if self.relative else np.positive
         with np.errstate(over="ignore"):
             return {
@@ -76,8 +84,8 @@ class Scale:
                 "std_err": error * np.exp(value) if self.relative else error,
                 "statistic": statistic,
                 "pvalue": self.reference.pvalue(statistic),
-                "ci_lower": back(value - half),
-                "ci_upper": back(value + half),
+                "ci_lower": back(value + low),
+                "ci_upper": back(value + high),
             }
 
     def estimate(self, found: Sum, curve: ImpulseResponse, meaning: str) -> Estimate:
@@ -94,6 +102,7 @@ class Scale:
             self.reference,
             meaning,
             self.relative,
+            found.drift,
         )
 
 
@@ -127,6 +136,7 @@ class Solved(Scale):
 
     procedure: Procedure
     divisor: FloatArray  # by fitted row; ones if there is none
+    given: Paths  # the treatment really received; empty if it is the one assigned
 
     @property
     def data(self) -> ModelData:
@@ -140,7 +150,7 @@ class Solved(Scale):
     def untreated(self, treatment: str) -> FloatArray:
         """Return each fitted row's outcome with this treatment's effects taken out."""
         if treatment not in self._off:
-            effect, y = self.params @ self.data.received(treatment), self.data.outcome
+            effect, y = self.params @ self.data.received(treatment, self.given), self.data.outcome
             self._off[treatment] = (
                 y * np.exp(-effect) if self.relative else y - self.divisor * effect
             )
@@ -161,8 +171,57 @@ class Solved(Scale):
         if not on.sum() * off.sum() > 0:
             raise _no_ratio(self.outcome, on.sum() / self.divisor.sum(), baseline)
         shares, base_shares = on / on.sum(), off / off.sum()
-        gradient = change @ shares + data.received(curve.treatment) @ (base_shares - shares)
+        gradient = change @ shares + data.received(curve.treatment, self.given) @ (
+            base_shares - shares
+        )
         return Sum(np.log(on.sum() / off.sum()), gradient, baseline)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class AsReceived(Solved):
+    """The effects of receiving treatment, whose intervals invert the test of each value."""
+
+    solution: Solution
+
+    def columns(self) -> list[Sum]:
+        return [self._with_drift(x) for x in super().columns()]
+
+    def sum(self, curve: ImpulseResponse, steps: Sequence[LagWeights]) -> Sum:
+        return self._with_drift(super().sum(curve, steps))
+
+    def total(self, curve: ImpulseResponse) -> Sum:
+        found = super().total(curve)
+        if found.drift[1] > 1 / WEAKEST:
+            strength = 1 / found.drift[1]
+            raise ValueError(
+                f"Assignment barely moves the treatment in received= (F = {strength:.2g}, "
+                f"below {WEAKEST}), so the effect of receiving it cannot be estimated. Check that "
+                "column, or leave received= out for the effect of assignment."
+            )
+        return found
+
+    def _with_drift(self, found: Sum) -> Sum:
+        """Add how the variance changes when another value is taken out of the outcome.
+
+        The residuals then change by the part of the received treatment that assignment does not
+        explain, so the scores of that part give the change.
+        """
+        data, direction = self.data, found.gradient / (found.gradient @ found.gradient)
+        scores = []
+        for x in self.solution.scores:
+            assert x.projection is not None
+            assigned = replace(x.projection, other_regressors=None)
+            scores.append(
+                replace(x, resid=assigned.regress(direction @ x.projection.regressors)[1])
+            )
+        both = stack([self.solution, replace(self.solution, scores=tuple(scores))])
+        weights = np.kron(np.eye(2), found.gradient)
+        cov = (
+            weights
+            @ self.procedure.covariance.estimate(data, data.observed, both)[0][0]
+            @ weights.T
+        )
+        return replace(found, drift=(float(cov[0, 1]), float(cov[1, 1])))
 
 
 def _no_ratio(outcome: str, on: float, off: float) -> ValueError:

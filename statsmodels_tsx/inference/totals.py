@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import FloatArray
 from ..effects.model_data import ModelData
 from ..effects.parameters import Estimand, ParameterInfo
-from ..estimation.distributions import NO_INTERVAL, Reference
+from ..estimation.distributions import NO_INTERVAL, Reference, fieller_ends
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,16 +41,18 @@ class Estimate:
     _reference: Reference = field(compare=False)
     _meaning: str = field(compare=False)
     _relative: bool = field(default=False, compare=False)  # so the interval is on the log scale
+    _drift: tuple[float, float] = field(default=(0.0, 0.0), compare=False)  # see fieller_ends
 
     def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
-        """Return the ends of the 1 - `alpha` confidence interval; uneven about a percentage."""
-        half = self._reference.critical(alpha) * self.std_err
-        if self._relative:
-            ratio = 1 + self.effect
-            with np.errstate(over="ignore"):
-                low, high = ratio * np.exp(np.array([-half, half]) / ratio) - 1
-            return float(low), float(high)
-        return self.effect - half, self.effect + half
+        """Return the ends of the 1 - `alpha` interval; uneven with `relative` or `received`."""
+        return self._ends(self._reference.critical(alpha))
+
+    def _ends(self, critical: float) -> tuple[float, float]:
+        ratio = 1 + self.effect if self._relative else 1.0
+        shifts = np.array(fieller_ends(self.std_err / ratio, self._drift, critical))
+        with np.errstate(over="ignore"):
+            low, high = ratio * np.exp(shifts) - 1 if self._relative else self.effect + shifts
+        return float(low), float(high)
 
     def __repr__(self) -> str:
         low, high = self.conf_int()

@@ -12,7 +12,7 @@ from statsmodels.stats.contrast import ContrastResults
 
 from ..arrays import FloatArray
 from ..diagnostics.assignment import THRESHOLD, design_checks
-from ..errors import show, show_all
+from ..errors import flag, show, show_all
 from ..estimation.distributions import sup_t_critical
 from ..estimation.fit import Procedure
 from ..formula.problem import Problem
@@ -47,19 +47,28 @@ class EffectResults(Saving):
     def _procedure(self) -> Procedure:
         return self._state.need_source().procedure
 
-    def _scale(self, relative: Any = False, per: Any = None) -> Scale:
-        """Return the effects on a scale, which is solved once if it has a name."""
-        if not (isinstance(relative, bool) and (per is None or isinstance(per, str))):
-            return on_scale(self._state, relative, per)
-        if (relative, per) not in self._state.scales:
-            self._state.scales[relative, per] = on_scale(self._state, relative, per)
-        return self._state.scales[relative, per]
+    def _scale(self, relative: Any = False, per: Any = None, received: Any = None) -> Scale:
+        """Return the effects on a scale, which is solved once if its columns are given by name."""
+        key, known = (relative, per, received), self._state.scales
+        if not (
+            isinstance(relative, bool) and all(x is None or isinstance(x, str) for x in key[1:])
+        ):
+            return on_scale(self._state, *key)
+        if key not in known:
+            known[key] = on_scale(self._state, *key)
+        return known[key]
 
-    def _redrawing(self, relative: Any, per: Any) -> Procedure:
-        """Return the estimator and covariance that redrawn paths take on this scale."""
-        if not relative and per is None:
-            return self._procedure
-        self._state.need_source()
+    def _redrawing(self, relative: Any, per: Any, received: Any) -> Procedure:
+        """Return the estimator and covariance that redrawn paths take on this scale.
+
+        What would have been received on another path is unknown. But if receiving treatment does
+        nothing, neither does assignment, so the effect of assignment is what is tested.
+        """
+        source = self._state.need_source()
+        if received is not None:
+            source.problem.treatment_given(received)
+        if not flag(relative, "relative") and per is None:
+            return source.procedure
         scale = self._scale(relative, per)
         if not isinstance(scale, Solved):
             raise NotImplementedError("Only the main fit redraws on other scales. Use tsx.ols.")
@@ -75,7 +84,7 @@ class EffectResults(Saving):
         self._state = self._state.without_data()
 
     def summary_frame(
-        self, alpha: float = 0.05, *, relative: bool = False, per: Any = None
+        self, alpha: float = 0.05, *, relative: bool = False, per: Any = None, received: Any = None
     ) -> pd.DataFrame:
         """Return the effects as a table.
 
@@ -83,7 +92,7 @@ class EffectResults(Saving):
         ----------
         alpha : float
             The intervals have level 1 - `alpha`.
-        relative, per : optional
+        relative, per, received : optional
             The scale, as for `total_effect`.
 
         Returns
@@ -91,11 +100,11 @@ class EffectResults(Saving):
         DataFrame
             Columns effect, std_err, statistic, pvalue, ci_lower and ci_upper. No controls.
         """
-        scale = self._scale(relative, per)
+        scale = self._scale(relative, per, received)
         return estimate_frame(scale, scale.columns(), scale.parameters.effect_names, alpha)
 
     def total_effect(
-        self, *, term: Any = None, relative: bool = False, per: Any = None
+        self, *, term: Any = None, relative: bool = False, per: Any = None, received: Any = None
     ) -> Estimate:
         """Return the sum of the main effects over all lags.
 
@@ -113,21 +122,31 @@ class EffectResults(Saving):
             m0 that with it always off. The lags' effects multiply, and the interval is uneven.
         per : str or array_like, optional
             Give the effect on sum(outcome) / sum(per), where treatment may move both.
+        received : str or array_like, optional
+            The treatment that was really given, where that was not always the one assigned. Give
+            the effect of receiving it, in the periods in which assignment decided that. Assignment
+            must act on the outcome only through what was received.
 
         Returns
         -------
         Estimate
         """
-        scale = self._scale(relative, per)
+        scale = self._scale(relative, per, received)
         curve = scale.parameters.curve(term)
         meaning = explain_total(curve, scale)
-        if relative or per is not None:
+        if isinstance(scale, Solved) or relative:
             share = ", as a share of the baseline" * scale.relative
             meaning = f"The effect on {scale.outcome}{share}. {meaning}"
         return scale.estimate(scale.total(curve), curve, meaning)
 
     def cumulative_effects(
-        self, alpha: float = 0.05, *, term: Any = None, relative: bool = False, per: Any = None
+        self,
+        alpha: float = 0.05,
+        *,
+        term: Any = None,
+        relative: bool = False,
+        per: Any = None,
+        received: Any = None,
     ) -> pd.DataFrame:
         """Return the running sums of the main effects; the last is the total effect.
 
@@ -135,7 +154,7 @@ class EffectResults(Saving):
         ----------
         alpha : float
             The intervals have level 1 - `alpha`, each on its own.
-        term, relative, per : optional
+        term, relative, per, received : optional
             As for `total_effect`.
 
         Returns
@@ -143,7 +162,7 @@ class EffectResults(Saving):
         DataFrame
             With the columns of `summary_frame`, and a row for each lag.
         """
-        scale = self._scale(relative, per)
+        scale = self._scale(relative, per, received)
         return running_sums(scale, scale.parameters.curve(term), alpha)[0]
 
     def conf_band(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -204,6 +223,7 @@ class EffectResults(Saving):
         alternative: str = "two-sided",
         relative: bool = False,
         per: Any = None,
+        received: Any = None,
         n_resamples: int = 9999,
         rng: Any = None,
         n_jobs: int | None = None,
@@ -226,7 +246,7 @@ class EffectResults(Saving):
             faster, and tests only the sharp null.
         alternative : {"two-sided", "greater", "less"}
             One side needs ``statistic="total"``.
-        relative, per : optional
+        relative, per, received : optional
             The scale, as for `total_effect`.
         n_resamples : int
             If there are no more paths than this, all are enumerated. Paths that `fit` would
@@ -243,7 +263,7 @@ class EffectResults(Saving):
             ``plot()``.
         """
         return randomization_test(
-            self._redrawing(relative, per),
+            self._redrawing(relative, per, received),
             lags,
             term,
             statistic,
@@ -282,6 +302,7 @@ class EffectResults(Saving):
         *,
         relative: bool = False,
         per: Any = None,
+        received: Any = None,
     ) -> Summary:
         """Summarize what the treatment did, and how sure that is.
 
@@ -296,20 +317,20 @@ class EffectResults(Saving):
             The intervals have level 1 - `alpha`.
         slim : bool
             Leave the controls out.
-        relative, per : optional
+        relative, per, received : optional
             The scale, as for `total_effect`. The controls are then left out.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
         """
-        found, scale = self._state, self._scale(relative, per)
+        found, scale = self._state, self._scale(relative, per, received)
         parameters, outcome = found.parameters, yname or scale.outcome
         names = parameters.names if xname is None else [str(name) for name in xname]
         if len(names) != len(parameters.names):
             raise ValueError(f"xname must hold {len(parameters.names)} names; got {show(xname)}.")
         blocks = [effects_block(scale, outcome, names, alpha, joint_sentence(scale))]
-        if len(parameters.controls) and not (slim or relative or per is not None):
+        if len(parameters.controls) and not (slim or relative or isinstance(scale, Solved)):
             blocks.append(controls_block(parameters, found.fit, names, alpha))
         treatments = dict.fromkeys(span.treatment for spans in parameters.spans for span in spans)
         title = title or f"Effect of {' and '.join(treatments)} on {outcome}"
@@ -331,6 +352,7 @@ class EffectResults(Saving):
         *,
         relative: bool = False,
         per: Any = None,
+        received: Any = None,
     ) -> Any:
         """Plot the effects against the time since treatment.
 
@@ -343,11 +365,11 @@ class EffectResults(Saving):
         alpha : float
             The intervals have level 1 - `alpha`, each on its own.
         ax : matplotlib.axes.Axes, optional
-        relative, per : optional
+        relative, per, received : optional
             The scale, as for `total_effect`.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return plot_lags(self._scale(relative, per), cumulative, alpha, ax)
+        return plot_lags(self._scale(relative, per, received), cumulative, alpha, ax)

@@ -17,6 +17,7 @@ from ..arrays import FloatArray
 from ..errors import show_all
 from ..inference.bias import bias_term
 from ..inference.inversion import randomization_interval
+from ..inference.scales import Solved
 from .inherited import StandardResults
 from .lazy_data import LazyData
 from .render import Summary2
@@ -118,6 +119,7 @@ class DesignOLSResults(StandardResults):
         term: Any = None,
         relative: bool = False,
         per: Any = None,
+        received: Any = None,
         n_resamples: int = 9999,
         rng: Any = None,
         n_jobs: int | None = None,
@@ -132,7 +134,7 @@ class DesignOLSResults(StandardResults):
         ----------
         alpha : float
             The interval has level 1 - `alpha`.
-        term, relative, per, n_resamples, rng, n_jobs : optional
+        term, relative, per, received, n_resamples, rng, n_jobs : optional
             As for `randomization_test`.
 
         Returns
@@ -140,7 +142,8 @@ class DesignOLSResults(StandardResults):
         tuple of float
             An end is infinite if the design has too few paths to reject anything there.
         """
-        procedure, scale = self._redrawing(relative, per), self._scale(relative, per)
+        scale = self._scale(relative, per, received)
+        procedure = scale.procedure if isinstance(scale, Solved) else self._procedure
         return randomization_interval(procedure, scale, term, alpha, n_resamples, rng, n_jobs)
 
     def remove_data(self) -> None:

@@ -14,7 +14,7 @@ from ..estimation.fit import Fit, Procedure
 from ..estimation.ols import LeastSquares
 from ..formula.sample import count_dropped
 from ..inference.bias import bias_term
-from ..inference.scales import Scale, Solved
+from ..inference.scales import AsReceived, Scale, Solved
 
 
 @dataclass(frozen=True)
@@ -108,9 +108,11 @@ def explain_total(curve: ImpulseResponse, scale: Scale) -> str:
         "the effect of one more unit of dose throughout" if dose else "always on minus always off"
     )
     goal = "always on over always off, less 1," if scale.relative and not dose else goal
+    received = " It is the effect of receiving treatment, where assignment decided that."
+    received *= isinstance(scale, AsReceived)
     combine = "multiply" if scale.relative else "add up"
     ends = f"carryover ends by lag {last}" if whole else "no other lag matters"
     return (
         f"{text}. That equals {goal} if {ends} and effects {combine}; otherwise it can err "
-        f"either way, and depends on {'the doses drawn' if dose else 'p'}."
+        f"either way, and depends on {'the doses drawn' if dose else 'p'}.{received}"
     )

@@ -66,7 +66,7 @@ class ResultsState:
         )
 
     @cached_property
-    def scales(self) -> dict[tuple[bool, str | None], Scale]:
+    def scales(self) -> dict[tuple[bool, str | None, str | None], Scale]:
         """The effects on each scale that has been asked for."""
         return {}
 
