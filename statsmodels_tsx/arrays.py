@@ -6,6 +6,7 @@ same in every row, so a constant probability costs nothing however long the data
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,6 +18,14 @@ FloatArray: TypeAlias = NDArray[Any]
 IntArray: TypeAlias = NDArray[Any]
 BoolArray: TypeAlias = NDArray[Any]
 Rows: TypeAlias = slice | IntArray
+
+CACHE_SIZE = 2**16  # numbers that a step may touch and still run from the cache
+
+
+def chunks(length: int, breadth: int) -> Iterator[slice]:
+    """Cut an axis so that each piece, times the other axes, fits the cache."""
+    step = max(CACHE_SIZE // breadth, 1)
+    return (slice(start, start + step) for start in range(0, length, step))
 
 
 def as_rows(positions: IntArray) -> Rows:
@@ -81,6 +90,12 @@ def runs(values: Array) -> tuple[IntArray, IntArray]:
     """Return where each run of equal values starts, and its length."""
     starts = np.flatnonzero(np.append(len(values) > 0, values[1:] != values[:-1]))
     return starts, np.diff(starts, append=len(values))
+
+
+def members(codes: IntArray) -> list[IntArray]:
+    """Return the rows that hold each code that occurs, from the least code up."""
+    order = np.argsort(codes, kind="stable")
+    return np.split(order, runs(codes[order])[0][1:])
 
 
 def first_rows(codes: IntArray) -> IntArray:

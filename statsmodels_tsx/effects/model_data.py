@@ -12,6 +12,7 @@ import numpy as np
 from ..arrays import BoolArray, FloatArray, IntArray, Rows, as_positions, as_rows, take
 from ..data.timeline import Timeline
 from ..designs.assignment import Assignment, Pooling
+from ..linalg.absorb import Absorbed
 from ..linalg.controls import Controls, orthonormalize
 from .columns import (
     LaggedRows,
@@ -53,12 +54,17 @@ class Sample:
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """The absorbed cell of each fitted row."""
+    """Each fitted row's cell in one absorbed factor."""
 
     name: str
     codes: IntArray
     labels: list[tuple[Any, ...]]
     unfitted: tuple[tuple[Any, ...], ...] = ()  # the labels of cells that had a single row
+
+    def restrict(self, keep: BoolArray) -> Cells:
+        """Return the cells of some of the fitted rows."""
+        present, codes = np.unique(self.codes[keep], return_inverse=True)
+        return replace(self, codes=codes, labels=[self.labels[i] for i in present])
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +75,7 @@ class ModelData:
     sample: Sample
     outcome_all_rows: FloatArray
     controls: FloatArray  # controls by fitted rows
-    cells: Cells | None
+    absorbed: tuple[Cells, ...]
     groupings: dict[str, IntArray]  # the fitted rows' codes in each term of dummies
     flips: dict[str, Assignment]
     pooling: Pooling
@@ -126,14 +132,27 @@ class ModelData:
         return slice(0, self.n) if in_order else np.argsort(self.positions)
 
     @cached_property
+    def cells(self) -> Cells | None:
+        """The cells of all absorbed factors in one list. `codes` are the largest factor's."""
+        if not self.absorbed:
+            return None
+        factors = sorted(self.absorbed, key=lambda x: -len(x.labels))
+        labels = [label for x in factors for label in x.labels]
+        return Cells(" + ".join(x.name for x in self.absorbed), factors[0].codes, labels)
+
+    @cached_property
+    def _levels(self) -> Absorbed | None:
+        return Absorbed([x.codes for x in self.absorbed]) if self.absorbed else None
+
+    @cached_property
     def control_basis(self) -> Controls:
         """The controls and absorbed cells, ready to be projected out."""
         return self.controls_with(self.controls[:0])
 
     def controls_with(self, extra: FloatArray) -> Controls:
         """Return the basis of the controls and of some further ones."""
-        info, cells = self.parameters, None if self.cells is None else self.cells.codes
-        rank = len(info.names) + len(extra) + (0 if cells is None else cells.max() + 1)
+        info, levels = self.parameters, self._levels
+        rank = len(info.names) + len(extra) + (0 if levels is None else levels.rank)
         if self.n <= rank:
             raise ValueError(
                 f"Too few rows: {self.n} can be fitted, for {rank} parameters and cells. Use fewer "
@@ -144,7 +163,7 @@ class ModelData:
         if self.window_id is not None:
             windows = np.cumsum(np.diff(self.window_id[self.rows], prepend=-1) != 0) - 1
         columns = np.concatenate([self.controls, extra]) if len(extra) else self.controls
-        return orthonormalize(columns, info.intercept, cells, windows)
+        return orthonormalize(columns, info.intercept, levels, windows)
 
     @cached_property
     def inverses(self) -> Inverses:
@@ -176,16 +195,13 @@ class ModelData:
         """Return the same parameters, fitted on some of the fitted rows."""
         kept, rows = np.flatnonzero(keep), as_rows(as_positions(self.rows)[keep])
         parts = [replace(part, moderators=take(part.moderators, kept)) for part in self.parts]
-        lagged, cells = lag_rows(self.timeline, rows, parts, self.window_id), self.cells
-        if cells is not None:
-            present, codes = np.unique(cells.codes[kept], return_inverse=True)
-            cells = replace(cells, codes=codes, labels=[cells.labels[i] for i in present])
+        lagged = lag_rows(self.timeline, rows, parts, self.window_id)
         blocks = group_parts(parts, lagged, self.parameters.effect_names)
         return replace(
             self,
             sample=replace(self.sample, rows=rows),
             controls=self.controls[:, kept],
-            cells=cells,
+            absorbed=tuple(x.restrict(keep) for x in self.absorbed),
             groupings={name: codes[kept] for name, codes in self.groupings.items()},
             blocks=blocks,
             lagged=lagged,

@@ -8,10 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray, as_positions, reciprocal, sum_by
+from ..arrays import BoolArray, FloatArray, as_positions, chunks, reciprocal, sum_by
 from ..effects.columns import LagProduct, Paths, RescaledBlock, normalized_values
 from ..effects.model_data import ModelData
-from ..linalg.controls import chunks
 from ..linalg.kernel import bartlett_mass
 from .covariance import Covariance, Residuals, Slots, over_leverage
 from .solution import Scores, Solution

@@ -78,7 +78,8 @@ def build_problem(
     atoms = [atom for listed in terms.products.values() for x in listed for atom in x]
     last = max(lag + ztilde.width - 1 for ztilde, lag in atoms)
     safe_outcome_lag = last + _dependent_periods(grid, terms.flips)
-    absorbed, values = read_absorb(options.absorb, grid), {**terms.evaluated, formula.outcome: left}
+    factors, values = read_absorb(options.absorb, grid), {**terms.evaluated, formula.outcome: left}
+    absorbed = [column for factor in factors for column in factor]
     check_covariates(formula, values, [x.name for x in absorbed], safe_outcome_lag)
 
     reachable = terms.reachable()
@@ -89,7 +90,7 @@ def build_problem(
     if earlier_outcomes:
         past = _has_history(line, last + earlier_outcomes, np.isfinite(outcome.values[0]))
     sample = _sample(line, table, chosen, terms, outcome, absorbed, reachable, past)
-    sample, cells = drop_singletons(sample, absorbed) if absorbed else (sample, None)
+    sample, cells = drop_singletons(sample, factors) if factors else (sample, ())
     rows = sample.rows
     refuse_infinite([outcome, *terms.covariates.values()], grid, rows)
 
@@ -103,14 +104,13 @@ def build_problem(
     for column, spec in zip(controls, (x for x in specs if not x.ztildes), strict=True):
         column[:] = fill(spec.factors, terms.covariates, rows)
     groupings = _groupings(formula, terms, rows)
-    if cells is not None:
-        groupings[f"absorb={cells.name!r}"] = cells.codes
+    groupings.update({f"absorb={x.name!r}": x.codes for x in cells})
     arrays = ModelData(
         timeline=line,
         sample=sample,
         outcome_all_rows=outcome.values[0],
         controls=controls,
-        cells=cells,
+        absorbed=cells,
         groupings=groupings,
         flips=terms.flips,
         pooling=(terms.design or Design())._pooling(grid),

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from ..arrays import FloatArray, IntArray, as_positions, collapse
+from ..arrays import FloatArray, IntArray, as_positions, collapse, pair_codes
 from ..data.grid import Grid
 from ..data.table import Table
 from ..data.timeline import Timeline, build_timeline
@@ -33,7 +33,7 @@ class NewRows:
 
     exog: FloatArray
     index: pd.Index
-    cells: IntArray | None  # -1 where missing
+    cells: IntArray | None  # a fitted row that lies in the same absorbed cells; -1 if none does
 
 
 class _Unrecorded(Design):
@@ -128,11 +128,17 @@ def build_new_rows(problem: Problem, data: Any, rescaling: FloatArray) -> NewRow
         exog[at[:, None], fitted.parameters.effects] = out[0].T
         for place in fitted.parameters.controls:
             exog[at, place] = fill(spec.columns[place].factors, terms.covariates, rows)
-    if fitted.cells is None:
+    if not fitted.absorbed:
         return NewRows(exog, table.index, None)
-    cells = np.full(len(table), -1)
-    cells[line.order] = _find_cells(fitted.cells, read_absorb(spec.arguments["absorb"], grid))
-    return NewRows(exog, table.index, cells)
+    factors = read_absorb(spec.arguments["absorb"], grid)
+    joint = np.zeros(fitted.n + len(rows), dtype=np.intp)
+    for cells, columns in zip(fitted.absorbed, factors, strict=True):
+        codes = np.concatenate([cells.codes[fitted.shuffle], _find_cells(cells, columns, rows)])
+        joint = pair_codes(joint, codes)
+    example, found = np.full(len(joint), -1), np.full(len(table), -1)
+    example[joint[: fitted.n]] = np.arange(fitted.n)
+    found[as_positions(line.order)[rows]] = example[joint[fitted.n :]]
+    return NewRows(exog, table.index, found)
 
 
 def _refuse_new_levels(column_specs: tuple[ColumnSpec, ...], values: dict[str, Covariate]) -> None:
@@ -153,10 +159,10 @@ def _refuse_new_levels(column_specs: tuple[ColumnSpec, ...], values: dict[str, C
                     )
 
 
-def _find_cells(cells: Cells, columns: list[Labels]) -> list[int]:
+def _find_cells(cells: Cells, columns: list[Labels], rows: IntArray) -> IntArray:
     known = {label: i for i, label in enumerate(cells.labels)} | dict.fromkeys(cells.unfitted, -1)
     found = []
-    for codes in zip(*(column.codes for column in columns), strict=True):
+    for codes in zip(*(column.codes[rows] for column in columns), strict=True):
         label = min(codes) >= 0 and tuple(x.levels[i] for x, i in zip(columns, codes, strict=True))
         if label and label not in known:
             raise ValueError(
@@ -164,4 +170,4 @@ def _find_cells(cells: Cells, columns: list[Labels]) -> list[int]:
                 "predicted for it. Remove those rows."
             )
         found.append(known[label] if label else -1)
-    return found
+    return np.array(found, dtype=np.intp)

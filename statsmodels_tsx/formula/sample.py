@@ -85,25 +85,30 @@ def refuse_infinite(values: Iterable[Covariate], grid: Grid, rows: Rows) -> None
             )
 
 
-def read_absorb(absorb: Any, grid: Grid) -> list[Labels]:
-    """Return the columns whose combinations are the absorbed cells."""
+def read_absorb(absorb: Any, grid: Grid) -> list[list[Labels]]:
+    """Return for each absorbed factor the columns whose combinations are its cells."""
     if absorb is None:
         return []
     if isinstance(absorb, str):
-        names = [absorb] if absorb in grid.table else [name.strip() for name in absorb.split(":")]
+        factors = [_split(factor, ":", grid.table) for factor in _split(absorb, "+", grid.table)]
     elif is_vector(absorb) and len(absorb) == len(grid.table):
-        names = [absorb]
+        factors = [[absorb]]
     else:
         raise ValueError(
-            f"absorb must be a column, or several joined by ':' as in 'city:hour'; got "
-            f"{show(absorb)}. For a second set of levels, add C(column) to the formula."
+            "absorb must be a column, or several joined by ':' and '+' as in 'city:hour + time'; "
+            f"got {show(absorb)}."
         )
-    found = []
-    for name in names:
+
+    def read(name: Any) -> Labels:
         values, what = grid.table.read(name, "absorb")
         label = name if isinstance(name, str) else "the given cells"
-        found.append(Labels(label, *as_labels(grid.sort(values), what)))
-    return found
+        return Labels(label, *as_labels(grid.sort(values), what))
+
+    return [[read(name) for name in names] for names in factors]
+
+
+def _split(text: str, sign: str, table: Table) -> list[str]:
+    return [text] if text in table else list(dict.fromkeys(x.strip() for x in text.split(sign)))
 
 
 def cross(columns: list[Labels], rows: Rows) -> IntArray:
@@ -118,17 +123,24 @@ def cross(columns: list[Labels], rows: Rows) -> IntArray:
     return np.asarray((np.cumsum(np.bincount(codes) > 0) - 1)[codes])
 
 
-def drop_singletons(sample: Sample, columns: list[Labels]) -> tuple[Sample, Cells]:
-    """Return the sample without the rows that are alone in their cell, and the cells."""
-    cells = make_cells(columns, sample.rows)
-    sizes = np.bincount(cells.codes)
-    alone, count = sizes[cells.codes] == 1, int(np.count_nonzero(sizes == 1))
-    if count in (0, len(alone)):  # If all are alone, the fit says that rows are too few.
-        return sample, cells
-    rows = as_rows(as_positions(sample.rows)[~alone])
-    unfitted = tuple(cells.labels[i] for i in np.flatnonzero(sizes == 1))
-    sample = replace(sample, rows=rows, dropped={**sample.dropped, Dropped.ALONE: count})
-    return sample, replace(make_cells(columns, rows), unfitted=unfitted)
+def drop_singletons(
+    sample: Sample, factors: list[list[Labels]]
+) -> tuple[Sample, tuple[Cells, ...]]:
+    """Return the sample without the rows that are alone in a cell, and each factor's cells."""
+    found = tuple(make_cells(columns, sample.rows) for columns in factors)
+    rows = as_positions(sample.rows)
+    keep, left = np.ones(len(rows), dtype=bool), len(rows) + 1
+    while left > (left := int(np.count_nonzero(keep))):  # Dropping one may leave another alone.
+        for x in found:
+            keep &= (np.bincount(x.codes, keep) > 1)[x.codes]
+    if left in (0, len(rows)):  # If all are alone, the fit says that rows are too few.
+        return sample, found
+    dropped = {**sample.dropped, Dropped.ALONE: len(rows) - left}
+    emptied = (np.flatnonzero(np.bincount(x.codes, keep) == 0) for x in found)
+    return replace(sample, rows=as_rows(rows[keep]), dropped=dropped), tuple(
+        replace(x.restrict(keep), unfitted=tuple(x.labels[i] for i in gone))
+        for x, gone in zip(found, emptied, strict=True)
+    )
 
 
 def make_cells(columns: list[Labels], rows: Rows) -> Cells:

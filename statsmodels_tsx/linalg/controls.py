@@ -2,21 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray, IntArray, first_rows, pair_codes, sum_by
-
-CACHE_SIZE = 2**16  # numbers that a step may touch and still run from the cache
-
-
-def chunks(length: int, breadth: int) -> Iterator[slice]:
-    """Cut an axis so that each piece, times the other axes, fits the cache."""
-    step = max(CACHE_SIZE // breadth, 1)
-    return (slice(start, start + step) for start in range(0, length, step))
+from ..arrays import BoolArray, FloatArray, IntArray, chunks, sum_by
+from .absorb import Absorbed
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,14 +18,14 @@ class Controls:
     basis: FloatArray
     triangle: FloatArray
     intercept: bool  # whether the first row of the basis is constant
-    cells: IntArray | None
+    absorbed: Absorbed | None
     windows: IntArray | None  # each fitted row's window, numbered from 0
     kept: BoolArray  # which of the columns add anything to those before them
 
-    @cached_property
+    @property
     def cell_sizes(self) -> IntArray:
-        """The rows in each absorbed cell."""
-        return np.zeros(0, dtype=np.intp) if self.cells is None else np.bincount(self.cells)
+        """The rows in each absorbed cell that adds anything to the others."""
+        return np.zeros(0, dtype=np.intp) if self.absorbed is None else self.absorbed.sizes
 
     @property
     def rank(self) -> int:
@@ -43,14 +35,9 @@ class Controls:
     @cached_property
     def has_constant(self) -> bool:
         """Whether the controls can make a constant, as a full set of dummies does."""
-        if self.intercept or self.cells is not None:
+        if self.intercept or self.absorbed is not None:
             return True
         return bool(np.square(self.basis.sum(axis=1)).sum() > self.basis.shape[1] * (1 - 1e-13))
-
-    def cell_means(self, values: FloatArray) -> FloatArray:
-        """Return the mean of the values in each absorbed cell."""
-        assert self.cells is not None
-        return sum_by(values, self.cells, len(self.cell_sizes)) / self.cell_sizes
 
     def remove(self, values: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Project the controls out of the values, in place.
@@ -64,13 +51,10 @@ class Controls:
             # Centring first keeps an outcome near 1e9 as exact as one near 0.
             level = flat.sum(axis=1, keepdims=True) / n
             flat -= level
-            if self.cells is None:
+            if self.absorbed is None:
                 loadings += level * self._of_ones
             else:
-                means = self.cell_means(flat)
-                for rows in chunks(len(flat), n):
-                    flat[rows] -= means[rows].take(self.cells, axis=1)
-                removed += np.square(means + level) @ self.cell_sizes
+                removed += self.absorbed.demean(flat) + n * np.square(level[:, 0])
         slopes = self.basis[int(self.intercept) :]
         if len(slopes):
             found = flat @ slopes.T
@@ -100,9 +84,7 @@ class Controls:
         if self.intercept and len(self.basis) == 1:
             return np.array([1 / self.basis.shape[1]])
         leverage = np.einsum("ij,ij->j", self.basis, self.basis)
-        return np.asarray(
-            leverage if self.cells is None else leverage + 1 / self.cell_sizes[self.cells]
-        )
+        return np.asarray(leverage + self.absorbed.leverage() if self.absorbed else leverage)
 
     @cached_property
     def window_sizes(self) -> IntArray:
@@ -122,18 +104,15 @@ class Controls:
         leverage = np.zeros(len(self.window_sizes))
         if len(self.basis):
             leverage += np.square(self.window_sums(self.basis)).sum(axis=0)
-        if self.cells is not None:
-            pairs = pair_codes(self.windows, self.cells)
-            first = first_rows(pairs)
-            shares = np.square(np.bincount(pairs)) / self.cell_sizes[self.cells[first]]
-            leverage += np.bincount(self.windows[first], shares) / self.window_sizes
+        if self.absorbed is not None:
+            leverage += self.absorbed.leverage(self.windows)
         return leverage
 
 
 def orthonormalize(
     columns: FloatArray,
     intercept: bool,
-    cells: IntArray | None,
+    absorbed: Absorbed | None,
     windows: IntArray | None,
 ) -> Controls:
     """Return the basis of these columns, without those that add nothing."""
@@ -142,7 +121,9 @@ def orthonormalize(
     triangle = np.zeros((r, r))
     basis = np.full((lead, n), 1 / np.sqrt(n))
     triangle[:lead, :lead] = np.sqrt(n)
-    base = Controls(basis, triangle[:lead, :lead], intercept, cells, windows, np.ones(lead, bool))
+    base = Controls(
+        basis, triangle[:lead, :lead], intercept, absorbed, windows, np.ones(lead, bool)
+    )
     if r == lead:
         return base
     rest = columns[lead:].copy()
@@ -158,7 +139,7 @@ def orthonormalize(
         kept[lead:], turn = _independent(triangle[lead:, lead:], floor)
         q = q @ turn
         triangle = np.vstack([triangle[:lead], turn.T @ triangle[lead:]])[:, kept]
-    return Controls(np.concatenate([basis, q.T]), triangle, intercept, cells, windows, kept)
+    return Controls(np.concatenate([basis, q.T]), triangle, intercept, absorbed, windows, kept)
 
 
 def _independent(columns: FloatArray, floor: FloatArray) -> tuple[BoolArray, FloatArray]:

@@ -4,22 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import (
-    BoolArray,
-    FloatArray,
-    IntArray,
-    first_rows,
-    pair_codes,
-    reciprocal,
-    runs,
-    sum_by,
-)
+from ..arrays import BoolArray, FloatArray, IntArray, members, sum_by
 from .solve import Projection, transposed
-
-
-def _members(groups: IntArray) -> list[IntArray]:
-    order = np.argsort(groups, kind="stable")
-    return np.split(order, runs(groups[order])[0][1:])
 
 
 def rests_on_one_group(projection: Projection, groups: IntArray) -> BoolArray:
@@ -38,8 +24,8 @@ def leave_groups_out(
 ) -> tuple[FloatArray, BoolArray]:
     """Return (I - H_gg)^-1 e_g for every group g, and the paths on which that exists.
 
-    The hat matrix H is that of the absorbed cells plus a part L'R of low rank. The first has a
-    closed inverse, and Woodbury's identity adds the second.
+    The hat matrix H is that of the absorbed cells plus a part L'R of low rank. The first is
+    inverted on its own, and Woodbury's identity adds the second.
     """
     controls, batch = projection.controls, len(resid)
     fixed = np.broadcast_to(controls.basis, (batch, *controls.basis.shape))
@@ -48,19 +34,16 @@ def leave_groups_out(
     left = np.concatenate([white @ projection.regressors, fixed, resid[:, None]], axis=1)
     right = np.linalg.solve(transposed(white), projection.bread) @ projection.instruments
     right = np.concatenate([right, fixed], axis=1)
-    if controls.cells is not None:
-        pairs = pair_codes(groups, controls.cells)
-        # A cell that lies within the group leaves with it, and needs no adjustment.
-        outside = controls.cell_sizes[controls.cells[first_rows(pairs)]] - np.bincount(pairs)
-        left += (sum_by(left, pairs, len(outside)) * reciprocal(outside * 1.0))[..., pairs]
-    members, size = _members(groups), right.shape[1]
-    inner = np.stack([right[..., rows] @ transposed(left[..., rows]) for rows in members])
+    if controls.absorbed is not None:
+        left = controls.absorbed.leave_out(left, groups)
+    grouped, size = members(groups), right.shape[1]
+    inner = np.stack([right[..., rows] @ transposed(left[..., rows]) for rows in grouped])
     room = np.eye(size) - inner[..., :size]
     exists = np.linalg.svd(room, compute_uv=False)[..., -1] > 1e-8
     weights = np.linalg.solve(
         np.where(exists[..., None, None], room, np.eye(size)), inner[..., size:]
     )
     adjusted = left[:, -1].copy()
-    for rows, weight in zip(members, weights, strict=True):
+    for rows, weight in zip(grouped, weights, strict=True):
         adjusted[:, rows] += (transposed(weight) @ left[:, :-1, rows])[:, 0]
     return adjusted, np.asarray(exists.all(axis=0))

@@ -7,8 +7,7 @@ import math
 import numpy as np
 from statsmodels.stats.sandwich_covariance import S_hac_simple
 
-from ..arrays import FloatArray
-from .controls import chunks
+from ..arrays import FloatArray, chunks
 from .solve import transposed
 
 SHORT_KERNEL = 11  # NumPy unrolls convolutions up to this length, and they beat a running sum

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray, take
-from .controls import Controls, chunks
+from ..arrays import BoolArray, FloatArray, chunks, take
+from .controls import Controls
 
 LARGEST_INFLATION = 1e10  # beyond it a variance has lost more than six digits
 

@@ -113,7 +113,10 @@ class DesignOLS(OLS):
             period unless the switches show that it lies inside a window; or a column that names
             each row's window.
         absorb : str, optional
-            A column, or several joined by ":", whose cells each get a level of their own.
+            A column, or several joined by ":", whose cells each get a level of their own. Join
+            several such factors by "+", as in ``"city:hour + time"``: the fit is exactly that with
+            their dummies. Rows alone in a cell are dropped, and a new row is predicted only if some
+            fitted row shares all its cells.
         subset : array_like, optional
             A mask or index labels: the outcomes to fit. The other rows still supply lags.
         gaps : {"off"}, optional
@@ -229,14 +232,18 @@ class DesignOLS(OLS):
         return np.asarray(solution.bread[0] @ basis[:, self._problem.data.shuffle])
 
     def whiten(self, x: Any) -> FloatArray:
-        """Return values of the fitted rows net of the means of any absorbed cells."""
+        """Return values of the fitted rows net of any absorbed levels."""
         x, data = np.asarray(x), self._problem.data
-        return x if data.cells is None else x - self._cell_levels(x)[data.cells.codes[data.shuffle]]
+        if data.control_basis.absorbed is None:
+            return np.asarray(x)
+        in_time = np.empty((x[0].size, len(x)))
+        in_time[:, data.shuffle] = x.T
+        data.control_basis.absorbed.demean(in_time)
+        return np.asarray(in_time[:, data.shuffle].T.reshape(x.shape))
 
     def _cell_levels(self, x: FloatArray) -> FloatArray:
-        in_time = np.empty(x.shape)
-        in_time[self._problem.data.shuffle] = x
-        return self._problem.data.control_basis.cell_means(in_time.T).T
+        """Return the absorbed level of each fitted row."""
+        return x - self.whiten(x)
 
     def initialize(self) -> None:
         """Do nothing: a model is complete once it is made."""
