@@ -1,4 +1,4 @@
-"""The warnings of a fit: signs that its numbers cannot be trusted."""
+"""The warnings of a fit: signs that its numbers cannot be trusted, the gravest first."""
 
 from __future__ import annotations
 
@@ -6,51 +6,60 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..arrays import FloatArray, as_positions, pair_codes, sum_by, take
-from ..data.times import is_dated, read_times
-from ..data.values import missing_cells, plain
+from ..arrays import FloatArray, as_positions, pair_codes, take
+from ..data.values import plain
 from ..designs.arms import OFF
 from ..designs.assignment import Assignment
-from ..effects.model_data import Dropped, ModelData
-from ..errors import as_code, show
+from ..effects.model_data import ModelData
+from ..errors import show
 from ..estimation.fit import Procedure
+from ..estimation.ols import LeastSquares
 from ..formula.problem import Problem
 from ..inference.inversion import SKEWED
-from .assignment import THRESHOLD, design_checks
+from .assignment import design_checks, failures
+from .cells import short_runs, uneven_cells
+from .findings import THRESHOLD, Stage, normal_pvalue
+from .rows import lost_to_gaps, misread_order
+
+FEWEST_ROWS = 5  # for a mean whose error can be judged
 
 
 def find_warnings(
     problem: Problem, procedure: Procedure, resid: FloatArray | None
 ) -> tuple[str, ...]:
     """Return the doubts that are raised at fit time."""
-    data = problem.data
-    found = [*_failed_checks(data), *_unbacked(procedure), *_short_runs(data)]
+    data, estimator = problem.data, procedure.estimator
+    checks = design_checks(data, resid if type(estimator) is LeastSquares else None)
+    order, levels = list(misread_order(problem)), list(short_runs(problem, estimator))
+    if order or levels:  # Either can put an effect at the wrong time, and is then the cause.
+        checks = [check for check in checks if check.stage is not Stage.TIMING]
+    found = [*order, *failures(checks), *lost_to_gaps(data), *levels]
+    found += [*uneven_cells(data), *_unseen_total(data), *_unbacked(procedure)]
     for flips in data.flips.values():
         if all(isinstance(arm, str) for arm in flips.arms):
             found += control_not_first(flips)
-        found += () if procedure.estimator.weighs_by_variance else _rare_arm(data, flips)
+        found += () if estimator.weighs_by_variance else _rare_arm(data, flips)
         found += () if resid is None else _skewed(data, flips, resid)
-    found += _out_of_order(problem)
-    lacking = data.sample.dropped.get(Dropped.NO_LAG, 0)
-    if lacking > data.n:
-        found.append(
-            f"Most rows lack a lag ({lacking:,} dropped, {data.n:,} fitted), with a period of "
-            f"{data.timeline.clock.span(1)}. If that is not your period, pass freq=; else use "
-            "fewer lags."
-        )
     return tuple(found)
 
 
-def _failed_checks(data: ModelData) -> Iterator[str]:
-    """Yield each treatment's clearest failure, since every check counts on what the others test."""
-    failed = [check for check in design_checks(data) if check.finding.pvalue < THRESHOLD]
-    advised = set()
-    for check in failed:
-        found = check.finding
-        least = min(x.finding.pvalue for x in failed if x.treatment == check.treatment)
-        if found.pvalue == least and found.remedy not in advised:
-            advised.add(found.remedy)
-            yield f"{found.seen} {found.remedy}"
+def _unseen_total(data: ModelData) -> Iterator[str]:
+    """Doubt a total that leaves out rows at another level, where a percentage is another amount."""
+    if not data.inverses:
+        return
+    seen, others = data.outcome[data.total_seen], data.outcome[~data.total_seen]
+    if min(len(seen), len(others)) < FEWEST_ROWS:
+        return
+    # Steps between neighbours measure the noise without the trend or the units' levels.
+    variance = sum(np.square(np.diff(x)).mean() / (2 * len(x)) for x in (seen, others))
+    gap, mean = seen.mean() - others.mean(), data.outcome.mean()
+    if abs(seen.mean() - mean) > 0.02 * abs(mean) and normal_pvalue(gap, variance, 0) < THRESHOLD:
+        yield (
+            f"The total leaves out {len(others):,} rows in which the design never lets all lags "
+            f"agree. {data.parameters.outcome} averages {others.mean():.3g} there and "
+            f"{seen.mean():.3g} in the rest, so the effect may differ too. Use fewer lags if "
+            "carryover allows; next time, use longer blocks or windows."
+        )
 
 
 def _unbacked(procedure: Procedure) -> Iterator[str]:
@@ -70,23 +79,14 @@ def _unbacked(procedure: Procedure) -> Iterator[str]:
             )
 
 
-def _short_runs(data: ModelData) -> Iterator[str]:
-    for name, codes in data.groupings.items():
-        levels, runs = int(codes.max()) + 1, np.count_nonzero(np.diff(codes)) + 1
-        if 2 * runs <= data.n and levels > data.n / levels / 4:
-            yield (
-                f"{name} gives each of {levels:,} runs of about {data.n / levels:.0f} rows its "
-                "own level, which biases the effects if carryover outlasts the last lag. Control "
-                f"instead for the mean before the experiment, or "
-                f"lag({as_code(data.parameters.outcome)}, {data.safe_outcome_lag})."
-            )
-
-
 def _rare_arm(data: ModelData, flips: Assignment) -> Iterator[str]:
     if not flips.arms or flips.moments.shape[1] == 1:
         return
+    rows = flips.randomized_rows
+    if data.sample.chosen is not None:
+        rows = rows[data.sample.chosen[rows]]
     for arm in range(1, len(flips.arms)):
-        v = flips.variance(arm)[flips.randomized_rows]
+        v = flips.variance(arm)[rows]
         v = v[v > 0]
         if len(v) and v.min() < v.max() * (1 - 1e-9):
             effective = (1 / v).sum() ** 2 / ((1 - 3 * v) / v**3).sum()
@@ -109,6 +109,8 @@ def _skew(values: FloatArray) -> float:
 
 
 def _skewed(data: ModelData, flips: Assignment, resid: FloatArray) -> Iterator[str]:
+    if len(flips.arms) == flips.moments.size == 2 and flips.moments[0, 0] == 0.5:
+        return
     if flips.arms:
         pair = take(flips.moments, data.rows)
         live = (pair[0] > 0) & (pair[1:] > 0)
@@ -120,12 +122,13 @@ def _skewed(data: ModelData, flips: Assignment, resid: FloatArray) -> Iterator[s
     if not lean or resid @ resid < 1e-20 * data.n * data.outcome.var():
         return
     if flips.flip_id is not None:
-        codes = np.unique(flips.flip_id[data.rows], return_inverse=True)[1]
-        resid = sum_by(resid, codes, codes.max() + 1)
+        codes = flips.flip_id[data.rows]
+        resid = np.bincount(codes, resid)[np.bincount(codes) > 0]
     if abs(lean * _skew(resid)) > SKEWED * np.sqrt(len(resid)):
+        remedy = "Use randomization_interval()" if flips.sampler else "Treat them as rough"
         yield (
             f"{data.parameters.outcome} is skewed (as rare events are) and {flips.name} is "
-            "unbalanced, so the intervals may be too narrow. Use randomization_interval()."
+            f"unbalanced, so the intervals may be too narrow. {remedy}."
         )
 
 
@@ -136,35 +139,4 @@ def control_not_first(flips: Assignment) -> Iterator[str]:
         yield (
             f"p lists {show(flips.arms[0])} first, so the effects compare with it, and not with "
             f"{show(off[0])}. List the control first if that is not meant."
-        )
-
-
-def _out_of_order(problem: Problem) -> Iterator[str]:
-    """Doubt the order of the rows, if it stands for time and every column of times disagrees."""
-    line, frame, spec = problem.data.timeline, problem.frame, problem.spec
-    if line.clock.calendar != "rows" or spec.arguments.get("time", "an array") is not None:
-        return
-    places = [i for i, dtype in enumerate(frame.dtypes) if dtype.kind in "OUM"]
-    clocks = [x for i in places if is_dated(x := frame.iloc[:, i])]
-    if frame.index.nlevels > 1:
-        levels = (frame.index.get_level_values(i) for i in range(frame.index.nlevels))
-        clocks += [
-            x.to_series()
-            for x in levels
-            if x.dtype.kind in "iuf" and x.name != spec.arguments.get("unit")
-        ]
-    for values in clocks:
-        values = values.iloc[line.order]
-        present = ~missing_cells(values)
-        try:
-            readings = read_times(values[present], "")
-        except (ValueError, IndexError):
-            return
-        breaks = np.diff(line.unit[present]) != 0
-        if any(((np.diff(times.instant) >= 0) | breaks).all() for times in readings):
-            return
-    if clocks:
-        yield (
-            f"The rows were taken as periods in the order given, but {show(clocks[0].name)} does "
-            f"not rise from row to row. Pass time={show(clocks[0].name)}."
         )

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
 from ..arrays import row_sum, take
+from ..designs.assignment import Assignment
 from ..effects.model_data import ModelData
 from ..effects.parameters import Estimand, ParameterInfo
 from ..estimation.distributions import standard_errors, studentize
 from ..estimation.fit import Fit, Procedure
-from .assignment import association
+from .findings import THRESHOLD
 from .fit import control_not_first
+from .selection import Association, associate, covariates, lags_in_fit, moved_subset
 
 
 def find_notes(procedure: Procedure, parameters: ParameterInfo, fit: Fit) -> Iterator[str]:
@@ -29,8 +32,8 @@ def find_notes(procedure: Procedure, parameters: ParameterInfo, fit: Fit) -> Ite
     ):
         yield (
             f"The intervals are for these {len(data.timeline.units):,} units, each row weighted "
-            "alike. For a population of units use cov_type='CR3'; for an effect per order, "
-            "total_effect(per=...)."
+            "alike. For a population of units use cov_type='CR3'; for an effect on a ratio of "
+            "two sums, total_effect(per=...)."
         )
     for part in data.parts:
         ztilde = part.product[0][0]
@@ -80,30 +83,27 @@ def _cut_off(parameters: ParameterInfo, fit: Fit) -> Iterator[str]:
 
 
 def _moved_by_treatment(data: ModelData) -> Iterator[str]:
-    parameters, sample, safe = (
-        data.parameters,
-        data.sample,
-        data.safe_outcome_lag,
-    )
-    if not parameters.last_lag:
-        return
-    names = [parameters.names[i] for i in parameters.controls]
-    lead = parameters.intercept
-    if len(names) > lead:
-        pvalue, which, flip = association(data, data.rows, data.controls[lead:])
-        if pvalue < 1e-3:
-            yield (
-                f"The control {names[which + lead]} goes with {flip}, so it may absorb part of the "
-                f"effect. Drop it, or lag it by {safe}."
-            )
-    if sample.chosen is not None:
-        rows = np.flatnonzero(sample.reachable)
-        pvalue, _, flip = association(data, rows, sample.chosen[None, rows].astype(float))
-        if pvalue < 1e-3:
-            yield (
-                f"Being in the subset goes with {flip}, so its rows may not be comparable. Drop "
-                f"subset=, or base it on what was known {safe} periods earlier."
-            )
+    lags, safe = lags_in_fit(data), data.safe_outcome_lag
+
+    def noteworthy(
+        test: Callable[[list[tuple[Assignment, int]]], Association],
+    ) -> Association | None:
+        found = test(lags)
+        if found.pvalue >= 1e-3 or test([x for x in lags if x[1] == 0]).pvalue < THRESHOLD:
+            return None  # The second has drawn a warning.
+        return found
+
+    names, values = covariates(data)
+    if names and (found := noteworthy(partial(associate, data, data.rows, values))):
+        yield (
+            f"{names[found.variable]} goes with {found.flip}, so it may absorb part of the "
+            f"effect. Drop it, unless it was known {safe} period(s) earlier."
+        )
+    if data.sample.chosen is not None and (found := noteworthy(partial(moved_subset, data))):
+        yield (
+            f"Being in the subset goes with {found.flip}, so its rows may not be comparable. Drop "
+            f"subset=, or base it on what was known {safe} period(s) earlier."
+        )
 
 
 def _about_design(data: ModelData, parameters: ParameterInfo) -> Iterator[str]:
@@ -112,7 +112,11 @@ def _about_design(data: ModelData, parameters: ParameterInfo) -> Iterator[str]:
     if additive and not data.independent_lags:
         blocked = not all(flips.independent_in_time for flips in treatments)
         why = "The flips of a block depend on each other" if blocked else "Rows share flips"
-        yield f"{why}, so each effect has its meaning only if effects add up and end by lag {last}."
+        text = f"{why}, so the total is sure only if effects add up and end by lag {last}."
+        yield text + bool(last) * (
+            " A single lag's effect has its meaning only if the effect's shape is also the "
+            f"same throughout a {'block' if blocked else 'window'}."
+        )
     if any(flips.adaptive for flips in treatments):
         yield "Since p adapted, the later effects include the policy's own reaction to outcomes."
     for flips in data.flips.values():

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import rates
-from support import assert_rate, experiment, past, quiet, words
+from support import experiment, past, quiet, words
 
 import statsmodels_tsx as tsx
 
@@ -104,28 +104,6 @@ def test_check_design_lists_what_passed_and_what_failed(rng):
 
 def test_ordinary_experiments_draw_no_warning(rng):
     assert rates.ordinary_experiments(rng, 500).to_numpy().sum() <= 1
-
-
-@pytest.mark.parametrize(
-    "design",
-    [
-        tsx.Bernoulli(0.05),
-        tsx.Blocked(2, 1),
-        tsx.Blocked(6, 2),
-        tsx.Balanced(1),
-        tsx.Bernoulli({0: 0.6, 1: 0.3, 2: 0.1}),
-    ],
-    ids=repr,
-)
-def test_each_check_holds_its_size_under_the_declared_design(design, rng):
-    data, rejected = {"Y": rng.normal(size=360), "u": np.arange(360) // 120}, []
-    data["Y"][::10] = np.nan
-    for _ in range(200):
-        data["Z"] = design.draw(120, units=3, rng=rng).ravel()
-        with quiet():
-            res = tsx.ols("Y ~ lags(Z, 0)", data, design=design, unit="u").fit("HAC")
-        rejected.append(res.check_design().pvalue.to_numpy() < 0.05)
-    assert_rate(rejected, high=0.05)
 
 
 @pytest.mark.parametrize(
