@@ -19,7 +19,7 @@ FILES = sorted(PACKAGE.rglob("*.py"))
 # A room may import only from the floors below its own.
 FLOORS = [
     {"errors", "arrays", "_compat"},
-    {"data", "linalg", "plots"},
+    {"data", "linalg", "baseline", "plots"},
     {"designs"},
     {"effects"},
     {"estimation", "formula"},

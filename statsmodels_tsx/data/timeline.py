@@ -155,7 +155,7 @@ def build_timeline(
     Rows that are not `chosen` supply lags if they can be periods. If they cannot, as when a day
     has a second survey, they are left out too.
     """
-    stamps, what = _time_column(table, time, unit)
+    stamps, what = time_column(table, time, unit)
     by_row = isinstance(freq, str) and freq == "rows"
     if stamps is None and freq is not None and not by_row:
         raise ValueError(
@@ -208,7 +208,8 @@ def _place(
     return column.choose(read_times(stamps, what), clock)
 
 
-def _time_column(table: Table, time: Any, unit: Any) -> tuple[pd.Series | None, str]:
+def time_column(table: Table, time: Any, unit: Any) -> tuple[pd.Series | None, str]:
+    """Return the column of times, if there is one, and what to call it."""
     if time is not None:
         return table.read(time, "time")
     for level in range(table.index.nlevels):

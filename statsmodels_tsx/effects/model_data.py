@@ -14,6 +14,7 @@ from ..data.timeline import Timeline
 from ..designs.assignment import Assignment, Pooling
 from ..linalg.absorb import Absorbed
 from ..linalg.controls import Controls, orthonormalize
+from .adjustment import Adjustment, Arrangement, arrange
 from .columns import (
     LaggedRows,
     LagProduct,
@@ -84,6 +85,7 @@ class ModelData:
     parameters: ParameterInfo
     safe_outcome_lag: int  # the most recent lag of an outcome that the flips cannot reach
     idle_controls: tuple[str, ...] = ()  # left out, since they add nothing to the others
+    adjustment: Adjustment | None = None
 
     @property
     def rows(self) -> Rows:
@@ -177,6 +179,12 @@ class ModelData:
         for _, inverse in self.inverses.values():
             seen &= inverse.total_seen
         return seen
+
+    @cached_property
+    def arrangement(self) -> Arrangement:
+        """The fitted rows on the grid of the adjustment's baseline."""
+        assert self.adjustment is not None
+        return arrange(self.adjustment, self.timeline, self.rows, self.parts)
 
     def columns(self, paths: Paths) -> FloatArray:
         """Return the regressors whose coefficients are the effects: batch by columns by rows."""

@@ -39,6 +39,7 @@ class Estimator(ABC):
         """Return the effects on each outcome, side by side, for a batch of paths.
 
         An outcome has a value for each row of the timeline, and may have one row for each path.
+        Where the estimates are linear in the outcome, those after the first are changes to it.
         """
 
     @property
@@ -60,6 +61,10 @@ class Estimator(ABC):
     def null_residuals(self, data: ModelData) -> FloatArray:
         """Return the residuals of a fit with no effect, which the score statistic holds fixed."""
         return data.control_basis.net(data.outcome)
+
+    def for_redraws(self, data: ModelData, outcome: FloatArray) -> Estimator:
+        """Return the estimator with whatever it learns from this outcome fixed for all paths."""
+        return self
 
     def covariance(self, data: ModelData, options: CovOptions) -> Covariance:
         """Return the covariance that these options ask for."""

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray, as_positions, chunks, reciprocal, sum_by
+from ..arrays import BoolArray, FloatArray, Rows, as_positions, chunks, reciprocal, sum_by
 from ..effects.columns import LagProduct, Paths, RescaledBlock, normalized_values
 from ..effects.model_data import ModelData
 from ..linalg.kernel import bartlett_mass
@@ -58,6 +58,8 @@ class DesignCovariance(Covariance):
                     slots.place(scores.columns[:, i], resid, flips, out[:, i])
                     if data.pooling.centred:
                         self._centre(data, paths, part, out[:, i])
+                    if scores.adjusted is not None:
+                        self._take_out_level(scores.adjusted.level, flips, out[:, i])
 
     def _centre(self, data: ModelData, paths: Paths, part: LagProduct, sums: FloatArray) -> None:
         """Centre U within each fixed-count group, where a flip's sum is its ztilde times U.
@@ -81,12 +83,28 @@ class DesignCovariance(Covariance):
             size / np.maximum(size - 1, 1)
         )[group]
 
+    def _take_out_level(self, level: FloatArray, flips: Rows, sums: FloatArray) -> None:
+        """Take out of the flips' sums the part that follows the level of their rows.
+
+        A sum's mean is its flip's effect less the mean effect. That spread is no sampling error,
+        yet the sandwich counts it, and it is large when the effect is a share of an uneven level.
+        The flips do not move the level, so the variance stays conservative without it. It is left
+        in if one flip holds half of it.
+        """
+        direction = np.bincount(as_positions(flips), level, sums.shape[-1])
+        size = np.linalg.norm(direction)
+        if size > 1e-9 * np.linalg.norm(level) and np.abs(direction).max() < 0.7 * size:
+            direction = direction / size
+            sums -= (sums @ direction)[:, None] * direction
+            sums /= np.sqrt(1 - direction**2)
+
     def degrees_of_freedom(self, data: ModelData, solution: Solution) -> FloatArray:
         spread = np.ones(len(solution.params))
         for scores in {id(x.columns): x for x in solution.scores if x.effects}.values():
             spread = np.maximum(spread, self._concentration(data, scores))
         # An effect that rests on G / c of the groups has G / c - 1 degrees of freedom.
-        spent = spread - 1 if data.pooling.corrected else 0
+        spent = (spread - 1) * data.pooling.corrected
+        spent += max((x.adjusted.df for x in solution.scores if x.adjusted), default=0.0)
         return (self.df - spent) / (spread + bartlett_mass(self.bandwidth))
 
     def _concentration(self, data: ModelData, scores: Scores) -> FloatArray:

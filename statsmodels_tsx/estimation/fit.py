@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -48,7 +48,12 @@ class Procedure:
     @classmethod
     def of(cls, data: ModelData, estimator: Estimator, options: CovOptions) -> Procedure:
         """Return the procedure with the covariance that the options ask for."""
-        return cls(data, estimator, options.name, estimator.covariance(data, options))
+        covariance = estimator.covariance(data, options)
+        if data.adjustment is not None and not covariance.batched:
+            raise ValueError(
+                f"cov_type={options.name!r} does not work with adjust=. Use the default."
+            )
+        return cls(data, estimator, options.name, covariance)
 
     def run(
         self, paths: Paths, outcomes: Sequence[FloatArray]
@@ -63,6 +68,10 @@ class Procedure:
         solution = self.estimator.solve(self.data, paths, outcomes)
         cov, exists = self.covariance.estimate(self.data, paths, solution)
         return solution, cov, solution.usable & exists
+
+    def for_redraws(self, outcome: FloatArray) -> Procedure:
+        """Return the procedure with whatever it learns from this outcome fixed for all paths."""
+        return replace(self, estimator=self.estimator.for_redraws(self.data, outcome))
 
     def fit(self, solution: Solution, index: Any, use_t: Any = None) -> Fit:
         """Return the record of the observed path's solution, or say why it has no variance."""

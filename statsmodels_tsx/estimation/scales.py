@@ -1,15 +1,4 @@
-"""Effects as a percentage, or on a ratio of sums, by one rule.
-
-Take the effect out of the outcome, and solve for the effect at which what is left, H, is unrelated
-to the flips: D'H = 0, net of the controls. With X the centred treatments and n the divisor,
-
-    relative    H = Y exp(-X b)
-    per         H = Y - n (R + X b)
-    both        H = Y exp(-X b) - n R
-
-where R makes H sum to 0. For the effect of the treatment that was really received, X is made of
-that, and the instruments D of the one that was assigned. See "Other scales" in docs/method.rst.
-"""
+"""The main estimator for percentages, ratios of sums, and the treatment received."""
 
 from __future__ import annotations
 
@@ -22,12 +11,10 @@ from ..arrays import FloatArray
 from ..effects.columns import Paths
 from ..effects.model_data import ModelData
 from ..linalg.controls import Controls
-from ..linalg.solve import Projection, invert, project, transposed
-from .ols import LeastSquares, regress
-from .solution import Scores, Solution, stack
-
-MOST_STEPS = 40
-TOLERANCE = 1e-10  # on the log scale, in standard deviations of a column
+from ..linalg.solve import Projection, project, transposed
+from .equation import Equation, less_ratio
+from .ols import LeastSquares
+from .solution import Scores, Solution
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +25,7 @@ class Scaled(LeastSquares):
     divisor: FloatArray | None = None  # by timeline row
     numeric_controls: tuple[int, ...] = ()  # their places among the controls
     received: Paths = field(default_factory=dict)  # for a treatment, what was really given
+    earlier_divisor: FloatArray | None = None  # in the rows of the history
     _bases: dict[ModelData, Controls] = field(default_factory=dict, init=False, repr=False)
 
     def controls(self, data: ModelData) -> Controls:
@@ -53,61 +41,46 @@ class Scaled(LeastSquares):
             self._bases[data] = data.controls_with(numeric * (n - data.control_basis.net(n)))
         return self._bases[data]
 
-    def rank(self, data: ModelData) -> int:
-        return self.controls(data).rank + len(data.parameters.effects)
+    def equation(
+        self, data: ModelData, centred: FloatArray, outcome: FloatArray, first: bool
+    ) -> Equation:
+        # A further outcome is a change to the first, unless H is not linear in it.
+        plain = super().equation(data, centred, outcome, first or self.relative)
+        history, earlier = plain.history, self.earlier_divisor
+        if history is not None and earlier is not None:
+            known = np.isfinite(earlier)
+            history = less_ratio(history * known, np.where(known, earlier, 0))
+        divisor = None if self.divisor is None else self.divisor[data.rows]
+        return replace(plain, relative=self.relative, divisor=divisor, history=history)
 
-    def null_residuals(self, data: ModelData) -> FloatArray:
-        n = None if self.divisor is None else self.divisor[data.rows]
-        return self.controls(data).net(_less_ratio(data.outcome, n))
+    def centred(self, data: ModelData, paths: Paths) -> FloatArray:
+        return data.centred({**paths, **self.received})
 
-    def solve(self, data: ModelData, paths: Paths, outcomes: Sequence[FloatArray]) -> Solution:
-        instruments, centred = data.instruments(paths), data.centred(paths)
-        columns = centred if data.inverses else instruments
+    def unadjusted(
+        self, data: ModelData, paths: Paths, outcomes: Sequence[FloatArray]
+    ) -> list[Solution]:
+        instruments = data.instruments(paths)
+        columns = data.centred(paths) if data.inverses else instruments
         projection = project(self.controls(data), columns, instruments if data.inverses else None)
-        if self.received:
-            centred = data.centred({**paths, **self.received})
-        n = None if self.divisor is None else self.divisor[data.rows]
-        outcomes, effects = [y[..., data.rows] for y in outcomes], range(centred.shape[1])
-        if self.relative:
-            return stack([_newton(projection, instruments, centred, y, n) for y in outcomes])
-        slopes = projection.controls.net(_less_ratio(centred * (1 if n is None else n), n))
-        projection = replace(projection, other_regressors=slopes)
-        return stack(
-            [regress(projection, instruments, _less_ratio(y, n), effects) for y in outcomes]
+        centred = columns if data.inverses and not self.received else self.centred(data, paths)
+        return [
+            _solve(self.equation(data, centred, y, False), instruments, projection)
+            for y in outcomes
+        ]
+
+
+def _solve(equation: Equation, instruments: FloatArray, projection: Projection) -> Solution:
+    """Return the solution of D'H = 0. A path that has none comes back as not usable."""
+    net, controls = projection.instruments, projection.controls
+
+    def moments(params: FloatArray) -> tuple[FloatArray, FloatArray]:
+        return (net @ equation.left(params)[..., None])[..., 0], net @ transposed(
+            equation.slopes(params)
         )
 
-
-def _less_ratio(values: FloatArray, n: FloatArray | None) -> FloatArray:
-    """Return the values less the multiple of the divisor that has the same sum."""
-    return values if n is None else values - n * (values.sum(axis=-1, keepdims=True) / n.sum())
-
-
-def _newton(
-    projection: Projection,
-    instruments: FloatArray,
-    centred: FloatArray,
-    y: FloatArray,
-    n: FloatArray | None,
-) -> Solution:
-    """Solve D'H = 0 for the log ratios. A path with no solution comes back as not usable."""
-    net = projection.instruments
-    if n is not None:  # Taking n R out of H is the same as taking this out of the instruments.
-        net = net - (net @ n / n.sum())[..., None]
-    spread = 2 * np.sqrt(np.square(centred).mean(axis=-1))
-    params = np.zeros(centred.shape[:2])
-    for _ in range(MOST_STEPS):
-        left = y * np.exp(-np.clip(params[:, None] @ centred, -200, 200))[:, 0]
-        weighted = net * left[:, None]
-        bread, exists = invert(weighted @ transposed(centred))
-        step = (bread @ weighted.sum(axis=-1)[..., None])[..., 0] * exists[:, None]
-        size = np.abs(step * spread).max(axis=-1, keepdims=True)
-        if size.max() < TOLERANCE:
-            break
-        params += step / np.maximum(size, 1)
-    usable = exists & (size[:, 0] < TOLERANCE) & projection.full_rank
-    slopes = projection.controls.net(_less_ratio(centred * left[:, None], n))
-    resid = projection.controls.net(_less_ratio(left, n)) * usable[:, None]
+    params, bread, solved = equation.solve(moments, np.zeros(instruments.shape[:2]))
+    projection = replace(projection, other_regressors=controls.net(equation.slopes(params)))
     scores = Scores(
-        instruments, resid, range(centred.shape[1]), replace(projection, other_regressors=slopes)
+        instruments, controls.net(equation.left(params)), range(params.shape[1]), projection
     )
-    return Solution(params, bread * usable[:, None, None], (scores,), usable)
+    return Solution(params, bread, (scores,), solved & projection.full_rank)

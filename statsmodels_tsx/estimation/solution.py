@@ -2,13 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import BoolArray, FloatArray, Rows
 from ..linalg.solve import Projection
+
+
+@dataclass(frozen=True, eq=False)
+class Adjusted:
+    """What the covariance needs to know of a baseline that was taken out of the residuals."""
+
+    remove: Callable[[FloatArray], FloatArray]  # takes it out of other values of the fitted rows
+    df: float  # the coefficients that it took
+    level: FloatArray  # what it expects of each fitted row, less the mean of that
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,11 +29,15 @@ class Scores:
     effects: Sequence[int] = ()  # the effect column behind each equation; none for controls
     projection: Projection | None = None  # gives the leverages, if a regression made the residuals
     rows: Rows | None = None  # the timeline rows to credit, if they do not follow from `effects`
+    adjusted: Adjusted | None = None
 
     @property
     def net(self) -> FloatArray:
         """The columns net of the controls."""
-        return self.projection.instruments if self.effects and self.projection else self.columns
+        if not (self.effects and self.projection):
+            return self.columns
+        instruments = self.projection.instruments
+        return instruments[:, self.effects] if self.adjusted else instruments
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,6 +24,8 @@ class Options:
     absorb: Any = None
     subset: Any = None
     gaps: Any = None
+    adjust: Any = None
+    history: Any = None
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Options:

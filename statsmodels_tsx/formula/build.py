@@ -24,6 +24,7 @@ from .coding import ColumnSpec, fill, specify_columns
 from .covariates import Labels, Numbers
 from .evaluate import Evaluated, Evaluator
 from .gaps import windows_of
+from .history import read_adjustment
 from .parse import Formula, parse
 from .problem import ModelSpec, Problem
 from .right_side import RightSide, evaluate_terms
@@ -125,9 +126,19 @@ def build_problem(
         specs = [spec for spec in specs if spec.name not in idle]
         parameters = describe_parameters(outcome.name, specs, parts, effects, lagged, line)
         arrays = replace(arrays, controls=controls[kept], parameters=parameters, idle_controls=idle)
-    return Problem(
-        arrays, _specify(text, specs, evaluator, terms, options, design, left), table.frame
+    model_spec = _specify(text, specs, evaluator, terms, options, design, left)
+    own = {name for name, _ in left.reads}
+    from_outcome = {
+        code for code, x in terms.evaluated.items() if own & {name for name, _ in x.reads}
+    }
+    covariates = model_spec.numeric_controls(without=from_outcome)
+    adjustment, history = read_adjustment(
+        options, evaluator, formula.factors[formula.outcome], covariates
     )
+    if adjustment is not None:
+        arrays = replace(arrays, adjustment=adjustment)
+        _ = arrays.arrangement  # It refuses a part that cannot apply.
+    return Problem(arrays, model_spec, table.frame, history)
 
 
 def _dependent_periods(grid: Grid, flips: Mapping[str, Assignment]) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -33,6 +34,16 @@ class ModelSpec:
     reads: tuple[tuple[str, int], ...]  # the variables in controls and moderators, with their lags
     depth: int  # the oldest lag in those or in the outcome
 
+    def numeric_controls(self, without: Collection[str] = ()) -> tuple[int, ...]:
+        """Return the places of the controls that are numbers, without these factors."""
+        controls = (column.factors for column in self.columns if not column.ztildes)
+        return tuple(
+            i
+            for i, factors in enumerate(controls)
+            if any(x.by_level is None for x in factors)
+            and not any(x.code in without for x in factors)
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -41,6 +52,7 @@ class Problem:
     data: ModelData
     spec: ModelSpec
     frame: pd.DataFrame
+    history: pd.DataFrame | None = None
 
     @cached_property
     def table(self) -> Table:
@@ -71,6 +83,19 @@ class Problem:
                 "with subset=."
             )
         return numbers
+
+    def earlier_divisor(self, per: Any) -> FloatArray | None:
+        """Return the divisor in the rows of the history, if there is one."""
+        adjustment = self.data.adjustment
+        if self.history is None or adjustment is None or adjustment.history is None:
+            return None
+        table = Table(self.history, {}, ())
+        if not (isinstance(per, str) and per in table):
+            raise ValueError(
+                f"With history=, per= must name a column of the history too; got {show(per)}. Add "
+                "it there, or fit without history=."
+            )
+        return as_numbers(*table.read(per, "per"))[adjustment.history.positions]
 
     def treatment_given(self, value: Any) -> Paths:
         """Return what was really given, by timeline row, under the assigned treatment's name."""

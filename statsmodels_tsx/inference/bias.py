@@ -48,7 +48,7 @@ def deviations(data: ModelData, params: FloatArray, tau_t: FloatArray | None) ->
 
     `tau_t` has a row for each effect column, or for each product of normalized treatments.
     """
-    if data.inverses:
+    if data.inverses or data.adjustment is not None:
         return _instrumented_deviations(data, params, tau_t)
     lagged, out = data.lagged, np.empty((len(params), data.n))
     for effect in data.blocks:

@@ -51,7 +51,7 @@ def randomization_interval(
     if isinstance(procedure.estimator, Scaled):
         linear = replace(procedure.estimator, relative=False, received={})
         procedure = replace(procedure, estimator=linear)
-    function = Totals(Refit(procedure, list(outcomes)), weights)
+    function = Totals(Refit(procedure.for_redraws(outcomes[0]), list(outcomes)), weights)
     size = 2 * data.n * len(scale.params)
     drawn = redraw(data, procedure.estimator, [curve.treatment], function, size, *draws)
     low, high = _accepted(drawn, alpha)

@@ -79,6 +79,8 @@ def randomization_test(
         )
     data, estimator = procedure.data, procedure.estimator
     parameters = data.parameters if statistic == "score" else estimator.parameters(data)
+    if statistic != "score":
+        procedure = procedure.for_redraws(data.outcome_all_rows)
     refit = Refit(procedure, [data.outcome_all_rows])
     columns, size = parameters.select(lags, term), data.n * len(data.parameters.effects)
     function: Any

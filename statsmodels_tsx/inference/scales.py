@@ -211,8 +211,9 @@ class AsReceived(Solved):
         for x in self.solution.scores:
             assert x.projection is not None
             assigned = replace(x.projection, other_regressors=None)
+            unexplained = assigned.regress(direction @ x.projection.regressors)[1]
             scores.append(
-                replace(x, resid=assigned.regress(direction @ x.projection.regressors)[1])
+                replace(x, resid=x.adjusted.remove(unexplained) if x.adjusted else unexplained)
             )
         both = stack([self.solution, replace(self.solution, scores=tuple(scores))])
         weights = np.kron(np.eye(2), found.gradient)

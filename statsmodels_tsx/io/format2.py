@@ -18,6 +18,7 @@ from ..data.calendars import Clock
 from ..data.timeline import Timeline
 from ..designs.assignment import Assignment, Pooling
 from ..designs.samplers import Coins, Doses, FixedCounts, Sampler
+from ..effects.adjustment import Adjustment, History
 from ..effects.columns import LagProduct, group_parts
 from ..effects.model_data import Cells, Dropped, ModelData, Sample, lag_rows
 from ..effects.normalized import Arm, Exposure, NormalizedTreatment, Spillover
@@ -118,6 +119,7 @@ _DROPPED = {
 }
 # The keys that hold one attribute as it is: "key", or "key=attribute" if their names differ.
 _KEYS: dict[type, str] = {
+    Adjustment: "asked origin clock_changes covariates",
     Arm: "label curve h is_observed arm",
     Assignment: "name observed is_observed arms moments flip=flip_id description "
     "dependence_span independent_units adaptive",
@@ -131,6 +133,7 @@ _KEYS: dict[type, str] = {
     Fit: "params cov cov_type cov_kwds description",
     FitStatistics: "n rank has_constant normalized_cov ssr centered_tss uncentered_tss",
     FixedCounts: "group position size treated",
+    History: "unit period outcome positions supplied",
     HorvitzThompson: "step",
     ImpulseResponse: "members treatment refusal weighted moderated",
     LagProduct: "moderators columns",
@@ -289,7 +292,7 @@ def _treatment(flips: Assignment) -> State:
 
 
 def _data(problem: Problem) -> State:
-    data, spec = problem.data, problem.spec
+    data, spec, adjust = problem.data, problem.spec, problem.data.adjustment
     used = list(dict.fromkeys(x for part in data.parts for x, _ in part.product))
     reasons = {reason: key for key, reason in _DROPPED.items()}
     coding = _record(
@@ -317,6 +320,10 @@ def _data(problem: Problem) -> State:
             for part in data.parts
         ],
         coding=coding,
+        adjustment=adjust
+        and _record(
+            adjust, history=adjust.history and _record(adjust.history, table=problem.history)
+        ),
     )
 
 
@@ -338,6 +345,8 @@ def _make_problem(state: State) -> Problem:
     line = _make(Timeline, state, clock=_make(Clock, state["clock"]))
     lagged = lag_rows(line, state["rows"], parts, state["window"])
     blocks = group_parts(parts, lagged, [x.name for x in columns if x.ztildes])
+    adjust = state.get("adjustment")
+    history = adjust and adjust["history"]
     data = _make(
         ModelData,
         state,
@@ -348,8 +357,10 @@ def _make_problem(state: State) -> Problem:
         pooling=_make(Pooling, state["pooling"]),
         blocks=blocks,
         lagged=lagged,
+        adjustment=adjust
+        and _make(Adjustment, adjust, history=history and _make(History, history)),
         parameters=describe_parameters(state["outcome_name"], columns, parts, blocks, lagged, line),
     )
     learnt = {"states": coding["learnt"], "borrowed": coding["constants"]}
     spec = _make(ModelSpec, coding, formula=state["formula"], columns=tuple(columns), **learnt)
-    return Problem(data, spec, state["table"])
+    return Problem(data, spec, state["table"], history and history["table"])

@@ -29,6 +29,10 @@ class EstimatorModel:
         cls, estimator: Estimator, formula: str, data: Any, scope: Any, options: Mapping[str, Any]
     ) -> EstimatorModel:
         """Return the model, if the estimator can take these arguments of ``ols``."""
+        if options.get("adjust") not in (None, False):
+            raise ValueError(
+                "adjust= is offered by the main fit alone. Use tsx.ols, or leave it out."
+            )
         problem = build_problem(formula, data, scope, Options.of(options), estimator.lookback)
         estimator.check(problem.data)
         return cls(estimator, problem)

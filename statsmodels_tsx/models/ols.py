@@ -80,6 +80,8 @@ class DesignOLS(OLS):
         absorb: Any = None,
         subset: Any = None,
         gaps: str | None = None,
+        adjust: Any = None,
+        history: Any = None,
         eval_env: Any = 0,
     ) -> DesignOLS:
         """Set up the regression of an outcome on lags of a randomized treatment.
@@ -122,6 +124,12 @@ class DesignOLS(OLS):
         gaps : {"off"}, optional
             "off" says that absent periods were untreated and not randomized, as when a shop is
             closed at night, so the rows after them keep their lags. By default they are dropped.
+        adjust : str or list of str, optional
+            Take out of the outcome a baseline that the flips cannot have moved, which narrows the
+            intervals and leaves what is estimated as it is. It is learnt from the ``"calendar"``,
+            the other ``"units"`` and the recent ``"past"``; ``"auto"`` uses all that apply.
+        history : DataFrame, optional
+            Rows from before the experiment, with the time, unit and outcome, for `adjust`.
         eval_env : int or patsy.EvalEnvironment
             How many frames above the caller to look names up.
 
@@ -136,7 +144,9 @@ class DesignOLS(OLS):
         >>> tsx.ols("Y ~ lags(Z, 1)", df, p=0.5).fit().params[["Z.L0", "Z.L1"]].round(1).to_dict()
         {'Z.L0': 1.0, 'Z.L1': 0.5}
         """
-        options = Options(p, design, time, unit, freq, window, absorb, subset, gaps)
+        options = Options(
+            p, design, time, unit, freq, window, absorb, subset, gaps, adjust, history
+        )
         return cls._of(build_problem(formula, data, caller_scope(eval_env), options))
 
     def fit(
@@ -173,7 +183,7 @@ class DesignOLS(OLS):
         solution, normalized_cov = self._solve()
         state, resid = (
             conclude(source, problem.data.parameters, solution, use_t),
-            solution.scores[0].resid[0],
+            solution.scores[-1].resid[0],
         )
         statistics = FitStatistics.of(problem.data, resid, normalized_cov)
         return DesignOLSResultsWrapper(DesignOLSResults(self, state, statistics, resid))

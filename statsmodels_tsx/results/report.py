@@ -15,6 +15,7 @@ from ..estimation.ols import LeastSquares
 from ..formula.sample import count_dropped
 from ..inference.bias import bias_term
 from ..inference.scales import AsReceived, Scale, Solved
+from .adjustment import adjustment_notes, describe_adjustment
 
 
 @dataclass(frozen=True)
@@ -59,15 +60,20 @@ def write_report(
         )
     if data.cells is not None:
         facts.append(("Absorbed", f"{data.cells.name}, {len(data.cells.labels):,} cells"))
+    if data.adjustment is not None:
+        facts.append(("Adjusted", describe_adjustment(procedure, fit)))
     reference = "normal intervals"
     if not fit.has_intervals:
         reference = "no intervals"
     elif fit.reference.use_t:
         reference = f"t with {fit.reference.df:,.1f} degrees of freedom".replace(".0 ", " ")
     facts.append(("Covariance", f"{fit.description}; {reference}"))
-    if main and fit.has_intervals:
+    if main and fit.has_intervals and data.adjustment is None:
         facts += _bias_share(data, fit, procedure.covariance)
-    return Report(tuple(facts), tuple(find_notes(procedure, parameters, fit)))
+    return Report(
+        tuple(facts),
+        (*find_notes(procedure, parameters, fit), *(adjustment_notes(data, fit) if main else ())),
+    )
 
 
 def _bias_share(data: ModelData, fit: Fit, covariance: Covariance) -> list[tuple[str, str]]:

@@ -61,8 +61,6 @@ def scaled_procedure(source: Source, relative: bool, per: Any, received: Any = N
     """Return the main estimator and the source's covariance on another scale."""
     problem, data, options = source.problem, source.problem.data, source.cov_options
     divisor = None if per is None else problem.other_outcome(per, "per")
-    controls = [column for column in problem.spec.columns if not column.ztildes]
-    numeric = [i for i, x in enumerate(controls) if any(y.by_level is None for y in x.factors)]
     # A row in which no lag was randomized is in neither mean.
     keep = np.zeros(data.n, dtype=bool)
     for part in data.parts:
@@ -73,8 +71,11 @@ def scaled_procedure(source: Source, relative: bool, per: Any, received: Any = N
         refuse_divisor_near_zero(divisor[data.rows], per if isinstance(per, str) else "per")
     if relative:
         refuse_divisor_near_zero(data.outcome, data.parameters.outcome)
+    earlier = None if per is None else problem.earlier_divisor(per)
     given = {} if received is None else problem.treatment_given(received)
-    return Procedure.of(data, Scaled(relative, divisor, tuple(numeric), given), options)
+    return Procedure.of(
+        data, Scaled(relative, divisor, problem.spec.numeric_controls(), given, earlier), options
+    )
 
 
 def _solve(source: Source, relative: bool, per: Any, received: Any, use_t: bool) -> Solved:
