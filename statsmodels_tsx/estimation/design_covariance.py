@@ -12,6 +12,7 @@ from ..arrays import BoolArray, FloatArray, Rows, as_positions, chunks, reciproc
 from ..effects.columns import LagProduct, Paths, RescaledBlock, normalized_values
 from ..effects.model_data import ModelData
 from ..linalg.kernel import bartlett_mass
+from ..linalg.solve import transposed
 from .covariance import Covariance, Residuals, Slots, over_leverage
 from .solution import Scores, Solution
 
@@ -112,10 +113,12 @@ class DesignCovariance(Covariance):
         batch, q, n = scores.columns.shape
         first, second = np.zeros((2, batch, q))
         if not self.slots.shared:
-            for rows in chunks(n, q):
-                squares = np.square(scores.columns[..., rows])
-                first += squares.sum(axis=-1)
-                second += np.einsum("bqn,bqn->bq", squares, squares)
+            for these in chunks(q, 2 * n):
+                for rows in chunks(n, 2):
+                    piece = scores.columns[:, these, None, rows]
+                    squares = np.square(piece)
+                    first[:, these] += (piece @ transposed(piece))[..., 0, 0]
+                    second[:, these] += (squares @ transposed(squares))[..., 0, 0]
             return (n * second * reciprocal(first**2)).max(axis=-1)
         lags = {column: part.newest for part in data.parts for column in part.columns}
         for i, column in enumerate(scores.effects):

@@ -7,10 +7,8 @@ import math
 import numpy as np
 from statsmodels.stats.sandwich_covariance import S_hac_simple
 
-from ..arrays import FloatArray, chunks
+from ..arrays import CACHE_SIZE, FloatArray
 from .solve import transposed
-
-SHORT_KERNEL = 11  # NumPy unrolls convolutions up to this length, and they beat a running sum
 
 
 def default_bandwidth(length: int) -> int:
@@ -29,22 +27,26 @@ def bartlett_sum(scores: FloatArray, bandwidth: int) -> FloatArray:
     The last L places must hold 0. Two places share L + 1 - |s - s'| of the moving sums
     of length L + 1, so the Gram matrix of those sums is the kernel sum, whatever L.
     """
-    width = bandwidth + 1
     if bandwidth:
-        flat = scores.reshape(-1, scores.shape[-1])
-        for rows in chunks(*flat.shape):
-            _sum_moving(flat[rows], width)
-    return np.asarray(scores @ transposed(scores) / width)
+        line = scores.reshape(-1)  # The zeros that end a row keep it apart from the next.
+        step = max(CACHE_SIZE // 2, 4 * bandwidth)
+        for start in reversed(range(0, len(line), step)):
+            if start:
+                piece = line[start - bandwidth : start + step]
+            else:
+                piece = np.concatenate([np.zeros(bandwidth), line[:step]])
+            line[start : start + step] = _moving_sums(piece, bandwidth + 1)
+    return np.asarray(scores @ transposed(scores) / (bandwidth + 1))
 
 
-def _sum_moving(values: FloatArray, width: int) -> None:
-    """Replace each value by its sum with the `width` - 1 before it in its row."""
-    if width <= SHORT_KERNEL:  # The zeros that end a row keep it apart from the next.
-        values[:] = np.convolve(values.ravel(), np.ones(width))[: values.size].reshape(values.shape)
-    else:
-        running = np.cumsum(values, axis=-1)
-        values[:, :width] = running[:, :width]
-        np.subtract(running[:, width:], running[:, :-width], out=values[:, width:])
+def _moving_sums(values: FloatArray, width: int) -> FloatArray:
+    """Return the sum of every `width` consecutive values, by doubling the width summed so far."""
+    sums, summed = values, 1
+    for digit in f"{width:b}"[1:]:
+        sums, summed = sums[:-summed] + sums[summed:], 2 * summed
+        if digit == "1":
+            sums, summed = sums[:-1] + values[summed:], summed + 1
+    return sums
 
 
 def weighted_sum(scores: FloatArray, weights: FloatArray) -> FloatArray:

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray, chunks, take
+from ..arrays import CACHE_SIZE, BoolArray, FloatArray, chunks, take
 from .controls import Controls
 
 LARGEST_INFLATION = 1e10  # beyond it a variance has lost more than six digits
@@ -45,13 +45,23 @@ class Projection:
     """
 
     controls: Controls
-    net: FloatArray  # the effect columns, net of the controls; they give the leverages
+    columns: FloatArray  # the effect columns, net of the controls but for `means`
+    means: FloatArray | None  # still to be taken from them
     loadings: FloatArray  # their coefficients on the controls' basis
     whitener: FloatArray  # W, such that W'W is the inverse of net net'
     full_rank: BoolArray
     other_instruments: FloatArray | None = None  # net of the controls
     other_regressors: FloatArray | None = None
     oblique: bool = False  # whether leverage is x'(D'X)^-1 d, and not that of least squares
+
+    @cached_property
+    def net(self) -> FloatArray:
+        """The effect columns, net of the controls. They give the leverages."""
+        return self.columns if self.means is None else self.columns - self.means
+
+    @property
+    def _is_least_squares(self) -> bool:
+        return self.other_instruments is None and self.other_regressors is None
 
     @property
     def instruments(self) -> FloatArray:
@@ -65,7 +75,7 @@ class Projection:
 
     @cached_property
     def _inverse(self) -> tuple[FloatArray, BoolArray]:
-        if self.instruments is self.regressors:
+        if self._is_least_squares:
             return transposed(self.whitener) @ self.whitener, self.full_rank
         inverse, exists = invert(self.instruments @ transposed(self.regressors))
         return inverse, exists & self.full_rank
@@ -83,8 +93,13 @@ class Projection:
     def regress(self, outcome: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the effects and the residuals."""
         outcome = self.controls.net(outcome)
-        params = self.bread @ (self.instruments @ outcome[..., None])
-        fitted = (transposed(params) @ self.regressors)[:, 0]
+        # A net outcome sums to 0, so the means add nothing to its products with the columns.
+        instruments = self.columns if self.other_instruments is None else self.other_instruments
+        params = self.bread @ (instruments @ outcome[..., None])
+        regressors = self.columns if self.other_regressors is None else self.other_regressors
+        fitted = (transposed(params) @ regressors)[:, 0]
+        if self.means is not None and self.other_regressors is None:
+            fitted -= (params * self.means).sum(axis=1)
         return params[..., 0], np.subtract(outcome, fitted, out=fitted)
 
     def _own_leverage(self, by_window: bool) -> FloatArray:
@@ -93,11 +108,14 @@ class Projection:
             return np.einsum(
                 "bqn,bqn->bn", pool(self.regressors), self.bread @ pool(self.instruments)
             )
-        columns = pool(self.net)
+        columns, means = (pool(self.net), None) if by_window else (self.columns, self.means)
+        offset = None if means is None else self.whitener @ means
         batch, q, n = columns.shape
         leverage = np.empty((batch, n))
-        for rows in chunks(n, q):
+        for rows in chunks(n, 2 * q):
             white = self.whitener @ columns[..., rows]
+            if offset is not None:
+                white -= offset
             np.einsum("bqn,bqn->bn", white, white, out=leverage[:, rows])
         return leverage
 
@@ -126,13 +144,35 @@ def project(
     controls: Controls, columns: FloatArray, instruments: FloatArray | None = None
 ) -> Projection:
     """Take the controls out of the effect columns and any instruments, and factor what is left."""
-    net = columns.copy()
-    loadings, removed = controls.remove(net)
-    gram = net @ transposed(net)
+    columns, means, gram, loadings, removed = _less_means(controls, columns) or _net(
+        controls, columns
+    )
     whitener, inflation = whiten(gram, np.sqrt(gram.diagonal(0, -2, -1) + removed))
     full_rank = inflation.max(axis=-1) < LARGEST_INFLATION
     instruments = None if instruments is None else controls.net(instruments)
-    return Projection(controls, net, loadings, whitener, full_rank, instruments)
+    return Projection(controls, columns, means, loadings, whitener, full_rank, instruments)
+
+
+# The columns and their pending means, the net Gram matrix, the loadings and the squares that went.
+_Netted = tuple[FloatArray, FloatArray | None, FloatArray, FloatArray, FloatArray]
+
+
+def _net(controls: Controls, columns: FloatArray) -> _Netted:
+    net = columns.copy()
+    loadings, removed = controls.remove(net)
+    return net, None, net @ transposed(net), loadings, removed
+
+
+def _less_means(controls: Controls, columns: FloatArray) -> _Netted | None:
+    """Take an intercept out of long columns by algebra, with no copy, if that costs no digits."""
+    n = columns.shape[-1]
+    if columns[0].size <= CACHE_SIZE or not (controls.intercept and controls.rank == 1):
+        return None
+    loadings = columns @ controls.basis.T
+    gram, removed = columns @ transposed(columns), np.square(loadings[..., 0])
+    if (removed > gram.diagonal(0, -2, -1) / 2).any():
+        return None
+    return columns, loadings / np.sqrt(n), gram - loadings @ transposed(loadings), loadings, removed
 
 
 def invert(matrices: FloatArray) -> tuple[FloatArray, BoolArray]:

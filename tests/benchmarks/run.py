@@ -1,21 +1,26 @@
 """Time the package beside its peers, on one thread, and print each ratio with its target.
 
-    python tests/benchmarks/run.py [NAME ...]
+    python tests/benchmarks/run.py [--against PATH] [NAME ...]
 
 Contenders take turns, and each keeps its fastest run. Peak memory is what tracemalloc sees
-above the input, in a run of its own. Needs the ``benchmark`` extra.
+above the input, in a run of its own. Needs the ``benchmark`` extra. With ``--against``, the package
+in another checkout takes its turn too, and ours may be at most 10% slower.
 """
 
 import os
 
 os.environ.update({f"{x}_NUM_THREADS": "1" for x in ("OPENBLAS", "OMP", "MKL", "NUMBA", "RAYON")})
 
+import argparse
+import functools
+import importlib.util
 import subprocess
 import sys
 import tempfile
 import time
 import tracemalloc
 import warnings
+from pathlib import Path
 
 import cluster_experiments as ce
 import duckdb
@@ -25,11 +30,26 @@ import pyfixest as pf
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
-import statsmodels_tsx as tsx
+import statsmodels_tsx
+
+PACKAGES = {"ours": statsmodels_tsx}  # and "other", with --against
 
 
-def race(seconds=2.0, **contenders):
-    """Return each contender's fastest time."""
+def load_other(checkout):
+    source = Path(checkout, "statsmodels_tsx", "__init__.py")
+    spec = importlib.util.spec_from_file_location("other_tsx", source)
+    PACKAGES["other"] = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(PACKAGES["other"])
+
+
+def race(case, calls, peers=(), seconds=2.0):
+    """Return the fastest time of each of our calls, which take the package, and of each peer."""
+    contenders = {name: functools.partial(call, statsmodels_tsx) for name, call in calls.items()}
+    contenders.update(peers)
+    if "other" in PACKAGES:
+        contenders.update(
+            {("other", name): functools.partial(x, PACKAGES["other"]) for name, x in calls.items()}
+        )
     best, spent, rounds = dict.fromkeys(contenders, np.inf), 0.0, 0
     while rounds < 3 or spent < seconds:
         for name, run in contenders.items():
@@ -38,6 +58,9 @@ def race(seconds=2.0, **contenders):
             elapsed = time.perf_counter() - start
             best[name], spent = min(best[name], elapsed), spent + elapsed
         rounds += 1
+    for name in calls if "other" in PACKAGES else ():
+        label = case if name == "tsx" else f"{case}; {name}"
+        report_time(label, "the other checkout", best[name], best.pop(("other", name)), "<= 1.1")
     return best
 
 
@@ -55,6 +78,11 @@ def report(case, against, ratio, target="", detail=""):
         sign, bound = target.split()
         verdict = "met" if (ratio >= float(bound)) == (sign == ">=") else "MISSED"
     print(f"{case},{against},{ratio:.3g},{target},{verdict},{detail}", flush=True)
+
+
+def report_time(case, name, ours, theirs, target):
+    detail = f"{1000 * ours:.4g} ms against {1000 * theirs:.4g} ms"
+    report(case, f"time over {name}", ours / theirs, target, detail)
 
 
 def compare(case, times, targets):
@@ -91,7 +119,7 @@ def hac(periods):
 
 
 def ours(df, K, *args, **options):
-    return lambda: tsx.ols(f"Y ~ lags(Z, {K})", df, p=0.5, **options).fit(*args).bse
+    return lambda tsx: tsx.ols(f"Y ~ lags(Z, {K})", df, p=0.5, **options).fit(*args).bse
 
 
 def series(T, K, targets):
@@ -99,14 +127,17 @@ def series(T, K, targets):
     z = df.Z.to_numpy(float)
     X, y = design_matrix(z, K), df.Y.to_numpy()[K:]
     newey_west = {"vcov": "NW", "vcov_kwargs": {"time_id": "t", "lag": int(T**0.25)}}
-    contenders = {
-        "tsx": ours(df, K),
+    peers = {
         "smf.ols": lambda: smf.ols(*by_hand(df, K)).fit(**hac(T)).bse,
         "sm.OLS on arrays": lambda: sm.OLS(y, X).fit(**hac(T)).bse,
         "pyfixest": lambda: pf.feols(*by_hand(df, K), **newey_west).se(),
         "the floor (X and X'X)": lambda: (lambda X: X.T @ X)(design_matrix(z, K)),
     }
-    compare(case, race(**contenders), targets)
+    times = race(case, {"tsx": ours(df, K)}, peers)
+    floor = times.pop("the floor (X and X'X)")
+    report_time(case, "the floor (X and X'X)", times["tsx"], floor, "<= 5" * (T == 10**6))
+    compare(case, times, targets)
+    contenders = {"tsx": lambda: ours(df, K)(statsmodels_tsx), **peers}
     for name in ("tsx", "smf.ols", "pyfixest"):
         size = peak(contenders[name])
         target = "<= 3" if name == "tsx" and T == 10**6 else ""
@@ -118,12 +149,12 @@ def series(T, K, targets):
             f"{size / 1e6:.3g} MB",
         )
     if T == 10**6:
-        times = race(tsx=ours(df, K, "HAC"), **{"smf.ols": contenders["smf.ols"]})
+        times = race(f"{case}; HAC", {"tsx": ours(df, K, "HAC")}, {"smf.ols": peers["smf.ols"]})
         compare(f"{case}; HAC", times, {"smf.ols": ">= 1"})
 
 
 def small():
-    series(336, 5, {"smf.ols": ">= 3"})
+    series(336, 5, {"smf.ols": ">= 8"})
 
 
 def medium():
@@ -145,59 +176,81 @@ def panel():
             .bse
         )
 
-    times = race(tsx=ours(df, 5, time="t", unit="u"), **{"hac-panel": peer})
-    compare("1000 units by 1000 periods; K = 5", times, {"hac-panel": ">= 3"})
+    case = "1000 units by 1000 periods; K = 5"
+    times = race(case, {"tsx": ours(df, 5, time="t", unit="u")}, {"hac-panel": peer})
+    compare(case, times, {"hac-panel": ">= 3"})
 
 
 def absorb():
-    df = experiment(1008, 40)
+    df, panel = experiment(1008, 40), {"time": "t", "unit": "u"}
 
-    def peer():
+    def peer(levels):
         formula, rows = by_hand(df, 5, panel=True)
         kwargs = {"time_id": "t", "panel_id": "u", "lag": 5}
-        return pf.feols(f"{formula} | u^slot", rows, vcov="NW", vcov_kwargs=kwargs).se()
+        return pf.feols(f"{formula} | {levels}", rows, vcov="NW", vcov_kwargs=kwargs).se()
 
-    times = race(tsx=ours(df, 5, time="t", unit="u", absorb="u:slot"), pyfixest=peer)
-    compare("40 units by 1008 periods; 1920 cells", times, {"pyfixest": ">= 1"})
+    case, peers = "40 units by 1008 periods; 1920 cells", {"pyfixest": lambda: peer("u^slot")}
+    times = race(case, {"tsx": ours(df, 5, absorb="u:slot", **panel)}, peers)
+    compare(case, times, {"pyfixest": ">= 1"})
+    # Another checkout may not take several factors, so it sits this one out.
+    two = functools.partial(ours(df, 5, absorb="u:slot + t", **panel), statsmodels_tsx)
+    times = race(case, {}, {"tsx": two, "pyfixest": lambda: peer("u^slot + t")})
+    compare(f"{case} and each period", times, {"pyfixest": ">= 1"})
+
+
+def grows(case, base, grown, name, target):
+    times = race(case, {"before": base, "after": grown})
+    report_time(case, name, times["after"], times["before"], target)
 
 
 def scaling():
     short, long = experiment(100_000), experiment(10**6)
-    times = race(
-        short=ours(short, 10),
-        long=ours(long, 10),
-        narrow=ours(short, 10, "design", {"maxlags": 17}),
-        wide=ours(short, 10, "design", {"maxlags": 170}),
-    )
-    report("ten times the rows", "time over T = 100000", times["long"] / times["short"], "<= 13")
-    report(
-        "ten times the bandwidth", "time over maxlags = 17", times["wide"] / times["narrow"], "<= 2"
-    )
+    grows("ten times the rows", ours(short, 10), ours(long, 10), "T = 100000", "<= 13")
+    narrow, wide = (ours(short, 10, "design", {"maxlags": x}) for x in (17, 170))
+    grows("ten times the bandwidth", narrow, wide, "maxlags = 17", "<= 2")
+
+
+def growth():
+    def jackknife(units):
+        return ours(experiment(1000, units), 1, "CR3", time="t", unit="u", absorb="t")
+
+    case = "ten times the units under CR3 with absorbed periods"
+    grows(case, jackknife(30), jackknife(300), "30 units by 1000 periods", "<= 13")
+    df = experiment(20_000)
+    df = df.assign(Z=df.Z.to_numpy()[::10].repeat(10), p=0.4 + df.t // 10 / 1e4)
+
+    def summary(p):
+        return lambda tsx: tsx.ols("Y ~ lags(Z, 300)", df, p=p, window=10).fit().summary()
+
+    grows("windows with varying p; K = 300", summary(0.5), summary("p"), "constant p", "<= 2")
 
 
 def randomization():
     for T, statistic, target in ((336, "wald", ">= 5"), (10_000, "score", ">= 50")):
         df, rng = experiment(T), np.random.default_rng(0)
-        res, y = tsx.ols("Y ~ lags(Z, 5)", df, p=0.5).fit(), df.Y.to_numpy()[5:]
+        fits = {tsx: tsx.ols("Y ~ lags(Z, 5)", df, p=0.5).fit() for tsx in PACKAGES.values()}
+        y, case = df.Y.to_numpy()[5:], f"one {statistic} draw; T = {T}; K = 5"
 
         def loop(T=T, y=y, rng=rng):
             for _ in range(100):
                 fit = sm.OLS(y, design_matrix(rng.integers(0, 2, T), 5)).fit(**hac(T))
                 fit.params[1:] @ np.linalg.solve(fit.cov_params()[1:, 1:], fit.params[1:])
 
-        def test(draws=9999, res=res, statistic=statistic):
-            return res.randomization_test(statistic=statistic, n_resamples=draws, rng=0, n_jobs=1)
+        def test(tsx, draws=9999, fits=fits, statistic=statistic):
+            return fits[tsx].randomization_test(
+                statistic=statistic, n_resamples=draws, rng=0, n_jobs=1
+            )
 
-        contenders = {"tsx": test, "a loop of sm.OLS": loop}
+        peers = {"a loop of sm.OLS": loop}
         if statistic == "wald":
             fixest = pf.feols(*by_hand(df, 5), vcov="hetero")
-            contenders["pyfixest ritest"] = lambda x=fixest: x.ritest(
+            peers["pyfixest ritest"] = lambda x=fixest: x.ritest(
                 "Z0", reps=100, type="randomization-t"
             )
-        times = {k: v / (9999 if k == "tsx" else 100) for k, v in race(**contenders).items()}
-        case = f"one {statistic} draw; T = {T}; K = 5"
+        times = race(case, {"tsx": test}, peers)
+        times = {k: v / (9999 if k == "tsx" else 100) for k, v in times.items()}
         compare(case, times, {"a loop of sm.OLS": target, "pyfixest ritest": ">= 100"})
-        few, many = (peak(lambda n=n: test(n)) for n in (100_000, 200_000))
+        few, many = (peak(lambda n=n: test(statsmodels_tsx, n)) for n in (100_000, 200_000))
         detail = f"the null distribution takes 8; {few / 1e6:.2g} MB at 100000 draws"
         report(
             case, "bytes of peak memory per further draw", (many - few) / 100_000, "<= 32", detail
@@ -214,13 +267,16 @@ def planning():
         target_col="Y",
     )
     for K in (0, 5):
-        options = {"effects": [0.3], "p": 0.5, "time": "t", "n_jobs": 1}
-        times = race(
-            tsx=lambda K=K, x=options: tsx.power(f"Y ~ lags(Z, {K})", history, n_sims=5000, **x),
-            peer=lambda: peer.power_analysis(history, n_simulations=20),
-        )
+        case = f"one power simulation; T = 336; K = {K}"
+
+        def plan(tsx, K=K):
+            options = {"effects": [0.3], "p": 0.5, "time": "t", "n_jobs": 1}
+            return tsx.power(f"Y ~ lags(Z, {K})", history, n_sims=5000, **options)
+
+        peers = {"peer": lambda: peer.power_analysis(history, n_simulations=20)}
+        times = race(case, {"tsx": plan}, peers)
         times = {"tsx": times["tsx"] / 5000, "cluster-experiments": times["peer"] / 20}
-        compare(f"one power simulation; T = 336; K = {K}", times, {"cluster-experiments": ">= 100"})
+        compare(case, times, {"cluster-experiments": ">= 100"})
 
 
 WRITE_LOG = """copy (
@@ -231,7 +287,7 @@ WRITE_LOG = """copy (
 BY_HAND = """select city, time_bucket(interval 1 hour, placed), sum(fare), avg(fare), count(*)
 from '{}' where placed >= '2026-03-02' and placed < '2026-03-16' group by all"""
 AGGREGATE = """
-import duckdb, statsmodels_tsx as tsx
+import duckdb
 plan = tsx.schedule(
     tsx.Bernoulli(0.5), "2026-03-02", "2026-03-16", "1h", units=[f"city {i}" for i in range(12)]
 )
@@ -247,29 +303,39 @@ def aggregate():
         path, case = f"{folder}/log.parquet", "aggregate 50 million rows in DuckDB"
         duckdb.execute(WRITE_LOG.format(path))
         times = race(
-            tsx=lambda: exec(AGGREGATE, {"path": path}),
-            sql=lambda: duckdb.connect(config={"threads": 1}).sql(BY_HAND.format(path)).df(),
+            case,
+            {"tsx": lambda tsx: exec(AGGREGATE, {"path": path, "tsx": tsx})},
+            {"sql": lambda: duckdb.connect(config={"threads": 1}).sql(BY_HAND.format(path)).df()},
         )
         detail = f"{times['tsx']:.3g} s against {times['sql']:.3g} s"
         report(case, "time over hand-written SQL", times["tsx"] / times["sql"], "<= 1.5", detail)
-        code = f"path = {path!r}\n{AGGREGATE}\n{RESIDENT}"
+        code = f"import statsmodels_tsx as tsx\npath = {path!r}\n{AGGREGATE}\n{RESIDENT}"
         kilobytes = int(subprocess.check_output([sys.executable, "-c", code]).split()[-1])
         report(case, "GB resident in the whole process", kilobytes / 1e6, "<= 1")
 
 
 def imports():
-    def load(module):
-        return lambda: subprocess.run([sys.executable, "-c", f"import {module}"], check=True)
+    def load(module, folder=None):
+        subprocess.run([sys.executable, "-c", f"import {module}"], check=True, cwd=folder)
 
-    times = race(10, tsx=load("statsmodels_tsx"), smf=load("statsmodels.formula.api"))
+    calls = {"tsx": lambda tsx: load("statsmodels_tsx", Path(tsx.__file__).parents[1])}
+    times = race("import", calls, {"smf": lambda: load("statsmodels.formula.api")}, 10)
     report("import", "time over statsmodels.formula.api", times["tsx"] / times["smf"], "<= 1.2")
 
 
-CASES = [small, medium, large, panel, absorb, scaling, randomization, planning, aggregate, imports]
+FITS = [small, medium, large, panel, absorb, scaling, growth]
+CASES = {x.__name__: x for x in [*FITS, randomization, planning, aggregate, imports]}
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(CASES))
+    parser.add_argument("--against", metavar="PATH", help="another checkout of the package")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(CASES):
+        parser.error(f"there is no case {min(unknown)!r}; choose from {', '.join(CASES)}")
+    if arguments.against:
+        load_other(arguments.against)
     warnings.simplefilter("ignore")
     print("case,measure,ratio,target,verdict,detail")
-    for case in CASES:
-        if case.__name__ in sys.argv[1:] or not sys.argv[1:]:
-            case()
+    for name in arguments.names or CASES:
+        CASES[name]()
