@@ -42,29 +42,28 @@ def paper(Y, Z, p, K):
     return tilde / w, inverse @ X.T @ U @ Q @ U @ X @ inverse / np.outer(w, w)
 
 
+def leverage(columns, window=None):
+    """Return each row's leverage; under windows, its window's size times that of its mean row."""
+    means, size = columns, 1
+    if window is not None:
+        groups = pd.DataFrame(columns).groupby(window)
+        means, size = groups.transform("mean").to_numpy(), groups[0].transform("size").to_numpy()
+    return size * np.einsum("ij,jk,ik->i", means, np.linalg.inv(columns.T @ columns), means)
+
+
 def design_covariance(y, D, C, credit, own, L, window=None, X=None, centre=None):
     """Return the estimates and covariance of (effects, controls), and the concentration c.
 
     D holds the instruments and X the regressors, by default the same. ``credit(j, column)`` lists
     (series, position, values) for the pieces of instrument j, and `own` is the (series, position)
-    of each row. ``centre(j, sums)`` may change column j's dict of sums.
+    of each row. ``centre(j, residuals)`` may give column j's sums instead, as a dict.
     """
     X, q = D if X is None else X, D.shape[1]
     A = np.linalg.lstsq(C, X, rcond=None)[0] if C.shape[1] else np.zeros((0, q))
     both = np.column_stack([X, C])
     beta = np.linalg.solve(np.column_stack([D, C]).T @ both, np.column_stack([D, C]).T @ y)
 
-    def leverage(columns):
-        means, size = columns, 1
-        if window is not None:
-            groups = pd.DataFrame(columns).groupby(window)
-            means, size = (
-                groups.transform("mean").to_numpy(),
-                groups[0].transform("size").to_numpy(),
-            )
-        return size * np.einsum("ij,jk,ik->i", means, np.linalg.inv(columns.T @ columns), means)
-
-    slack, room = 1 - leverage(both), 1 - leverage(C)
+    slack, room = 1 - leverage(both, window), 1 - leverage(C, window)
     e = np.where(room > 1e-8, (y - both @ beta) / np.maximum(slack, 1e-8), 0)
     columns, c = [], 1
     for j in range(both.shape[1]):
@@ -75,7 +74,7 @@ def design_covariance(y, D, C, credit, own, L, window=None, X=None, centre=None)
             ):
                 sums[key] += x * r
                 weights[key] += x * x
-        columns.append(centre(j, sums) if centre and j < q else sums)
+        columns.append(centre(j, e * room) if centre and j < q else sums)
         a = np.array(list(weights.values()))
         c = max(c, len(a) * (a @ a) / a.sum() ** 2) if j < q else c
     keys = sorted(set().union(*columns))

@@ -79,6 +79,13 @@ class CorrelatedLags:
             stacked[..., rows] = inverse @ stacked[..., rows]
         return list(np.moveaxis(stacked, -2, 0))
 
+    def row(self, lag: int) -> FloatArray:
+        """Return the weight of each lag in this lag's instrument, by fitted row."""
+        weights = np.empty((self.inverses.shape[-1], len(self.total_seen)))
+        for rows, inverse in zip(self.rows, self.inverses, strict=True):
+            weights[:, rows] = inverse[lag, :, None]
+        return weights
+
 
 Inverses = dict[NormalizedTreatment, tuple[int, SharedLags | CorrelatedLags]]
 

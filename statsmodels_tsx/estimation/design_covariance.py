@@ -6,10 +6,14 @@ rows that it reaches. So each score is added to the slot of the flip that its co
 
 from __future__ import annotations
 
-import numpy as np
+from dataclasses import replace
 
-from ..arrays import BoolArray, FloatArray, Rows, as_positions, chunks, reciprocal, sum_by
-from ..effects.columns import LagProduct, Paths, RescaledBlock, normalized_values
+import numpy as np
+from scipy import sparse
+
+from ..arrays import BoolArray, FloatArray, Rows, as_positions, chunks, reciprocal, sum_by, take
+from ..effects.columns import Paths, RescaledBlock, normalized_values
+from ..effects.instruments import CorrelatedLags
 from ..effects.model_data import ModelData
 from ..linalg.kernel import bartlett_mass
 from ..linalg.solve import transposed
@@ -45,44 +49,26 @@ class DesignCovariance(Covariance):
             return super().place(data, paths, scores, resid, out)
         slots, index = self.slots, {column: i for i, column in enumerate(scores.effects)}
         for block in (x for x in data.blocks if x.parts[0].columns[0] in index):
-            if not block.parts[0].product[0][0].one_flip:
-                shared, every = (
-                    _share_out(data, paths, block, resid),
-                    slots.at(slice(0, len(data.timeline))),
-                )
-                for j, column in enumerate(block.columns):
-                    slots.place(shared[:, j], np.ones(1), every, out[:, index[column]])
+            newest, mine = block.parts[0].product[0][0], [index[x] for x in block.columns]
+            if not newest.one_flip:
+                shared = _share_out(data, paths, block, resid)
+                every = slots.at(slice(0, len(data.timeline)))
+                for j, i in enumerate(mine):
+                    slots.place(shared[:, j], np.ones(1), every, out[:, i])
                 continue
-            for part in block.parts:
-                flips = slots.at(data.lagged.source[part.newest])
-                for i in map(index.__getitem__, part.columns):
+            flips = slots.at(data.lagged.source[block.parts[0].newest])
+            if data.pooling.centred and newest.flips.groups is not None:
+                sums = _centre(data, paths, block, resid)
+                for j, i in enumerate(mine):
+                    slots.place(
+                        sums[:, j], np.ones(1), slots.at(newest.flips.randomized_rows), out[:, i]
+                    )
+            else:
+                for i in mine:
                     slots.place(scores.columns[:, i], resid, flips, out[:, i])
-                    if data.pooling.centred:
-                        self._centre(data, paths, part, out[:, i])
-                    if scores.adjusted is not None:
-                        self._take_out_level(scores.adjusted.level, flips, out[:, i])
-
-    def _centre(self, data: ModelData, paths: Paths, part: LagProduct, sums: FloatArray) -> None:
-        """Centre U within each fixed-count group, where a flip's sum is its ztilde times U.
-
-        A group of m flips then gets m / (m - 1) sum ztilde^2 (U - mean U)^2. Members that reach no
-        fitted row have U = 0 and no slot, so the others are centred by less, to the same sum.
-        """
-        ztilde, lag = part.product[0]
-        flips, groups = ztilde.flips, ztilde.flips.groups
-        if groups is None:
-            return
-        rows = as_positions(data.lagged.source[lag])
-        slots, first = np.unique(as_positions(self.slots.at(rows)), return_index=True)
-        rows = rows[first]
-        group, value = groups.group[flips.flips_at(rows)], ztilde.value(paths[flips.name])[:, rows]
-        count, size = len(groups.size), groups.size
-        mean = sum_by(sums[:, slots] * reciprocal(value), group, count)
-        mean *= reciprocal(sum_by((value != 0) * 1.0, group, count))
-        mean *= 1 - np.sqrt(np.maximum(1 - np.bincount(group, minlength=count) / size, 0))
-        sums[:, slots] = (sums[:, slots] - value * mean[:, group]) * np.sqrt(
-            size / np.maximum(size - 1, 1)
-        )[group]
+            if scores.adjusted is not None:
+                for i in mine:
+                    self._take_out_level(scores.adjusted.level, flips, out[:, i])
 
     def _take_out_level(self, level: FloatArray, flips: Rows, sums: FloatArray) -> None:
         """Take out of the flips' sums the part that follows the level of their rows.
@@ -166,4 +152,43 @@ def _share_out(
             moved.append(
                 newest.share_out(np.broadcast_to(paths[newest.flips.name], weights.shape), weights)
             )
+    return block.rescaling.T @ np.stack(moved, axis=1)
+
+
+def _centre(data: ModelData, paths: Paths, block: RescaledBlock, resid: FloatArray) -> FloatArray:
+    """Return each randomized flip's score, for flips with a fixed count in each group.
+
+    A column's scores sum to that of ztilde times U over the flips, where U sums the residuals that
+    a flip multiplies. A group of m flips gets m / (m - 1) sum ztilde^2 (U - mean U)^2. Members that
+    no row shows have U = 0 and no slot, so the others are centred by less, to the same sum.
+    """
+    lagged, value, moved = data.lagged, normalized_values((block,), paths), []
+    flips = block.parts[0].product[0][0].flips
+    assert flips.groups is not None
+    rows, size = flips.randomized_rows, flips.groups.size
+    seen = flips.flips_at(rows)
+    group = flips.groups.group[seen]
+    count = np.bincount(group, minlength=len(size))
+    share = (1 - np.sqrt(np.maximum(1 - count / size, 0))) / np.maximum(count, 1)
+    factor = np.sqrt(size / np.maximum(size - 1, 1))[group]
+    for part in block.parts:
+        (newest, lag), *older = part.product
+        rest = resid * lagged.multiply(tuple(older), value.__getitem__) if older else resid
+        inverse = data.inverses[newest][1] if newest in data.inverses and not older else None
+        if isinstance(inverse, CorrelatedLags):  # An instrument mixes the flips behind its row.
+            mix = dict(enumerate(inverse.row(lag)))
+        else:
+            mix = {lag: np.ones(data.n) if inverse is None else 1 / inverse.counts[lag]}
+        weights = np.column_stack(
+            [x * take(newest.weight, lagged.source[k]) for k, x in mix.items()]
+        )
+        behind = np.column_stack([flips.flips_at(lagged.source[k]) for k in mix])
+        adder = sparse.csc_matrix(
+            (weights.ravel(), behind.ravel(), np.arange(data.n + 1) * len(mix)),
+            shape=(len(flips.groups.group), data.n),
+        )
+        ztilde = replace(newest, h=None).value(paths[flips.name])[:, rows] * factor
+        for moderator in part.moderators:
+            sums = (adder @ (rest * moderator).T).T[:, seen]
+            moved.append(ztilde * (sums - (sum_by(sums, group, len(size)) * share)[:, group]))
     return block.rescaling.T @ np.stack(moved, axis=1)

@@ -125,6 +125,16 @@ RULES = {
         lambda c: (41 - c) / (c + 0.5),
     ),
     "few blocks": (tsx.Blocked(20, 5), 1, 60, 1, lambda u, f: (u, f), 0, 1, lambda c: 55 / c),
+    "few blocks of windows": (
+        tsx.Blocked(20, 5),
+        1,
+        40,
+        2,
+        lambda u, f: (u, f),
+        0,
+        1,
+        lambda c: 37 / c,
+    ),
     "blocked windows": (
         tsx.Blocked(4, 2),
         2,
@@ -174,30 +184,27 @@ def test_each_design_has_its_own_instruments_and_pools_the_scores_of_its_own_fli
     X = np.column_stack([oracles.lagged(df, df.Z - df.p, k)[df.t >= 2] for k in range(3)])
     covering = (rows.t.to_numpy()[:, None] - np.arange(3)) // length
 
-    def centre(j, sums):
-        """Give each block m / (m - 1) times the squares of U about its mean, in the seen flips."""
-        centred, out = (df.Z - df.p).to_numpy(), {}
-        for start in range(0, flips, block):
-            seen = [f for f in range(start, start + block) if (0, f) in sums]
-            U = np.array([sums[0, f] / centred[f] for f in seen])
-            shifted = U - U.mean() * (1 - np.sqrt(1 - len(U) / block))
-            assert shifted @ shifted == pytest.approx(block * np.pad(U, (0, block - len(U))).var())
-            out |= {
-                (0, f): x * centred[f] * np.sqrt(20 / 19)
-                for f, x in zip(seen, shifted, strict=True)
-            }
-        return out
+    sigma = oracles.flip_covariance(p, block)
+
+    def centre(k, e):
+        """Give each block m / (m - 1) times the squares of U about its mean."""
+        U = np.zeros(flips)
+        for f, resid in zip(covering, e, strict=True):
+            np.add.at(U, f, np.linalg.pinv(sigma[np.ix_(f, f)], 1e-9)[k] * resid)
+        U = U.reshape(-1, block)
+        U = (U - U.mean(axis=1, keepdims=True)).ravel() * np.sqrt(block / (block - 1))
+        return {(0, f): x for f, x in enumerate(U * (df.Z - df.p).to_numpy()[::length])}
 
     beta, cov, c = oracles.design_covariance(
         rows.Y.to_numpy(),
-        oracles.instruments(X, covering, oracles.flip_covariance(p, block)),
+        oracles.instruments(X, covering, sigma),
         np.column_stack([np.ones(len(rows)), rows.x]),
         lambda k, column: [(*slot(rows.u, covering[:, k]), column)],
         slot(rows.u, covering[:, 0]),
         L,
         (rows.u * 1000 + rows.t // length).to_numpy(),
         X,
-        centre if name == "few blocks" else None,
+        centre if name.startswith("few blocks") else None,
     )
     assert_matches(res, beta, cov * factor)
     assert res.df_resid_inference == pytest.approx(nu(c))
