@@ -5,15 +5,14 @@ The tests run each with few draws. ``python tests/studies.py`` prints the manual
 
 import functools
 import itertools
-import re
 import sys
 from dataclasses import dataclass, field
 
 import numpy as np
-import pandas as pd
+from batched import fit_many, judge
 from scipy import stats
 from scipy.signal import lfilter
-from support import past, quiet, real_data, unlabelled, varying_p
+from support import past, quiet, real_data, varying_p
 
 import statsmodels_tsx as tsx
 
@@ -28,9 +27,10 @@ class Study:
     cov_type: str = "design"
 
     @property
-    def last_lag(self):
-        """The largest whole number that the formula gives by position."""
-        return max(map(int, re.findall(r", (\d+)", self.formula)), default=0)
+    def batched(self):
+        """False if each experiment has its own p or controls, and so needs its own fit."""
+        adaptive = isinstance(self.options.get("design"), tsx.Adaptive)
+        return not adaptive and self.estimator is not tsx.estimators.local_projections
 
     def fit(self, rng):
         return self.fit_to(self.draw(rng))
@@ -39,24 +39,28 @@ class Study:
         with quiet():
             return self.estimator(self.formula, data, **self.options).fit(self.cov_type)
 
-    def outcomes(self, experiments):
-        """Return the errors, the standard errors, and whether each 95% interval covered.
+    def effects(self, experiments):
+        """Return the estimates, standard errors and critical values, by experiment and effect."""
+        if len(experiments) > 1 and not self.batched:
+            return np.concatenate([self.effects([x]) for x in experiments], axis=1)
+        res = self.fit_to(experiments[0])
+        info, paths = res._state.parameters, {}
+        rows = dict(zip(info.effect_names, np.eye(len(info.effects)), strict=True))
+        weights = [info.curve(None).total() if x == "total" else rows[x] for x in self.truth]
+        for name in experiments[0].keys() & {"Z", "W", "D"}:
+            path = np.array([x[name] for x in experiments])
+            paths[name] = np.searchsorted([*"abc"], path) if path.dtype.kind == "U" else path
+        outcomes = np.array([x["Y"] for x in experiments])
+        singly = self.estimator in (
+            tsx.estimators.horvitz_thompson,
+            tsx.estimators.method_of_moments,
+        )
+        return fit_many(res._procedure, paths, outcomes, np.array(weights), singly=singly)
 
-        Each has a row for every experiment and a column for every entry of `truth`.
-        """
-        rows, order = [], None
-        for data in experiments:
-            res = self.fit_to(data)
-            order = order or [[*res.params.index, "total"].index(name) for name in self.truth]
-            arrays = unlabelled(res)
-            table = np.column_stack([arrays.params, arrays.bse, arrays.conf_int()])
-            if "total" in self.truth:
-                total = res.total_effect()
-                table = np.vstack([table, [total.effect, total.std_err, *total.conf_int()]])
-            rows.append(table[order])
-        estimates, std_errs, low, high = np.moveaxis(np.array(rows), -1, 0)
-        truth = np.array(list(self.truth.values()))
-        return estimates - truth, std_errs, (low <= truth) & (truth <= high)
+    def measure(self, rng, draws):
+        """Return the measures of each entry of `truth`."""
+        found = self.effects([self.draw(rng) for _ in range(draws)])
+        return {name: judge(*found[..., i], x) for i, (name, x) in enumerate(self.truth.items())}
 
 
 def noise(n, rho=0.5, shape=()):
@@ -503,7 +507,7 @@ ESTIMATORS = [
 
 
 def table(draws):
-    """Yield each study's lowest and highest coverage over its effects, and that of its total."""
+    """Yield the range of each study's coverage and width over its effects, and its total's."""
     for make in TERMS + DESIGNS + ESTIMATORS:
         try:
             study, rng = make(), np.random.default_rng(2)
@@ -511,14 +515,18 @@ def table(draws):
             if type(error).__name__ != "Skipped":
                 raise
             continue
-        hits = study.outcomes(study.draw(rng) for _ in range(draws))[2]
-        rates = pd.Series(hits.mean(axis=0), list(study.truth))
-        each, total = rates.drop("total", errors="ignore"), rates.get("total")
-        total = "" if total is None else f"{total:.3f}"
-        yield f"{make.__name__.replace('_', ' ')},{each.min():.3f},{each.max():.3f},{total}"
+        found = study.measure(rng, draws)
+        total = found.pop("total", None)
+        columns = [
+            f"{pick(getattr(x, name) for x in found.values()):.{digits}f}"
+            for name, digits in (("coverage", 3), ("width", 2))
+            for pick in (min, max)
+        ]
+        columns += ["", ""] if total is None else [f"{total.coverage:.3f}", f"{total.width:.2f}"]
+        yield ",".join([make.__name__.replace("_", " "), *columns])
 
 
 if __name__ == "__main__":
-    print("study,lowest,highest,total")
-    for line in table(int(sys.argv[1]) if len(sys.argv) > 1 else 4000):
+    print("study,least coverage,most,least width,most,total's coverage,its width")
+    for line in table(int(sys.argv[1]) if len(sys.argv) > 1 else 2000):
         print(line, flush=True)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from support import real_data
+from support import quiet, real_data
 
 import statsmodels_tsx as tsx
 
@@ -24,7 +24,7 @@ def test_heartsteps_gives_its_authors_main_effect(heartsteps):
     assert row.pvalue == pytest.approx(0.0599, abs=5e-5)
     default = model.fit()
     assert_allclose(
-        [default.params["send.L0"], default.bse["send.L0"]], [0.131195, 0.070986], atol=5e-7
+        [default.params["send.L0"], default.bse["send.L0"]], [0.131195, 0.070950], atol=5e-7
     )
     assert default.nobs == 6061
 
@@ -40,7 +40,7 @@ def test_heartsteps_with_lags_equals_a_dense_computation(heartsteps):
     res = tsx.ols("y ~ lags(send, 3)", heartsteps, **TRIAL).fit()
     total = res.total_effect()
     assert_allclose(res.params.iloc[1:], [0.106408, -0.049146, 0.070925, 0.055173], atol=5e-7)
-    assert_allclose([total.effect, total.std_err], [0.183360, 0.181663], atol=5e-7)
+    assert_allclose([total.effect, total.std_err], [0.183360, 0.181720], atol=5e-7)
     assert res.nobs == 7417
 
 
@@ -81,3 +81,28 @@ def test_caffeine_trial_is_the_permutation_test():
     )
     test = res.randomization_test(statistic="score", rng=0)
     assert test.pvalue == pytest.approx(scipy.pvalue, abs=4 * test.mc_error)
+
+
+def test_senns_crossover_has_the_paired_error_with_a_level_for_each_child():
+    df = real_data("senn_asthma.csv")
+    options = {"design": tsx.Blocked(2, 1), "time": "period", "unit": "subject"}
+    with quiet():
+        res = tsx.ols("pef ~ lags(treatment == 'F', 0)", df, absorb="subject", **options).fit()
+    assert res.total_effect().effect == pytest.approx(45.3846, abs=5e-5)
+    assert 10.5 < res.total_effect().std_err < 13  # R's lm gives 11.26
+
+
+def test_a_relative_risk_is_the_same_with_and_without_the_unavailable_rows():
+    df = real_data("mrt_binary.csv").assign(p=lambda d: d.rand_prob * d.avail)
+    every, available = (
+        tsx.ols("Y ~ lags(A, 0)", df, p="p", time="time", unit="userid", subset=subset)
+        .fit()
+        .total_effect(relative=True)
+        for subset in (None, df.avail == 1)
+    )
+    assert_allclose(every.conf_int(), available.conf_int(), rtol=1e-9)
+    rows = df[df.avail == 1]
+    on, off = (
+        np.average(rows.Y, weights=x) for x in (rows.A / rows.p, (1 - rows.A) / (1 - rows.p))
+    )
+    assert 1 + every.effect == pytest.approx(on / off, rel=0.01)

@@ -38,16 +38,11 @@ def test_local_projections_equal_their_regressions_by_hand():
         X = np.column_stack(
             [(tilde * w)[:, k::-1], *(past(df.Y, k + j)[keep] for j in (1, 2)), np.ones(146)]
         )
-        t = df.t[keep]
-        beta, cov, _ = oracles.design_covariance(
-            df.Y[keep].to_numpy(),
-            X[:, :1],
-            X[:, 1:],
-            lambda _, net, t=t: [(0 * t, t, net)],
-            (0 * t, t),
-            3,
-        )
-        assert_allclose([res.params.iloc[k], res.bse.iloc[k] ** 2], [beta[0], cov[0, 0]])
+        plain = sm.OLS(df.Y[keep].to_numpy(), X).fit()
+        e = plain.resid * (1 - oracles.leverage(X[:, k + 1 :])) / (1 - oracles.leverage(X))
+        scores = X[:, 0] * e * plain.normalized_cov_params[0, 0]
+        variance = scores @ oracles.kernel(np.zeros(146), np.arange(146), 3) @ scores
+        assert_allclose([res.params.iloc[k], res.bse.iloc[k] ** 2], [plain.params[0], variance])
 
 
 def variances(rng, draw, name, draws, **fits):

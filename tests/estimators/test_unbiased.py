@@ -2,8 +2,10 @@ import itertools
 
 import numpy as np
 import pytest
+from batched import fit_many, judge
 from numpy.testing import assert_allclose
-from support import all_paths, experiment, past
+from scipy.signal import lfilter
+from support import all_paths, experiment, monte_carlo_error, past
 
 import statsmodels_tsx as tsx
 from statsmodels_tsx.estimators import horvitz_thompson, method_of_moments
@@ -90,7 +92,7 @@ def test_sustained_effect_has_the_published_variance_at_120_periods(points, vari
             [
                 (np.ravel(x), 1)
                 for x in itertools.product(
-                    sorted(set(itertools.permutations([0, 0, 1, 1]))), repeat=2
+                    sorted(set(itertools.permutations([0, 0, 1, 1]))), repeat=3
                 )
             ],
         ),
@@ -98,7 +100,7 @@ def test_sustained_effect_has_the_published_variance_at_120_periods(points, vari
     ids=["unequal odds", "blocks"],
 )
 def test_sustained_effect_is_unbiased_without_additivity_and_its_variance_is_bounded(design, paths):
-    t = np.arange(8)
+    t = np.arange(len(paths[0][0]))
     mean, variance, bound = moments(
         lambda z: sustained(z, t + t * z * past(z, 1) - z, design, 1), paths
     )
@@ -138,3 +140,19 @@ def variance_of_total(g, e):
     c = {d: sum(g[k + d] for k in range(3) if 0 <= k + d < 3) for d in (-2, -1, 1, 2)}
     noise = sum(g.sum() + 2 * np.roll(e, -k) for k in range(3))
     return sum(c[d] ** 2 + c[d] * c[-d] for d in c) / len(e) + noise @ noise / len(e) ** 2
+
+
+def test_method_of_moments_counts_the_carryover_beyond_the_last_lag_in_its_error(rng):
+    z = rng.integers(0, 2, (500, 500))
+    y = lfilter([1], [1, -0.8], z + 0.1 * rng.normal(size=500))
+    res = method_of_moments("Y ~ lags(Z, 1)", {"Y": y[0], "Z": z[0]}, p=0.5).fit()
+    found = judge(*fit_many(res._procedure, {"Z": z}, y, np.eye(2)[1:], singly=True)[..., 0], 0.8)
+    assert found.has_width(0.95, 1.1)
+    assert found.coverage > 0.94 - monte_carlo_error(0.94, 500)
+
+
+@pytest.mark.parametrize("size", [240, 120])
+def test_sustained_effect_is_refused_with_fewer_than_three_blocks(size, rng):
+    design = tsx.Blocked(size, size // 2)
+    with pytest.raises(ValueError, match=f"three independent draws.*has {240 // size}"):
+        sustained(design.draw(240, rng=rng), rng.normal(size=240), design, 1)

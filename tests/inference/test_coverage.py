@@ -2,13 +2,15 @@ import numpy as np
 import pytest
 import rates
 import studies
-from calibration import slopes, width_ratios
+from batched import judge
+from numpy.testing import assert_allclose
 from scipy import stats
-from support import assert_rate, assert_uniform
+from support import assert_rate, assert_uniform, monte_carlo_error
 
 # The standard error over the true error, before Monte Carlo error is allowed for. At 0.93 a normal
-# interval covers 0.932. The mean over a study's effects is known better, and is held closer.
-NARROWEST, NARROWEST_MEAN, WIDEST = 0.93, 0.96, 1.05
+# interval covers 0.932.
+NARROWEST, WIDEST = 0.93, 1.05
+NARROWEST_MEAN = 0.96  # over a study's effects
 # These need more. No standard error can leave out how much the effects vary over time.
 VARYING_EFFECTS = {
     "exposure_function": 1.15,
@@ -20,45 +22,47 @@ VARYING_EFFECTS = {
 BOUNDS = {"horvitz_thompson": 1.35, "sustained_effect": 1.5}
 # These are wider than they need be. Lower a limit when its standard error improves.
 TOO_WIDE = {
-    "weekly_pairs": 1.2,
-    "weekly_pairs_with_lags": 1.27,
-    "eight_windows": 1.13,
+    "weekly_pairs": 1.08,
+    "weekly_pairs_with_lags": 1.13,
     "blocks_of_two": 1.1,
-    "blocks_of_eight": 1.08,
 }
-# With few flips or a rare exposure, the width does not settle the coverage: it takes more fits.
-HEAVY_TAILED = {
-    "weekly_pairs",
-    "weekly_pairs_with_lags",
-    "eight_windows",
-    "population_cr3",
-    "exposure_all",
-    "exposure_any",
-}
+STUDIES = studies.TERMS + studies.DESIGNS + studies.ESTIMATORS
 
 
-@pytest.mark.parametrize("make", studies.TERMS + studies.DESIGNS + studies.ESTIMATORS)
+@pytest.mark.parametrize("make", STUDIES)
 def test_intervals_cover_and_are_neither_narrow_nor_wide(make, rng):
-    study, name = make(), make.__name__
-    experiments = [study.draw(rng) for _ in range(1500)]
-    errors, std_errs, covered = study.outcomes(experiments[: 600 if name in HEAVY_TAILED else 150])
-    logs, tolerance = width_ratios(errors, std_errs, slopes(experiments, study.last_lag))
-    ratios = dict(zip([*study.truth, "mean"], np.exp(logs).round(3).tolist(), strict=True))
-    narrowest = [NARROWEST] * len(study.truth) + [NARROWEST_MEAN]
-    widest = (VARYING_EFFECTS | BOUNDS | TOO_WIDE).get(name, WIDEST)
-    assert np.all(np.exp(logs + tolerance) >= narrowest), ratios
-    assert np.all(np.exp(logs - tolerance) <= widest), ratios
-    assert_rate(covered, low=0.925)
+    study = make()
+    draws = 1000 if study.batched else 250
+    found = study.measure(rng, draws)
+    widest = (VARYING_EFFECTS | BOUNDS | TOO_WIDE).get(make.__name__, WIDEST)
+    for name, x in found.items():
+        assert x.draws > 0.99 * draws
+        assert x.coverage >= 0.925 - monte_carlo_error(0.925, draws), name
+        assert x.has_width(NARROWEST, widest), name
+    assert np.mean([np.log(x.width) + 3 * x.width_error for x in found.values()]) >= np.log(
+        NARROWEST_MEAN
+    )
 
 
-def test_the_width_ratio_is_unbiased_and_its_monte_carlo_error_is_right(rng):
+@pytest.mark.parametrize("make", STUDIES)
+def test_a_batch_of_experiments_equals_their_public_fits(make, rng):
+    study = make()
+    experiments = [study.draw(rng) for _ in range(2)]
+    estimates, std_errs, critical = study.effects(experiments)[:, -1]
+    res = study.fit_to(experiments[-1])
+    ends = [
+        res.total_effect().conf_int() if name == "total" else res.conf_int().loc[name]
+        for name in study.truth
+    ]
+    assert_allclose(estimates[:, None] + np.outer(critical * std_errs, [-1, 1]), ends, atol=1e-8)
+
+
+def test_the_width_is_unbiased_and_its_monte_carlo_error_is_right(rng):
     scores = []
     for _ in range(400):
-        x = np.column_stack([np.ones(1500), rng.normal(size=(1500, 3))])
-        errors = 0.96 * x[:150, 1:2] + 0.28 * rng.normal(size=(150, 1))
-        std_errs = 0.9 * np.sqrt(rng.chisquare(30, (150, 1)) / 30)
-        logs, tolerance = width_ratios(errors, std_errs, x)
-        scores.append(3 * (logs[0] - np.log(0.9)) / tolerance[0])
+        std_errs = 0.9 * np.sqrt(rng.chisquare(30, 1000) / 30)
+        found = judge(rng.normal(size=1000), std_errs, np.full(1000, 2), 0)
+        scores.append(np.log(found.width / 0.9) / found.width_error)
     assert_uniform(2 * stats.norm.sf(np.abs(scores)))
 
 

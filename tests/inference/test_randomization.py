@@ -27,12 +27,14 @@ def studentized_total(res):
 
 
 def brute_force(fit, paths, statistics):
-    """Return the statistics and the probabilities of the paths that a fit accepts."""
+    """Return the statistics and the probabilities of the paths whose fit has a variance."""
     values, chances, accepted = [], [], []
     for path, chance in paths:
         try:
             res = fit(path)
         except ValueError:
+            continue
+        if np.isnan(res._results.bse).any():
             continue
         values.append([statistic(res) for statistic in statistics])
         chances.append(chance)
@@ -171,8 +173,8 @@ def test_no_event_in_the_rare_arm_does_not_rule_out_a_higher_rate(flip_outcome, 
         res = tsx.ols("Y ~ lags(Z, 0)", data, p=0.9 if flip_arms else 0.1).fit()
     ends = np.array(res.randomization_interval(n_resamples=1999, rng=0))
     highest_rate = 10 / 360 + max(ends * (-1) ** (flip_outcome + flip_arms))
-    exact = stats.binomtest(0, 40).proportion_ci().high
-    assert exact < highest_rate < 1.5 * exact
+    wilson = stats.binomtest(0, 40).proportion_ci(method="wilson").high
+    assert wilson < highest_rate < 1.5 * wilson
 
 
 @pytest.mark.parametrize("moderated", [False, True])
@@ -204,13 +206,15 @@ def test_a_p_value_is_never_zero_even_without_noise():
     assert test.mc_error == pytest.approx(np.sqrt(0.005 * 0.995 / 199))
 
 
-def test_other_treatments_stay_as_observed(rng):
-    df = experiment(10).assign(W=[0, 0, 1, 1, 0, 1, 0, 1, 1, 1])
-    res = tsx.ols("Y ~ ztilde(Z) + ztilde(W)", df, p=0.5).fit()
-    alone = tsx.ols("Y ~ ztilde(Z) + W", df, p=0.5).fit()
-    assert res.randomization_test(term="Z").pvalue == pytest.approx(
-        alone.randomization_test().pvalue
-    )
+def test_other_treatments_stay_as_observed():
+    data = {"Y": experiment(7).Y.to_numpy(), "W": [0, 0, 1, 1, 0, 1, 0]}
+
+    def fit(z):
+        return tsx.ols("Y ~ ztilde(Z) + ztilde(W)", {**data, "Z": z}, p=0.5).fit()
+
+    (values,), _, accepted = brute_force(fit, all_paths([0.5] * 7), [lambda r: wald(r, ["Z.L0"])])
+    null = fit(accepted[9]).randomization_test(term="Z").null_distribution
+    assert_allclose(np.sort(null), np.sort(values), rtol=1e-6)
 
 
 def test_one_seed_gives_one_answer_for_any_number_of_workers():
