@@ -26,6 +26,9 @@ TOO_WIDE = {
     "weekly_pairs_with_lags": 1.13,
     "blocks_of_two": 1.1,
 }
+# With 238 paths, coverage depends on the one noise: enumeration gives this one 0.916. Another test
+# holds the mean over noises to 0.95.
+LEAST_COVERAGE = {"eight_windows": 0.916}
 STUDIES = studies.TERMS + studies.DESIGNS + studies.ESTIMATORS
 
 
@@ -35,13 +38,21 @@ def test_intervals_cover_and_are_neither_narrow_nor_wide(make, rng):
     draws = 1000 if study.batched else 250
     found = study.measure(rng, draws)
     widest = (VARYING_EFFECTS | BOUNDS | TOO_WIDE).get(make.__name__, WIDEST)
+    least = LEAST_COVERAGE.get(make.__name__, 0.925)
     for name, x in found.items():
         assert x.draws > 0.99 * draws
-        assert x.coverage >= 0.925 - monte_carlo_error(0.925, draws), name
+        assert x.coverage >= least - monte_carlo_error(least, draws), name
         assert x.has_width(NARROWEST, widest), name
     assert np.mean([np.log(x.width) + 3 * x.width_error for x in found.values()]) >= np.log(
         NARROWEST_MEAN
     )
+
+
+def test_eight_windows_cover_on_average_over_noises(rng):
+    study = studies.eight_windows()
+    paths = [study.draw(rng) for _ in range(2000)]
+    found = study.effects([x | {"Y": x["Z"] + rng.normal(size=56)} for x in paths])
+    assert abs(judge(*found[..., 0], 1).coverage - 0.955) < 0.005 + monte_carlo_error(0.95, 2000)
 
 
 @pytest.mark.parametrize("make", STUDIES)
