@@ -93,9 +93,11 @@ class Projection:
     def regress(self, outcome: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the effects and the residuals."""
         outcome = self.controls.net(outcome)
-        # A net outcome sums to 0, so the means add nothing to its products with the columns.
         instruments = self.columns if self.other_instruments is None else self.other_instruments
-        params = self.bread @ (instruments @ outcome[..., None])
+        moments = instruments @ outcome[..., None]
+        if self.means is not None and self.other_instruments is None:
+            moments -= self.means * outcome.sum(axis=-1)[..., None, None]  # 0, but for rounding
+        params = self.bread @ moments
         regressors = self.columns if self.other_regressors is None else self.other_regressors
         fitted = (transposed(params) @ regressors)[:, 0]
         if self.means is not None and self.other_regressors is None:
