@@ -15,10 +15,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from ..arrays import FloatArray, IntArray, Rows, as_positions, lay_out, runs, take
+from ..arrays import FloatArray, IntArray, Rows, as_positions, chunks, lay_out, runs, take
 from ..data.calendars import DAY, Clock
 from ..effects.model_data import ModelData
-from ..linalg.controls import chunks
+from ..estimation.ols import LeastSquares
 from .findings import Finding
 from .flips import Flips, weighted_sum
 
@@ -221,12 +221,25 @@ class Timing:
             return late, self.resid
         # A control such as an earlier outcome carries old flips into the residuals. So the effect
         # must also show with the controls put back, and only levels taken out.
-        plain = self.resid + data.outcome - data.control_basis.net(data.outcome)
-        plain -= plain.mean()
-        for codes in data.groupings.values():
-            plain = _demean(plain, codes)
-        found = self._late(self._within_periods(plain), scores)
-        return found._replace(pvalue=max(late.pvalue, found.pvalue)), plain
+        for plain in self._without_effects():
+            plain -= plain.mean()
+            for codes in data.groupings.values():
+                plain = _demean(plain, codes)
+            found = self._late(self._within_periods(plain), scores)
+            late = found._replace(pvalue=max(late.pvalue, found.pvalue))
+            if late.pvalue >= SUSPICIOUS:
+                break
+        return late, plain
+
+    def _without_effects(self) -> Iterator[FloatArray]:
+        """Yield the outcome less its fitted effects: first nearly and cheaply, then exactly.
+
+        The first keeps the part of the effects that the controls explain by chance.
+        """
+        data = self.data
+        yield self.resid + data.outcome - data.control_basis.net(data.outcome)
+        effects = LeastSquares().solve(data, data.observed, [data.outcome_all_rows]).params[0]
+        yield data.outcome - effects @ data.columns(data.observed)[0]
 
     def _shift(self, peak: _Peak, values: FloatArray, forward: bool) -> int:
         """Return by how many periods the outcome comes before the flip, or after it.

@@ -123,6 +123,16 @@ def test_each_check_holds_its_size_under_the_declared_design(name, rng):
     assert found.min().min() > 1e-5
 
 
+def test_an_earlier_outcome_fakes_no_late_effect_where_the_effect_dwarfs_the_noise(rng):
+    base, found = 10 + 0.1 * rng.normal(size=336).cumsum(), []
+    for z in rng.integers(0, 2, (60, 336)):
+        data = {"Y": base + 5 * (z + past(z, 1)), "Z": z}
+        with quiet():
+            checks = tsx.ols("Y ~ lags(Z, 1) + lag(Y, 2)", data, p=0.5).fit().check_design()
+        found.append(checks.pvalue["effect after the last lag"] < 0.05)
+    assert_rate(found, high=0.05)
+
+
 if __name__ == "__main__":
     for name in HISTORIES:
         found = correct_experiments(name, np.random.default_rng(1), int(sys.argv[1]))
