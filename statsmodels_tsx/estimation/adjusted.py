@@ -21,6 +21,8 @@ from .solution import Adjusted, Scores, Solution
 
 # The numbers that one pass of the baseline may make.
 PASS_SIZE = 2**21
+# With more rows than this, the unadjusted effects are already as good for fitting the baseline.
+REFIT_ROWS = 100_000
 
 
 def _on_grid(data: ModelData, values: FloatArray, history: FloatArray | None) -> FloatArray:
@@ -172,5 +174,7 @@ def learn_baseline(data: ModelData, equation: Equation, start: Solution) -> tupl
     def fit(params: FloatArray) -> Filter:
         return Filter.fit(data, controls, equation.left(params)[0], equation.history, treated)
 
+    if data.n > REFIT_ROWS:
+        return fit(start.params), start
     better = replace(start, params=fit(start.params).estimate(equation, start)[0])
     return fit(better.params), better
