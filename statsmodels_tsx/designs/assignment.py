@@ -17,7 +17,7 @@ from ..arrays import (
     as_positions,
     take,
 )
-from .samplers import FixedCounts, Sampler
+from .samplers import Groups, Sampler
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +42,9 @@ class Assignment:
         return self.dependence_span == 1
 
     @property
-    def groups(self) -> FixedCounts | None:
+    def groups(self) -> Groups | None:
         """The groups of flips in which the number treated is fixed, if there are any."""
-        return self.sampler if isinstance(self.sampler, FixedCounts) else None
+        return self.sampler if isinstance(self.sampler, Groups) else None
 
     def flips_at(self, rows: Rows) -> IntArray:
         """Return the flip that covers each of these rows."""

@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, BoolArray, IntArray, pair_codes, take
+from ..arrays import Array, BoolArray, pair_codes, take
 from ..data.grid import Grid
 from ..data.table import is_vector
-from ..data.values import as_labels
 from ..errors import show, whole_number
 from .arms import arm_labels, check_p, describe_probabilities, read_arms, read_probabilities
 from .assignment import Assignment, Pooling
@@ -21,13 +20,13 @@ from .base import (
     Design,
     Observed,
     leading_rows,
-    needs_panel,
     refuse_change,
 )
+from .clusters import Clustered
 from .samplers import Coins
 
 
-class Bernoulli(Design):
+class Bernoulli(Clustered):
     """Independent flips among two arms or more.
 
     Parameters
@@ -63,34 +62,12 @@ class Bernoulli(Design):
             design._p = {arm: changed(value) for arm, value in self._p.items()}
         return design
 
-    def _with_units(self, grid: Grid) -> Design:
-        design = copy.copy(self)
-        if is_vector(self._cluster) and len(self._cluster) == len(grid.line.units):
-            design._cluster = dict(zip(grid.line.units, self._cluster, strict=True))
-        return design
-
     def _portable_p(self) -> Any:
         values = self._p.values() if isinstance(self._p, Mapping) else [self._p]
         return None if any(map(is_vector, values)) else self._p
 
     def _read(self, values: pd.Series, name: str) -> Observed:
         return read_arms(values, name, self._p)
-
-    def _clusters(self, grid: Grid) -> IntArray:
-        needs_panel(grid, "cluster=")
-        if isinstance(self._cluster, Mapping):
-            by_unit = pd.Series([self._cluster.get(unit) for unit in grid.line.units])
-            values, what = by_unit.iloc[grid.unit], "cluster="
-        else:
-            values, what = grid.table.read(self._cluster, "cluster")
-            values = grid.sort(values)
-        codes = as_labels(values, what)[0]
-        if (codes < 0).any():
-            raise ValueError(
-                f"{what} is missing {grid.where(codes < 0)}. Give each unit a cluster."
-            )
-        refuse_change(grid, grid.unit, codes, None, what, "unit", "Give each unit one cluster.")
-        return codes
 
     def _assign(
         self, grid: Grid, name: str, observed: Array, known: BoolArray | None
@@ -123,12 +100,7 @@ class Bernoulli(Design):
         )
 
     def _verify(self, grid: Grid, flips: Assignment) -> None:
-        what = f"Treatment {show(flips.name)}"
-        if self._cluster is not None:
-            remedy = "Units of one cluster share each flip: check cluster=."
-            refuse_change(
-                grid, flips.flip_id, flips.observed, flips.is_observed, what, "cluster", remedy
-            )
+        super()._verify(grid, flips)
         if flips.moments.min() > 0:
             return
         chance = np.broadcast_to(flips.moments, (len(flips.arms), len(grid)))
@@ -138,8 +110,9 @@ class Bernoulli(Design):
         if impossible.any():
             arm = flips.arms[flips.observed[impossible.argmax()]]
             raise ValueError(
-                f"{what} is {show(arm)} where p gives that no chance, {grid.where(impossible)}. "
-                "Where p is 0 or 1 the treatment must equal it: mend p or the treatment."
+                f"Treatment {show(flips.name)} is {show(arm)} where p gives that no chance, "
+                f"{grid.where(impossible)}. Where p is 0 or 1 the treatment must equal it: mend p "
+                "or the treatment."
             )
 
     def _pooling(self, grid: Grid) -> Pooling:

@@ -15,6 +15,7 @@ from ..errors import show, whole_number
 from .arms import read_arms
 from .assignment import Assignment, Pooling
 from .base import Design, Observed, needs_panel
+from .clusters import Clustered
 from .samplers import FixedCounts
 
 # Summing by block leaves a degree of freedom for each block. With fewer blocks than this, or than
@@ -23,6 +24,33 @@ FEWEST_BLOCKS = 6
 # Centring makes neighbours in a block of m correlate by -1 / (m - 1), which a kernel would take for
 # a lower variance. From this size on that is negligible.
 KERNEL_BLOCK = 40
+
+
+def span_of(grid: Grid, group: IntArray) -> int:
+    """Return the most flips of a unit from the first member of a group to its last."""
+    members = pair_codes(grid.unit, group)
+    return int((grid.flip_index - grid.flip_index[first_rows(members)][members]).max()) + 1
+
+
+def within_units(grid: Grid, group: IntArray) -> bool:
+    """Return whether each group lies in one unit."""
+    return bool((grid.unit == grid.unit[first_rows(group)][group]).all())
+
+
+def pool_groups(
+    by_flip: Pooling, count: int, size: int, blocks: IntArray | None, close: bool
+) -> Pooling:
+    """Sum the scores of short runs of flips; else centre them within their group.
+
+    There are `count` groups of up to `size` flips. If they are runs, `blocks` numbers them along
+    each unit's time. They are `close` if the kernel would reach from one member to another.
+    """
+    if blocks is not None and (size == 2 or count >= max(FEWEST_BLOCKS, size)):
+        return replace(
+            by_flip, position=blocks, noun="block", stride=size, df_spent=1, corrected=True
+        )
+    length = 0 if close and size < KERNEL_BLOCK else by_flip.length
+    return replace(by_flip, length=length, df_spent=0, centred=True)
 
 
 class FixedCount(Design):
@@ -42,10 +70,12 @@ class FixedCount(Design):
     def _read(self, values: pd.Series, name: str) -> Observed:
         return read_arms(values, name, 0.5, self)
 
+    def _flip_id(self, grid: Grid) -> IntArray | None:
+        """Return each row's flip; None if each row has its own."""
+        return grid.window_id
+
     def _span(self, grid: Grid, group: IntArray) -> int:
-        """Return the most flips of a unit from the first member of a group to its last."""
-        members = pair_codes(grid.unit, group)
-        return int((grid.flip_index - grid.flip_index[first_rows(members)][members]).max()) + 1
+        return span_of(grid, group)
 
     def _block_numbers(self, grid: Grid) -> IntArray:
         """Return each row's group, numbered along its unit's time."""
@@ -57,24 +87,25 @@ class FixedCount(Design):
         group, position, *counts = self._groups(grid)
         size, treated = (np.broadcast_to(x, group.max() + 1) for x in counts)
         chance = take(collapse(np.array([size - treated, treated]) / size), group)
-        first = slice(None) if grid.window_id is None else first_rows(grid.window_id)
+        flip = self._flip_id(grid)
+        first = slice(None) if flip is None else first_rows(flip)
         return Assignment(
             name,
             observed,
             known,
             (0, 1),
             chance,
-            grid.window_id,
+            flip,
             FixedCounts(group[first], position[first], size, treated),
             self._describe(grid),
             dependence_span=self._span(grid, group),
-            independent_units=bool((grid.unit == grid.unit[first_rows(group)][group]).all()),
+            independent_units=within_units(grid, group),
             adaptive=False,
         )
 
     def _verify(self, grid: Grid, flips: Assignment) -> None:
         groups, rows = flips.groups, flips.randomized_rows
-        assert groups is not None
+        assert isinstance(groups, FixedCounts)
         group = groups.group[flips.flips_at(rows)]
         on = np.bincount(group, flips.observed[rows], len(groups.size))
         seen = np.bincount(group, minlength=len(on))
@@ -88,21 +119,10 @@ class FixedCount(Design):
             )
 
     def _pooling(self, grid: Grid) -> Pooling:
-        """Sum the scores of short runs of flips; else centre them within their group."""
-        by_flip, (group, _, size, _) = super()._pooling(grid), self._groups(grid)
+        group, _, size, _ = self._groups(grid)
         count, size = int(group.max()) + 1, int(np.max(size))
-        consecutive = self._span(grid, group) <= size
-        if consecutive and (size == 2 or count >= max(FEWEST_BLOCKS, size)):
-            return replace(
-                by_flip,
-                position=self._block_numbers(grid),
-                noun="block",
-                stride=size,
-                df_spent=1,
-                corrected=True,
-            )
-        length = 0 if consecutive and size < KERNEL_BLOCK else by_flip.length
-        return replace(by_flip, length=length, df_spent=0, centred=True)
+        blocks = self._block_numbers(grid) if self._span(grid, group) <= size else None
+        return pool_groups(super()._pooling(grid), count, size, blocks, blocks is not None)
 
 
 class Blocked(FixedCount):
@@ -178,7 +198,7 @@ class Blocked(FixedCount):
         return f"{words}, counted from {before}the first row of the data"
 
 
-class Balanced(FixedCount):
+class Balanced(Clustered, FixedCount):
     """Exactly `treated` of the units in every period.
 
     The draw is among all the units of the data. A unit that lacks a period counts as
@@ -187,7 +207,9 @@ class Balanced(FixedCount):
     Parameters
     ----------
     treated : int
-        How many units are on in each period.
+        How many units, or clusters, are on in each period.
+    cluster : str, array_like or dict, optional
+        Units with the same value share each flip, as in `Bernoulli`.
 
     Examples
     --------
@@ -196,29 +218,40 @@ class Balanced(FixedCount):
     """
 
     _group_noun = "period"
-    _remedy = "Give treated= the number of units that were on, and keep every unit in the data."
+    _remedy = (
+        "Give treated= the number of units (with cluster=, of clusters) that were on, and keep "
+        "every unit in the data."
+    )
 
-    def __init__(self, treated: int) -> None:
+    def __init__(self, treated: int, *, cluster: Any = None) -> None:
         self._treated = whole_number(treated, "treated (a count of units)", 1)
+        self._cluster = copy.deepcopy(cluster)
+
+    def _members(self, grid: Grid) -> tuple[IntArray, int, str]:
+        """Return each row's unit or cluster, their number, and what they are called."""
+        needs_panel(grid, "Balanced")
+        if self._cluster is None:
+            return grid.unit, len(grid.line.units), "units"
+        clusters = np.unique(self._clusters(grid), return_inverse=True)[1]
+        return clusters, int(clusters.max()) + 1, "clusters"
 
     def _groups(self, grid: Grid) -> tuple[IntArray, IntArray, int, int]:
-        needs_panel(grid, "Balanced")
-        if self._treated >= len(grid.line.units):
-            raise ValueError(
-                f"treated must be less than the {len(grid.line.units)} units; got {self._treated}."
-            )
-        return (
-            np.unique(grid.flip_index, return_inverse=True)[1],
-            grid.unit,
-            len(grid.line.units),
-            self._treated,
-        )
+        member, count, noun = self._members(grid)
+        if self._treated >= count:
+            raise ValueError(f"treated must be less than the {count} {noun}; got {self._treated}.")
+        return np.unique(grid.flip_index, return_inverse=True)[1], member, count, self._treated
+
+    def _flip_id(self, grid: Grid) -> IntArray | None:
+        if self._cluster is None:
+            return grid.window_id
+        return pair_codes(self._clusters(grid), grid.flip_index)
 
     def _span(self, grid: Grid, group: IntArray) -> int:
         return 1
 
     def _describe(self, grid: Grid) -> str:
-        return f"{self._treated} of {len(grid.line.units)} units treated at a time"
+        _, count, noun = self._members(grid)
+        return f"{self._treated} of {count} {noun} treated at a time"
 
     def _pooling(self, grid: Grid) -> Pooling:
         pooling = Design._pooling(self, grid)

@@ -5,13 +5,13 @@ from __future__ import annotations
 import itertools
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, FloatArray, IntArray, pair_codes
+from ..arrays import Array, BoolArray, FloatArray, IntArray, pair_codes, take
 
 
 class Sampler(ABC):
@@ -24,6 +24,19 @@ class Sampler(ABC):
     @abstractmethod
     def correlation(self, a: IntArray, b: IntArray) -> FloatArray | float:
         """Return the correlation between distinct flips, pair by pair."""
+
+    @property
+    def one_correlation(self) -> bool:
+        """Whether correlated flips have equal variances, and one correlation for all their arms."""
+        return True
+
+    def covariance(self, a: IntArray, b: IntArray) -> FloatArray:
+        """Return each pair's covariances, arms by arms. Needed only without `one_correlation`."""
+        raise NotImplementedError
+
+    def switched_off(self, old: IntArray, off: BoolArray) -> Sampler | None:
+        """Return the law of the flips `old`, but with the control wherever `off`; if it can."""
+        return None
 
     @property
     @abstractmethod
@@ -65,6 +78,10 @@ class Coins(Sampler):
     def correlation(self, a: IntArray, b: IntArray) -> float:
         return 0.0
 
+    def switched_off(self, old: IntArray, off: BoolArray) -> Sampler:
+        control = np.eye(len(self.probabilities), 1)
+        return Coins(np.where(off, control, take(self.probabilities, old)), len(old))
+
     def probability(self, path: Array, flips: IntArray) -> float:
         chance = np.broadcast_to(self.probabilities, (len(self.probabilities), self.n_flips))
         return float(chance[path, flips].prod())
@@ -87,25 +104,33 @@ class Coins(Sampler):
 
 
 @dataclass(frozen=True, eq=False)
-class FixedCounts(Sampler):
-    """Groups of flips, each with a fixed number on. A group may have members that no row shows."""
+class Groups(Sampler):
+    """Independent groups of flips, each shuffled. A group may have members that no row shows."""
 
     group: IntArray  # by flip
     position: IntArray  # of each flip within its group
     size: IntArray  # by group
-    treated: IntArray
+
+    @property
+    @abstractmethod
+    def within(self) -> FloatArray:
+        """The correlation between two members, by group."""
+
+    @abstractmethod
+    def _kind_of_group(self) -> IntArray:
+        """Number the groups so that those of one size and one law share a code."""
 
     @cached_property
-    def _kinds(self) -> list[tuple[int, int, IntArray]]:
-        """Each size and count that occurs, with the groups that have it."""
-        kinds = pair_codes(self.size, self.treated)
+    def _kinds(self) -> list[tuple[int, IntArray]]:
+        """The size and the groups of each kind."""
+        kinds = self._kind_of_group()
         members = (np.flatnonzero(kinds == kind) for kind in range(kinds.max() + 1))
-        return [(int(self.size[x[0]]), int(self.treated[x[0]]), x) for x in members]
+        return [(int(self.size[x[0]]), x) for x in members]
 
     @cached_property
     def _places(self) -> IntArray:
         """Where each flip stands when the groups of each kind are laid end to end."""
-        order = np.concatenate([groups for _, _, groups in self._kinds])
+        order = np.concatenate([groups for _, groups in self._kinds])
         starts = np.empty(len(order), dtype=np.intp)
         starts[order] = np.cumsum(self.size[order]) - self.size[order]
         return starts[self.group] + self.position
@@ -113,25 +138,56 @@ class FixedCounts(Sampler):
     def _seen(self, by_kind: list[Array]) -> Array:
         return np.hstack([x.reshape(len(x), -1) for x in by_kind]).take(self._places, axis=1)
 
-    def draw(self, rng: np.random.Generator, batch: int) -> Array:
-        in_order = (np.tile(np.arange(m) < on, (batch, len(x), 1)) for m, on, x in self._kinds)
-        return self._seen([rng.permuted(x.view(np.uint8), axis=-1) for x in in_order])
+    def _with_off_group(self, old: IntArray, off: BoolArray, **law: Any) -> Sampler:
+        """Return the groups with one more, which holds the flips that are off."""
+        return replace(
+            self,
+            group=np.where(off, len(self.size), self.group[old]),
+            position=np.where(off, 0, self.position[old]),
+            size=np.append(self.size, self.size.max()),
+            **law,
+        )
 
     def correlation(self, a: IntArray, b: IntArray) -> FloatArray:
         group = self.group[a]
-        return (group == self.group[b]) * (self.treated[group] > 0) / (1.0 - self.size[group])
+        return np.asarray((group == self.group[b]) * self.within[group])
 
     @property
     def inflation(self) -> float:
-        return float(self.size.min() / (self.size.min() - 1))
+        smallest = self.size[self.size > 1].min(initial=2**53)
+        return float(smallest / (smallest - 1))
+
+
+@dataclass(frozen=True, eq=False)
+class FixedCounts(Groups):
+    """Groups of flips, each with a fixed number on."""
+
+    treated: IntArray  # by group
+
+    @cached_property
+    def within(self) -> FloatArray:
+        return np.asarray((self.treated > 0) / (1.0 - np.maximum(self.size, 2)))
+
+    def _kind_of_group(self) -> IntArray:
+        return pair_codes(self.size, self.treated)
+
+    def switched_off(self, old: IntArray, off: BoolArray) -> Sampler:
+        return self._with_off_group(old, off, treated=np.append(self.treated, 0))
+
+    def draw(self, rng: np.random.Generator, batch: int) -> Array:
+        in_order = (
+            np.tile(np.arange(m) < self.treated[x, None], (batch, 1, 1)) for m, x in self._kinds
+        )
+        return self._seen([rng.permuted(x.view(np.uint8), axis=-1) for x in in_order])
 
     @property
     def log_count(self) -> float:
-        return sum(len(groups) * math.log(math.comb(m, on)) for m, on, groups in self._kinds)
+        return sum(len(x) * math.log(math.comb(m, self.treated[x[0]])) for m, x in self._kinds)
 
     def paths(self, numbers: IntArray) -> tuple[Array, FloatArray]:
         by_kind = []
-        for size, treated, groups in self._kinds:
+        for size, groups in self._kinds:
+            treated = int(self.treated[groups[0]])
             chosen = np.array(list(itertools.combinations(range(size), treated)), dtype=np.intp)
             patterns = np.zeros((len(chosen), size), dtype=np.uint8)
             np.put_along_axis(patterns, chosen, 1, axis=1)

@@ -12,7 +12,6 @@ import numpy as np
 from ..arrays import BoolArray, IntArray, first_rows, pair_codes, take
 from ..data.grid import Grid
 from ..designs.assignment import Assignment
-from ..designs.samplers import Coins, Sampler
 from ..errors import show
 from .covariates import Covariate, Labels
 
@@ -47,19 +46,8 @@ def switch_off(flips: Assignment, source: IntArray, absent: BoolArray) -> Assign
     flip_id = None if flips.flip_id is None else _set_apart(flips.flip_id[source], absent)
     first = slice(None) if flip_id is None else first_rows(flip_id)
     old, off = flips.flips_at(source[first]), absent[first]
-    sampler: Sampler | None = None
-    if (groups := flips.groups) is not None:
-        # The absent periods form one more group, of which none is treated.
-        sampler = replace(
-            groups,
-            group=np.where(off, len(groups.size), groups.group[old]),
-            position=np.where(off, 0, groups.position[old]),
-            size=np.append(groups.size, groups.size.max()),
-            treated=np.append(groups.treated, 0),
-        )
-    elif isinstance(flips.sampler, Coins):
-        sampler = Coins(np.where(off, control, take(flips.sampler.probabilities, old)), len(old))
-    elif flips.sampler is not None:
+    sampler = flips.sampler and flips.sampler.switched_off(old, off)
+    if flips.sampler and not sampler:
         raise ValueError(f"gaps='off' does not work with this design ({flips.description}).")
     return replace(
         flips,
