@@ -16,7 +16,7 @@ import numpy as np
 from ..arrays import Array, BoolArray, FloatArray, IntArray, as_positions, runs, take
 from ..designs.assignment import Assignment
 from .columns import LaggedRows, LagProduct, Paths, RescaledBlock, empty_columns, normalized_values
-from .normalized import NormalizedTreatment
+from .normalized import Arm, NormalizedTreatment
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +87,50 @@ class CorrelatedLags:
         return weights
 
 
+@dataclass(frozen=True, eq=False)
+class CovaryingLags(CorrelatedLags):
+    """One arm's rows of pinv(Sigma_t), where the variances or the arms' correlations differ.
+
+    X_t then holds every arm but the control, lag after lag.
+    """
+
+    @classmethod
+    def of_arm(cls, ztilde: NormalizedTreatment, lagged: LaggedRows, last: int) -> CovaryingLags:
+        """Return the patterns of lags 0 to `last`."""
+        flips, sampler, others = ztilde.flips, ztilde.flips.sampler, len(ztilde.flips.arms) - 1
+        assert sampler is not None
+        source = np.array([flips.flips_at(lagged.source[k]) for k in range(last + 1)])
+        weights = np.random.default_rng(0).random((last + 1, last + 1, others + 1, others + 1))
+        key = np.zeros(lagged.n)
+        for k, j in zip(*np.tril_indices(last + 1), strict=True):
+            key += (weights[k, j] * sampler.covariance(source[k], source[j])).sum(axis=(1, 2))
+        _, first, pattern = np.unique(key, return_index=True, return_inverse=True)
+        example, size = source[:, first].T, (last + 1) * others
+        sigma = sampler.covariance(example[:, :, None], example[:, None])[..., 1:, 1:]
+        sigma = sigma.swapaxes(2, 3).reshape(-1, size, size)
+        mine = np.arange(size) % others == (ztilde.arm - 1 if isinstance(ztilde, Arm) else 0)
+        inverses = np.linalg.pinv(sigma, 1e-9, hermitian=True)[:, mine]
+        ones = mine * (sigma.diagonal(0, 1, 2) > 0)
+        seen = np.abs((inverses @ sigma).sum(axis=1) - ones).max(axis=-1) < 1e-6
+        order = np.argsort(pattern, kind="stable")
+        return cls(np.split(order, runs(pattern[order])[0][1:]), inverses, seen[pattern])
+
+    @staticmethod
+    def centred_arms(flips: Assignment, path: Array) -> list[FloatArray]:
+        """Return what each lag brings to X_t, by timeline row."""
+        return [(path == arm) - flips.mean(arm) for arm in range(1, len(flips.arms))]
+
+    def on_path(self, ztilde: NormalizedTreatment, path: Array, lagged: LaggedRows) -> list[Array]:
+        """Return the instrument of each lag."""
+        sources = [lagged.source[k] for k in range(self.inverses.shape[1])]
+        centred = self.centred_arms(ztilde.flips, path)
+        stacked = np.stack([take(x, rows) for rows in sources for x in centred], axis=-2)
+        out = np.empty((len(path), len(sources), lagged.n))
+        for rows, inverse in zip(self.rows, self.inverses, strict=True):
+            out[..., rows] = inverse @ stacked[..., rows]
+        return [out[:, k] * take(ztilde.weight, rows) for k, rows in enumerate(sources)]
+
+
 Inverses = dict[NormalizedTreatment, tuple[int, SharedLags | CorrelatedLags]]
 
 
@@ -100,7 +144,12 @@ def invert_lags(parts: list[LagProduct], lagged: LaggedRows) -> Inverses:
     # An absent period can cut a window in two.
     whole = windows is None or bool((windows[1:] >= windows[:-1]).all())
     for ztilde, k in last.items():
-        if k and not (ztilde.flips.independent_in_time and whole):
+        sampler, independent = ztilde.flips.sampler, ztilde.flips.independent_in_time
+        # Least squares on correlated flips of unequal variance is biased even without lags.
+        uneven = ztilde.flips.moments.shape[1] > 1
+        if (k or uneven) and not independent and sampler and not sampler.one_correlation:
+            found[ztilde] = k, CovaryingLags.of_arm(ztilde, lagged, k)
+        elif k and not (independent and whole):
             found[ztilde] = k, CorrelatedLags.of(ztilde.flips, lagged, k)
         elif k and windows is not None:
             found[ztilde] = k, SharedLags.of(lagged, k)
@@ -114,7 +163,10 @@ def write_instruments(
     value, out = normalized_values(blocks, paths), empty_columns(blocks, lagged, paths)
     mixed: dict[object, Array] = {}
     for ztilde, (last, inverse) in inverses.items():
-        lags = inverse.apply([take(value[ztilde], lagged.source[k]) for k in range(last + 1)])
+        if isinstance(inverse, CovaryingLags):
+            lags = inverse.on_path(ztilde, paths[ztilde.flips.name], lagged)
+        else:
+            lags = inverse.apply([take(value[ztilde], lagged.source[k]) for k in range(last + 1)])
         mixed.update({((ztilde, k),): x for k, x in enumerate(lags)})
     for block in blocks:
         products = (part.product for part in block.parts)

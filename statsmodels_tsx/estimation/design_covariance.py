@@ -13,7 +13,7 @@ from scipy import sparse
 
 from ..arrays import BoolArray, FloatArray, Rows, as_positions, chunks, reciprocal, sum_by, take
 from ..effects.columns import Paths, RescaledBlock, normalized_values
-from ..effects.instruments import CorrelatedLags
+from ..effects.instruments import CorrelatedLags, CovaryingLags
 from ..effects.model_data import ModelData
 from ..linalg.kernel import bartlett_mass
 from ..linalg.solve import transposed
@@ -125,8 +125,9 @@ def design_covariance(data: ModelData, maxlags: int, rank: int) -> Covariance:
     )
     spent: float | None = pooling.df_spent
     if pooling.centred:
-        groups = (x.groups.group[x.flips_at(data.rows)] for x in data.flips.values() if x.groups)
-        spent = max((len(np.unique(x)) for x in groups), default=1)
+        grouped = ((x.groups, x.flips_at(data.rows)) for x in data.flips.values() if x.groups)
+        sizes = (groups.size[np.unique(groups.group[at])] for groups, at in grouped)
+        spent = max((int((x > 1).sum()) for x in sizes), default=1)
     elif spent is None:
         # Rows that share a flip share the cost of the controls, which may outnumber the flips.
         spent = min(rank, q + 1 + (rank - q - 1) * count / n)
@@ -159,36 +160,46 @@ def _centre(data: ModelData, paths: Paths, block: RescaledBlock, resid: FloatArr
     """Return each randomized flip's score, for flips with a fixed count in each group.
 
     A column's scores sum to that of ztilde times U over the flips, where U sums the residuals that
-    a flip multiplies. A group of m flips gets m / (m - 1) sum ztilde^2 (U - mean U)^2. Members that
-    no row shows have U = 0 and no slot, so the others are centred by less, to the same sum.
+    a flip multiplies. A group of m flips gets m / (m - 1) sum ztilde^2 (U - mean U)^2. In general,
+    n flips with correlation r give the mean of U the weight 1 + (n - 1) r, and the rest 1 - r. That
+    serves counts that are partly random, and members that no row shows.
     """
     lagged, value, moved = data.lagged, normalized_values((block,), paths), []
     flips = block.parts[0].product[0][0].flips
     assert flips.groups is not None
-    rows, size = flips.randomized_rows, flips.groups.size
-    seen = flips.flips_at(rows)
+    rows, r = flips.randomized_rows, flips.groups.within
+    seen, path, n_flips = flips.flips_at(rows), paths[flips.name], len(flips.groups.group)
     group = flips.groups.group[seen]
-    count = np.bincount(group, minlength=len(size))
-    share = (1 - np.sqrt(np.maximum(1 - count / size, 0))) / np.maximum(count, 1)
-    factor = np.sqrt(size / np.maximum(size - 1, 1))[group]
+    count = np.bincount(group, minlength=len(r))
+    kept = np.round(1 + (count - 1) * r, 12).clip(0) / (1 - r)
+    share, factor = (1 - np.sqrt(kept)) / np.maximum(count, 1), np.sqrt(1 - r)[group]
+
+    def centred_sums(mix: dict[int, FloatArray], values: FloatArray) -> FloatArray:
+        weights = np.column_stack(list(mix.values()))
+        behind = np.column_stack([flips.flips_at(lagged.source[k]) for k in mix])
+        adder = sparse.csc_matrix(
+            (weights.ravel(), behind.ravel(), np.arange(data.n + 1) * len(mix)),
+            shape=(n_flips, data.n),
+        )
+        sums = (adder @ values.T).T[:, seen]
+        return np.asarray(sums - (sum_by(sums, group, len(r)) * share)[:, group]) * factor
+
     for part in block.parts:
         (newest, lag), *older = part.product
         rest = resid * lagged.multiply(tuple(older), value.__getitem__) if older else resid
         inverse = data.inverses[newest][1] if newest in data.inverses and not older else None
-        if isinstance(inverse, CorrelatedLags):  # An instrument mixes the flips behind its row.
-            mix = dict(enumerate(inverse.row(lag)))
+        if isinstance(inverse, CovaryingLags):  # An instrument mixes the arms too.
+            arms = inverse.centred_arms(flips, path)
+            weights = inverse.row(lag) * take(newest.weight, lagged.source[lag])
+            terms = [(x, dict(enumerate(weights[i :: len(arms)]))) for i, x in enumerate(arms)]
         else:
-            mix = {lag: np.ones(data.n) if inverse is None else 1 / inverse.counts[lag]}
-        weights = np.column_stack(
-            [x * take(newest.weight, lagged.source[k]) for k, x in mix.items()]
-        )
-        behind = np.column_stack([flips.flips_at(lagged.source[k]) for k in mix])
-        adder = sparse.csc_matrix(
-            (weights.ravel(), behind.ravel(), np.arange(data.n + 1) * len(mix)),
-            shape=(len(flips.groups.group), data.n),
-        )
-        ztilde = replace(newest, h=None).value(paths[flips.name])[:, rows] * factor
+            if isinstance(inverse, CorrelatedLags):  # An instrument mixes the flips behind its row.
+                mix = dict(enumerate(inverse.row(lag)))
+            else:
+                mix = {lag: np.ones(data.n) if inverse is None else 1 / inverse.counts[lag]}
+            mix = {k: x * take(newest.weight, lagged.source[k]) for k, x in mix.items()}
+            terms = [(replace(newest, h=None).value(path), mix)]
         for moderator in part.moderators:
-            sums = (adder @ (rest * moderator).T).T[:, seen]
-            moved.append(ztilde * (sums - (sum_by(sums, group, len(size)) * share)[:, group]))
+            scores = [x[:, rows] * centred_sums(mix, rest * moderator) for x, mix in terms]
+            moved.append(np.sum(scores, axis=0))
     return block.rescaling.T @ np.stack(moved, axis=1)
