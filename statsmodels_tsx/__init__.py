@@ -16,6 +16,7 @@ from .models.ols import DesignOLS, ols
 from .planning.comparison import compare_plans
 from .planning.power import mde, power
 from .planning.schedule import schedule
+from .planning.size import sample_size
 from .results.ols import DesignOLSResults
 
 __version__ = "0.1.0"
@@ -39,6 +40,7 @@ __all__ = [
     "mde",
     "ols",
     "power",
+    "sample_size",
     "schedule",
     "scorecard",
     "select_lags",

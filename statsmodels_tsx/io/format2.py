@@ -39,6 +39,7 @@ from ..models.alternative import EstimatorModel
 from ..models.ols import DesignOLS
 from ..planning.comparison import Comparison
 from ..planning.power import Detectable, Power
+from ..planning.size import SampleSize
 from ..results.alternative import EstimatorResults
 from ..results.lazy_data import LazyData
 from ..results.ols import DesignOLSResults, DesignOLSResultsWrapper
@@ -63,6 +64,7 @@ OBJECTS: dict[str, Any] = {
     "RandomizationTest": RandomizationTest,
     "Reference": Reference,
     "RegularSwitchback": designs.RegularSwitchback,
+    "SampleSize": SampleSize,
 }
 
 

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import itertools
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
+from ..data.calendars import DAY, Clock
 from ..data.table import is_vector
-from ..errors import fraction, show
-from ..formula.arguments import Options
-from ..inference.batches import root_seed
+from ..errors import show
 from ..models.ols import caller_scope
+from .inputs import PlanInputs
+from .plan import Plan, Runs
 from .plot import draw_plans
-from .power import Plan
-from .trials import PlanInputs
 
 FIGURES = ("power", "mc_error", "coverage", "bias", "rmse")
 
@@ -26,22 +26,19 @@ class Comparison:
 
     table: pd.DataFrame
     _alpha: float
+    _day: float = math.nan  # in periods, if they have dates
+
+    @property
+    def best(self) -> pd.Series:
+        """The most accurate plan: the first row of the table."""
+        return self.table.iloc[0]
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw each plan's power, coverage and error, and return the figure.
+        """Draw each plan's power, coverage and error, mark the best, and return the figure.
 
         Given an `ax`, only the power is drawn there.
         """
-        table = self.table.sort_values("n_periods", kind="stable")
-        plans = {
-            formula + ("" if pd.isna(window) else f", window {window}"): rows
-            for (formula, window), rows in table.groupby(
-                ["formula", "window"], sort=False, dropna=False
-            )
-        }
-        columns = ("n_periods", "power", "coverage", "rmse")
-        lines = {name: rows[list(columns)].to_numpy(float).T for name, rows in plans.items()}
-        return draw_plans(lines, 1 - self._alpha, ax)
+        return draw_plans(self.table, self._day, 1 - self._alpha, ax)
 
     def __repr__(self) -> str:
         return self.table.to_string(float_format="{:.3g}".format)
@@ -56,9 +53,13 @@ def compare_plans(
     *,
     effects: Any,
     windows: Any = None,
+    designs: Any = None,
     n_periods: Any = None,
+    n_units: Any = None,
     term: Any = None,
     relative: bool = False,
+    per: Any = None,
+    effect_sd: float = 0.0,
     alpha: float = 0.05,
     cov_type: str = "design",
     n_sims: int = 1000,
@@ -67,7 +68,7 @@ def compare_plans(
     eval_env: Any = 0,
     **options: Any,
 ) -> Comparison:
-    """Run `power` for every combination of formula, window and length.
+    """Run `power` for every combination of formula, window, design and size.
 
     The plans are ranked by root mean squared error, which counts the carryover that a plan
     misses as well as its noise. Power alone would favour a plan that is sure of a wrong number.
@@ -77,15 +78,17 @@ def compare_plans(
     formulas : str or list of str
     windows : list, optional
         How long each flip is held: numbers of periods or durations. By default one period.
-    n_periods : list, optional
-        Lengths of the experiment, likewise. By default the history's.
-    history, effects, term, relative, alpha, cov_type, n_sims, rng, n_jobs, eval_env, **options
+    designs : list, optional
+        Designs, in place of ``design`` or ``p``.
+    n_periods, n_units : list, optional
+        Lengths of the experiment, as for `windows`, and numbers of units. By default the history's.
+    history, effects, **others
         As for `power`.
 
     Returns
     -------
     Comparison
-        With ``table`` and ``plot()``.
+        With ``table``, its first row as ``best``, and ``plot()``.
 
     Examples
     --------
@@ -96,24 +99,31 @@ def compare_plans(
     >>> plans.table["window"].tolist()
     [12, 1]
     """
-    scope, seed, alpha = caller_scope(eval_env), root_seed(rng), fraction(alpha, "alpha")
+    scope, runs = caller_scope(eval_env), Runs(alpha, n_sims, rng, n_jobs)
     if "window" in options:
         raise TypeError("compare_plans takes windows=, a list, in place of window=.")
-    choices = [list(x) if is_vector(x) else [x] for x in (formulas, windows, n_periods)]
+    if designs is not None and any(options.get(x) is not None for x in ("design", "p")):
+        raise ValueError("designs= takes the place of design= and p=. Pass only one of them.")
+    given = {"formula": formulas, "window": windows, "design": designs}
+    given |= {"n_periods": n_periods, "n_units": n_units}
+    given = {k: x for k, x in given.items() if x is not None or k not in ("design", "n_units")}
+    choices = [list(x) if is_vector(x) else [x] for x in given.values()]
     if not all(choices):
-        raise ValueError("formulas, windows and n_periods must each hold one choice or more.")
+        raise ValueError(
+            "formulas, windows, designs, n_periods and n_units must each hold one choice or more."
+        )
     rows = []
-    for formula, window, length in itertools.product(*choices):
-        inputs = PlanInputs.of(formula, history, scope, Options.of({**options, "window": window}))
+    for row in (dict(zip(given, x, strict=True)) for x in itertools.product(*choices)):
+        chosen = options | {key: row[key] for key in ("window", "design") if key in row}
+        inputs = PlanInputs.of(row["formula"], history, scope, chosen, cov_type, relative, per)
         try:
-            plan = Plan(inputs, effects, term, relative, length, cov_type)
-            found = plan.summarize(plan.simulate(1.0, n_sims, seed, n_jobs), 1.0, alpha)
+            plan = Plan(inputs, effects, term, effect_sd, row["n_periods"], row.get("n_units"))
+            found = plan.report(runs, plan.simulate(runs))
         except ValueError as error:
-            raise ValueError(
-                f"The plan {show(formula)} with window={show(window)} and n_periods={show(length)} "
-                f"cannot be run. {error}"
-            ) from error
-        rows.append((formula, window, found.n_periods, *(getattr(found, x) for x in FIGURES)))
-    table = pd.DataFrame(rows, columns=["formula", "window", "n_periods", *FIGURES])
-    table["window"] = pd.Series([row[1] for row in rows], dtype=object)
-    return Comparison(table.sort_values("rmse", kind="stable", ignore_index=True), alpha)
+            named = ", ".join(f"{key}={show(x)}" for key, x in row.items() if x is not None)
+            raise ValueError(f"The plan with {named} cannot be run. {error}") from error
+        rows.append(row | {key: x for key, x in found.items() if key in (*row, *FIGURES)})
+    table = pd.DataFrame(rows)
+    table["window"] = pd.Series([row["window"] for row in rows], dtype=object)
+    day = plan.horizon.history.data.timeline.clock.periods_in(Clock("wall", DAY))
+    return Comparison(table.sort_values("rmse", kind="stable", ignore_index=True), runs.alpha, day)

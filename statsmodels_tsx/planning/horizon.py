@@ -1,163 +1,158 @@
-"""A history of the wanted length: its last periods, or a bootstrap that respects its season."""
+"""How long a history is, in which seasons, and which of its rows make an experiment."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from ..arrays import BoolArray, IntArray, as_positions, first_rows, reciprocal
-from ..data.calendars import DAY, Clock
-from ..data.table import is_vector
+from ..arrays import BoolArray, IntArray, first_rows, reciprocal, runs
+from ..data.calendars import DAY, MOST_PERIODS, Clock
 from ..data.windows import names_windows, window_length
-from ..effects.model_data import ModelData
+from ..effects.parameters import Estimand
+from ..errors import whole_number
 from ..formula.problem import Problem
-from .trials import PlanInputs
 
-
-def season_length(data: ModelData) -> int:
-    """Return a week or a day in periods if the history holds two, else its strongest cycle."""
-    line = data.timeline
-    span = line.span
-    for season in (Clock("wall", 7 * DAY), Clock("wall", DAY), Clock("month", 12)):
-        length = line.clock.periods_in(season)
-        if 1 < length <= span / 2 and float(length).is_integer():
-            return int(length)
-    period, unit, y = line.period[data.rows], line.unit[data.rows], data.outcome
-    if span > 10 * len(period):
-        return 1
-    centred = y - (np.bincount(unit, y) * reciprocal(np.bincount(unit) * 1.0))[unit]
-    spectrum = np.abs(np.fft.rfft(np.bincount(period, centred), 2 * span)) ** 2
-    covariance = np.fft.irfft(spectrum)[: span // 2 + 1]
-    # Past the first dip, a peak is a cycle and not mere persistence.
-    later = np.where(np.cumsum(covariance < 0) > 0, covariance, 0)
-    return int(later.argmax()) if later.max() > 0.3 * covariance[0] else 1
+MOST_ROWS = MOST_PERIODS  # of a simulated experiment that is larger than its history
 
 
 @dataclass(frozen=True, eq=False)
-class Resample:
-    """For each new period: the period that it copies, its block, and whether it is fitted."""
+class Layout:
+    """The rows of a simulated experiment, sorted by unit and period."""
 
-    source: IntArray
-    block: IntArray
+    source: IntArray  # the row of the history's timeline that each one copies
+    unit: IntArray
+    period: IntArray
+    lap: IntArray  # how often the history has run out before it
+    twin: IntArray  # how many of the other units are earlier copies of the same unit
     fitted: BoolArray
+
+    @property
+    def has_copies(self) -> bool:
+        """Whether any row of the history is used twice."""
+        return bool(self.lap.any() or self.twin.any())
 
 
 @dataclass(frozen=True, eq=False)
 class Horizon:
-    """How a history is cut and joined to reach another length."""
+    """The size of an experiment, beside the history that stands in for it."""
 
-    span: int
-    wanted: int
-    cuts: IntArray  # the periods that split no window or block of the design
-    season: int
-    depth: int  # how far back the outcome and the controls look
+    history: Problem
+    window: int  # the periods for which a flip is usually held
+    n_periods: int
+    n_units: int
 
     @classmethod
-    def of(cls, problem: Problem, inputs: PlanInputs, wanted: int) -> Horizon:
-        """Return the horizon of this length."""
-        line, window = problem.data.timeline, inputs.options.window
-        span, depth = line.span, problem.spec.depth
-        free = np.ones(span + 1, dtype=bool)
-        if names_windows(window, problem.table):
-            if problem.data.window_id is not None:
-                inside = np.delete(np.arange(len(line)), first_rows(problem.data.window_id))
-                free[line.period[inside]] = False
-        elif window is not None:
-            free = np.arange(span + 1) % window_length(window, line.clock) == 0
-        cuts = np.flatnonzero(free)[:: max(x.dependence_span for x in problem.data.flips.values())]
-        if wanted > span and depth and window is None and problem.data.window_id is not None:
+    def of(cls, history: Problem, window: Any, n_periods: Any, n_units: Any) -> Horizon:
+        """Return the horizon that these arguments ask for; by default the history's own."""
+        data, line, length = history.data, history.data.timeline, 1
+        if window is not None and not names_windows(window, history.table):
+            length = window_length(window, line.clock)
+        elif data.window_id is not None:
+            sizes = runs(data.window_id if line.absent is None else data.window_id[~line.absent])[1]
+            length = int(np.median(sizes))
+        have = max(len(line.units), 1)
+        periods = (
+            line.span if n_periods is None else window_length(n_periods, line.clock, "n_periods")
+        )
+        units = have if n_units is None else whole_number(n_units, "n_units", 1)
+        rows = len(line) * max(periods, line.span) * units // (line.span * have)
+        if rows > max(MOST_ROWS, len(line)) or (n_periods is not None and periods > MOST_PERIODS):
             raise ValueError(
-                f"{inputs.options.design!r} sets its own windows, so with lagged controls it "
-                "cannot be planned beyond its history. Give a longer history, or plan with window=."
+                f"n_periods={periods:,} with n_units={units:,} is too large to simulate: the most "
+                f"is {MOST_ROWS:,} periods or rows. Use fewer, or longer periods."
             )
-        if len(cuts) == 1 and wanted > span:
-            cuts = np.append(cuts, span)
-        return cls(span, wanted, cuts, season_length(problem.data) if wanted > span else 1, depth)
-
-    def _cut_before(self, period: int) -> int:
-        return int(self.cuts[np.searchsorted(self.cuts, max(period, 0), "right") - 1])
+        if periods > line.span and history.spec.depth and window is None and length > 1:
+            raise ValueError(
+                "The design sets its own windows, so with lagged controls it cannot be planned "
+                "beyond its history. Give a longer history, or plan with window=."
+            )
+        if units != have and any(x.estimand is Estimand.SPILLOVER for x in data.parameters.curves):
+            raise ValueError(
+                f"n_units={units} cannot be planned with spillover, since other units have other "
+                "neighbours. Give a history of the units that will take part."
+            )
+        for flip in (x.flip_id for x in data.flips.values() if units > have):
+            if flip is not None and (line.unit != line.unit[first_rows(flip)][flip]).any():
+                raise ValueError(
+                    f"n_units={units} is more than the history's {have}, and the design does not "
+                    "say which flips the new units would share. Reduce the history to one unit "
+                    "for each cluster."
+                )
+        return cls(history, length, periods, units)
 
     @property
-    def edges(self) -> list[int]:
-        """The ends of the blocks: whole seasons, and long enough to keep persistence."""
-        seasonal = self.cuts[self.cuts % self.season == 0]
-        seasonal = seasonal if seasonal[-1] > max(self.depth, self.span / 2) else self.cuts
-        shortest, edges = max(2 * self.span ** (1 / 3), 4 * self.depth), [0]
-        for cut in seasonal.tolist():
-            if cut - edges[-1] >= shortest and seasonal[-1] - cut >= shortest:
-                edges.append(cut)
-        return [*edges, int(seasonal[-1])]
+    def history_units(self) -> int:
+        """The number of units in the history."""
+        return max(len(self.history.data.timeline.units), 1)
 
-    def draw(self, rng: np.random.Generator) -> Resample:
-        """Return the periods of one experiment.
+    @cached_property
+    def _extent(self) -> int:
+        """The history's periods, with the night after its last day if it is closed at night."""
+        line = self.history.data.timeline
+        gap = int(np.diff(np.unique(line.period)).max(initial=1)) - 1
+        return line.span + gap * (gap < line.clock.periods_in(Clock("wall", 3 * DAY)))
 
-        A lag across a join would see a jump that no real series makes, so each block comes with
-        the periods that its lags need, and those are not fitted.
+    @cached_property
+    def season(self) -> int:
+        """A week, a day or a year in periods if the history holds two, else its strongest cycle."""
+        data, line = self.history.data, self.history.data.timeline
+        for season in (Clock("wall", 7 * DAY), Clock("wall", DAY), Clock("month", 12)):
+            length = line.clock.periods_in(season)
+            if 1 < length <= self._extent / 2 and float(length).is_integer():
+                return int(length)
+        period, unit, y = line.period[data.rows], line.unit[data.rows], data.outcome
+        if line.span > 10 * len(period):
+            return 1
+        centred = y - (np.bincount(unit, y) * reciprocal(np.bincount(unit) * 1.0))[unit]
+        spectrum = np.abs(np.fft.rfft(np.bincount(period, centred), 2 * line.span)) ** 2
+        covariance = np.fft.irfft(spectrum)[: line.span // 2 + 1]
+        # Past the first dip, a peak is a cycle and not mere persistence.
+        later = np.where(np.cumsum(covariance < 0) > 0, covariance, 0)
+        return int(later.argmax()) if later.max() > 0.3 * covariance[0] else 1
+
+    @cached_property
+    def lap_length(self) -> int:
+        """The periods that are repeated: whole seasons and whole windows, if the history allows."""
+        span, depth = self.history.data.timeline.span, self.history.spec.depth
+        for step, most in ((math.lcm(self.season, self.window), self._extent), (self.window, span)):
+            length = (most if self.season > 1 else span) // step * step
+            if length > depth:
+                return length
+        return span
+
+    def lay_out(self, rng: np.random.Generator) -> Layout:
+        """Return the rows of one experiment.
+
+        The history's periods and units are used equally often, as far as whole numbers allow. Drawn
+        with replacement, a few weeks would often be all the same week, which has no noise at all
+        once the hour of the week is absorbed.
         """
-        if self.wanted <= self.span:
-            source = self._cut_before(self.span - self.wanted) + np.arange(self.wanted)
-            return Resample(source, 0 * source, source >= 0)
-        edges, needed = self.edges, self.wanted - self.depth
-        sources, fitted = [], []
-        while needed > 0:
-            i = rng.integers(len(edges) - 1)
-            start = max(edges[i], self.depth)
-            end = min(max(edges[i + 1], start + 1), start + needed)
-            sources.append(np.arange(self._cut_before(start - self.depth), end))
-            fitted.append(sources[-1] >= start)
-            needed -= end - start
-        block = np.repeat(np.arange(len(sources)), [len(x) for x in sources])
-        return Resample(np.concatenate(sources), block, np.concatenate(fitted))
-
-
-def resample_history(problem: Problem, inputs: PlanInputs, resample: Resample) -> PlanInputs:
-    """Return the setting on the history's rows in these periods, one after another."""
-    line, table, options = problem.data.timeline, problem.table, inputs.options
-    by_period = np.argsort(line.period, kind="stable")
-    if line.absent is not None:
-        by_period = by_period[~line.absent[by_period]]
-    low, high = (
-        np.searchsorted(line.period[by_period], resample.source, x) for x in ("left", "right")
-    )
-    period = np.repeat(np.arange(len(low)), high - low)
-    rows = by_period[(high - np.cumsum(high - low))[period] + np.arange(len(period))]
-    at = as_positions(line.order)[rows]
-
-    def moved(value: Any) -> Any:
-        if is_vector(value) and len(value) == len(table):
-            value = table.align(value, "A variable")
-        elif not (
-            isinstance(value, (pd.DataFrame, np.ndarray)) and value.shape[:1] == (len(table),)
-        ):
-            return value
-        return value[at] if isinstance(value, np.ndarray) else value.iloc[at].reset_index(drop=True)
-
-    window = options.window
-    if names_windows(window, table):
-        labels = pd.factorize(table.read(window, "window")[0])[0]
-        window = resample.block[period] * len(table) + labels[at]
-    elif window is not None:
-        window = window_length(window, line.clock)
-    subset = resample.fitted[period]
-    if options.subset is not None:
-        subset &= table.mask(options.subset)[at]
-    design = options.shared_design()
-    staged = replace(
-        options,
-        p=None,
-        design=design and design._with_arrays(moved),
-        time=period,
-        freq=1,
-        unit=moved(options.unit),
-        window=window,
-        absorb=moved(options.absorb),
-        subset=subset,
-    )
-    levels = {x: table.column(x, "") for x in table.index.names if x and x not in table.frame}
-    history = moved(table.frame.assign(**levels))
-    return PlanInputs(
-        inputs.formula, history, {k: moved(x) for k, x in inputs.scope.items()}, staged
-    )
+        line, depth = self.history.data.timeline, self.history.spec.depth
+        rows = np.arange(len(line)) if line.absent is None else np.flatnonzero(~line.absent)
+        if self.n_periods <= line.span:
+            start = (line.span - self.n_periods) // self.window * self.window
+            lap, period, end = 0 * rows, line.period[rows] - start, self.n_periods
+        else:
+            # A lag across a join would see a jump that no real series makes. So the periods that
+            # the lags need are not fitted in any lap, and are made up for at the end.
+            laps, rest = divmod(self.n_periods - depth, self.lap_length - depth)
+            rows = rows[line.period[rows] < self.lap_length]
+            lap, rows = np.repeat(np.arange(laps + 1), len(rows)), np.tile(rows, laps + 1)
+            period = line.period[rows] + lap * self.lap_length
+            end = laps * self.lap_length + (rest and rest + depth)
+        have = self.history_units
+        copies = np.full(have, self.n_units // have)
+        if self.n_units % have:
+            copies[rng.permutation(have)[: self.n_units % have]] += 1
+        counts = copies[line.unit[rows]] * ((period >= 0) & (period < end))
+        at = np.repeat(np.arange(len(rows)), counts)
+        twin = np.arange(len(at)) - (np.cumsum(counts) - counts)[at]
+        unit = twin * have + line.unit[rows[at]]
+        order = np.argsort(unit, kind="stable")
+        at = at[order]
+        fitted = (lap[at] == 0) | (line.period[rows[at]] >= depth)
+        return Layout(rows[at], unit[order], period[at], lap[at], twin[order], fitted)

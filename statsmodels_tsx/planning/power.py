@@ -2,21 +2,17 @@
 
 from __future__ import annotations
 
-import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..data.windows import window_length
-from ..errors import fraction, warn, whole_number
-from ..formula.arguments import Options
-from ..inference.batches import cut, number_draws, root_seed, run_tasks
 from ..models.ols import caller_scope
-from .horizon import Horizon, resample_history
-from .trials import AssumedEffects, PlanInputs, Simulator, Trials, uses_outcome
+from .inputs import PlanInputs, uses_outcome
+from .plan import Plan, Runs
+from .trials import Trials
 
-TASKS = 20  # each on a bootstrap of its own, when the history is too short
+MOST_PASSES = 8  # of the search for an effect in which the outcome or the fit is not linear
 
 
 @dataclass(frozen=True, repr=False)
@@ -31,13 +27,15 @@ class Power:
     total: float
     n_periods: int
     n_sims: int
+    n_units: int | None = None
 
     def __repr__(self) -> str:
+        units = f" of {self.n_units:,} units" if (self.n_units or 1) > 1 else ""
         return (
             f"Power {self.power:.3f} (Monte Carlo error {self.mc_error:.3f}) for a total effect of "
-            f"{self.total:.4g} in {self.n_periods:,} periods.\nIntervals cover it at a rate of "
-            f"{self.coverage:.3f}; bias {self.bias:.3g}, root mean squared error {self.rmse:.3g} "
-            f"({self.n_sims:,} simulations)."
+            f"{self.total:.4g} in {self.n_periods:,} periods{units}.\nIntervals cover it at a "
+            f"rate of {self.coverage:.3f}; bias {self.bias:.3g}, root mean squared error "
+            f"{self.rmse:.3g} ({self.n_sims:,} simulations)."
         )
 
 
@@ -54,90 +52,6 @@ class Detectable(Power):
         return f"Minimum detectable total effect: {self.mde:.4g}.\n{Power.__repr__(self)}"
 
 
-class Plan:
-    """One formula, design and length, ready to be simulated at any scale of the effects."""
-
-    def __init__(
-        self,
-        inputs: PlanInputs,
-        effects: Any,
-        term: Any,
-        relative: bool,
-        n_periods: Any,
-        cov_type: str,
-    ) -> None:
-        self.inputs, self.problem, self.cov_type = inputs, inputs.problem(), cov_type
-        data = self.problem.data
-        if data.outcome.min() == data.outcome.max():
-            raise ValueError(
-                f"The history of {data.parameters.outcome} never varies. Check its column."
-            )
-        self.assumed = AssumedEffects.of(data, effects, term, relative)
-        self.total = self.assumed.total(data.parameters.curve(term))
-        self.n_periods = data.timeline.span
-        if n_periods is not None:
-            self.n_periods = window_length(n_periods, data.timeline.clock, "n_periods")
-        if relative and not data.outcome.mean() > 0:
-            raise ValueError(
-                f"relative=True needs an outcome whose mean is positive; that of "
-                f"{data.parameters.outcome} is {data.outcome.mean():.3g}. "
-                "Give effects in its units."
-            )
-
-    def simulate(self, scale: float, n_sims: Any, seed: int, n_jobs: Any) -> Trials:
-        """Return the experiments that a fit accepts."""
-        count, data = whole_number(n_sims, "n_sims", 1), self.problem.data
-        draws, noise = number_draws(count, "n_sims"), 1.0
-        if self.n_periods > data.timeline.span:
-            # Copies of a residual would let the controls fit it better than they will fit new ones.
-            noise = float(np.sqrt(data.n / (data.n - data.control_basis.rank)))
-        simulator = Simulator(self.inputs, self.assumed, noise, self.cov_type, scale)
-        work = functools.partial(
-            _run, simulator, Horizon.of(self.problem, self.inputs, self.n_periods), seed
-        )
-        terms = np.hstack(run_tasks(work, cut(draws, max(-(-count // TASKS), 50)), n_jobs))
-        refused = 1 - terms.shape[1] / count
-        message = (
-            f"A fit would refuse {refused:.0%} of the schedules of this plan, which has too few "
-            "flips for its formula. Use more periods, shorter windows or fewer lags."
-        )
-        if refused == 1:
-            raise ValueError(message)
-        if refused > 0.05:
-            warn(f"{message} The figures are for the others.")
-        return Trials(terms)
-
-    def summarize(self, trials: Trials, scale: float, alpha: float, kind: type[Any] = Power) -> Any:
-        """Return the rates and errors at this scale of the effects."""
-        (estimate, error), critical = trials.at(scale), trials.critical(alpha)
-        miss, count = estimate - scale * self.total, len(estimate)
-        rate = float(np.mean(np.abs(estimate) > critical * error))
-        return kind(
-            power=rate,
-            mc_error=float(np.sqrt(rate * (1 - rate) / count)),
-            coverage=float(np.mean(np.abs(miss) <= critical * error)),
-            bias=float(miss.mean()),
-            rmse=float(np.sqrt(np.mean(miss**2))),
-            total=scale * self.total,
-            n_periods=self.n_periods,
-            n_sims=count,
-        )
-
-
-def _run(simulator: Simulator, horizon: Horizon, seed: int, task: range) -> Any:
-    rng = np.random.default_rng([seed, task.start])
-    if horizon.wanted != horizon.span:
-        inputs = resample_history(simulator.problem, simulator.inputs, horizon.draw(rng))
-        simulator = replace(simulator, inputs=inputs)
-    terms = simulator.run(task, rng)
-    if simulator.assumed.relative:
-        terms /= (
-            simulator.assumed.baseline(simulator.problem.data)
-            ** np.array([1, 1, 2, 2, 2, 0])[:, None]
-        )
-    return terms
-
-
 def power(
     formula: str,
     history: Any,
@@ -145,7 +59,10 @@ def power(
     effects: Any,
     term: Any = None,
     relative: bool = False,
+    per: Any = None,
+    effect_sd: float = 0.0,
     n_periods: Any = None,
+    n_units: int | None = None,
     alpha: float = 0.05,
     cov_type: str = "design",
     n_sims: int = 1000,
@@ -157,8 +74,9 @@ def power(
     """Return the chance of detecting a total effect, by simulation on a history.
 
     Each simulation draws a schedule from the design, adds sum_k effects[k] Z[t-k] to the history
-    and fits the formula. With zero effects it is an A/A test: ``coverage`` then tells whether the
-    intervals can be trusted on this series.
+    and fits the formula. An outcome that is 0 or 1 stays so: events are added or removed at random.
+    With zero effects it is an A/A test: ``coverage`` then tells whether the intervals can be
+    trusted on this series.
 
     Parameters
     ----------
@@ -166,17 +84,26 @@ def power(
         As it will be fitted.
     history : DataFrame
         The outcome and the controls without treatment, one row for each period (and unit).
-    effects : list or dict
+    effects : list, function or dict
         The effect at lags 0, 1, ..., on the scale of the formula's left side. It may outlast the
-        formula's lags: bias and coverage are of its whole sum. A dict gives a list for each
-        treatment, arm or spillover, as in ``{"Z": [1], "Z.spill": [0.5]}``.
+        formula's lags: bias and coverage are of its whole sum. A function takes the experiment's
+        rows, with a column ``elapsed`` of periods since each unit's first, and returns each row's
+        effect, or a list of those by lag. A dict gives either for each treatment, arm or
+        spillover, as in ``{"Z": [1], "Z.spill": [0.5]}``.
     term : str, optional
         The total to test, if there are several.
     relative : bool
-        Take the effects as shares of each row's outcome, 0.02 for 2%.
+        Take the effects as shares of each row's outcome, 0.02 for 2%, and test the percentage.
+    per : str or array_like, optional
+        Take the effects as changes in the outcome per this count, and test that ratio. The count
+        itself stays as in the history.
+    effect_sd : float
+        The standard deviation of the total between units. Each simulation draws their effects anew.
     n_periods : int or str, optional
         The length of the experiment, in periods or as a duration; by default the history's. A
-        shorter one uses the last periods; a longer one resamples whole seasons.
+        shorter one uses the last periods; a longer one repeats whole seasons.
+    n_units : int, optional
+        The number of units; by default the history's. Whole units are resampled.
     alpha : float
         The size of the two-sided test.
     cov_type : str
@@ -187,8 +114,7 @@ def power(
     n_jobs : int, optional
         The number of joblib workers.
     eval_env, **options
-        ``p``, ``design``, ``time``, ``unit``, ``freq``, ``window``, ``absorb`` and ``subset``,
-        as for `ols`.
+        ``p``, ``design``, ``time``, ``unit``, ``window`` and the other arguments of `ols`.
 
     Returns
     -------
@@ -202,12 +128,12 @@ def power(
     >>> found.power > 0.95
     True
     """
-    inputs = PlanInputs.of(formula, history, caller_scope(eval_env), Options.of(options))
-    plan, alpha = (
-        Plan(inputs, effects, term, relative, n_periods, cov_type),
-        fraction(alpha, "alpha"),
+    inputs = PlanInputs.of(
+        formula, history, caller_scope(eval_env), options, cov_type, relative, per
     )
-    return plan.summarize(plan.simulate(1.0, n_sims, root_seed(rng), n_jobs), 1.0, alpha)
+    runs = Runs(alpha, n_sims, rng, n_jobs)
+    plan = Plan(inputs, effects, term, effect_sd, n_periods, n_units)
+    return Power(**plan.report(runs, plan.simulate(runs)))
 
 
 def mde(
@@ -218,7 +144,10 @@ def mde(
     power: float = 0.8,
     term: Any = None,
     relative: bool = False,
+    per: Any = None,
+    effect_sd: float = 0.0,
     n_periods: Any = None,
+    n_units: int | None = None,
     alpha: float = 0.05,
     cov_type: str = "design",
     n_sims: int = 1000,
@@ -231,8 +160,8 @@ def mde(
 
     Parameters
     ----------
-    effects : list or dict
-        The shape of the effect over the lags, which is scaled.
+    effects : list, function or dict
+        The shape of the effect, which is scaled; `effect_sd` is not.
     power : float
         The chance of detection to reach.
     formula, history, **others
@@ -249,38 +178,52 @@ def mde(
     >>> round(tsx.mde("Y ~ lags(Z, 0)", history, p=0.5, rng=0).mde, 1)
     0.3
     """
-    inputs = PlanInputs.of(formula, history, caller_scope(eval_env), Options.of(options))
-    plan, alpha = (
-        Plan(inputs, effects, term, relative, n_periods, cov_type),
-        fraction(alpha, "alpha"),
+    inputs = PlanInputs.of(
+        formula, history, caller_scope(eval_env), options, cov_type, relative, per
     )
-    if not alpha < fraction(power, "power") or not plan.total:
+    runs = Runs(alpha, n_sims, rng, n_jobs)
+    plan = Plan(inputs, effects, term, effect_sd, n_periods, n_units)
+    target = runs.target(power, plan.simulator.outcomes.total)
+    return Detectable(**plan.report(runs, *_detectable(plan, runs, target)))
+
+
+def _detectable(plan: Plan, runs: Runs, target: float) -> tuple[Trials, float]:
+    """Return the least scale of the effects that reaches this power, after the trials near it."""
+    outcomes, data = plan.simulator.outcomes, plan.simulator.procedure.data
+    linear = not (outcomes.relative or outcomes.event_rate or uses_outcome(plan.simulator.problem))
+    # The search starts from the textbook's size for independent rows.
+    size = data.outcome_all_rows if outcomes.relative else outcomes.divisor
+    guess = 5.6 * np.std(data.control_basis.net(data.outcome)) / np.sqrt(data.n) or 1.0
+    guess /= abs(outcomes.total * (1 if size is None else size[data.rows].mean()))
+    most = 0.999 * outcomes.largest_scale
+    for _ in range(MOST_PASSES):
+        tried = float(min(guess, most))
+        trials = plan.simulate(runs, (tried, tried / 2))
+        scale = _smallest_scale(trials, runs, target, tried)
+        if linear or abs(scale / tried - 1) < 0.01 or scale > most == tried:
+            break
+        guess = min(scale, 4 * tried)
+    if not scale < most:
         raise ValueError(
-            f"mde needs power={power} above alpha={alpha}, and effects whose sum is not 0; "
-            f"it is {plan.total:g}."
+            f"No possible effect of this shape reaches power={target}: the experiment is too "
+            "small, or the carryover that the formula leaves out grows with the effect. Use more "
+            "periods, more lags or longer windows."
         )
-    seed, scale = root_seed(rng), 0.0
-    # A control that is made from the outcome moves with the scale, so the scale is found again.
-    for _ in range(3 if uses_outcome(plan.problem) else 1):
-        trials = plan.simulate(scale, n_sims, seed, n_jobs)
-        scale = _smallest_scale(trials, alpha, power, abs(plan.total))
-    return plan.summarize(trials, scale, alpha, Detectable)
+    return trials, scale
 
 
-def _smallest_scale(trials: Trials, alpha: float, target: float, total: float) -> float:
-    critical = trials.critical(alpha)
+def _smallest_scale(trials: Trials, runs: Runs, target: float, guess: float) -> float:
+    """Return the least scale at which the trials reach this power; infinity if there is none."""
+    critical = trials.critical(runs.alpha)
 
     def reaches(scale: float) -> bool:
         estimate, error = trials.at(scale)
-        return bool(np.mean(np.abs(estimate) > critical * error) >= target)
+        return bool(np.sum(np.abs(estimate) > critical * error) / runs.count >= target)
 
-    grid = np.median(trials.at(0)[1]) / total * np.append(0, np.geomspace(0.1, 1e4, 100))
+    grid = guess * np.append(0, np.geomspace(1e-2, 1e4, 120))
     first = next((i for i, scale in enumerate(grid) if i and reaches(scale)), None)
     if first is None:
-        raise ValueError(
-            f"No effect of this shape reaches power={target}: the carryover that the formula "
-            "leaves out grows with it. Use more lags, longer windows or more periods."
-        )
+        return np.inf
     low, high = grid[first - 1 : first + 1]
     for _ in range(30):
         middle = (low + high) / 2

@@ -2,219 +2,180 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from ..arrays import FloatArray
-from ..data.table import as_frame
 from ..effects.columns import Paths
-from ..effects.model_data import ModelData
 from ..effects.parameters import ImpulseResponse
-from ..errors import flag, show, show_all
-from ..estimation.cov_types import CovOptions
 from ..estimation.fit import Procedure
-from ..estimation.ols import LeastSquares
-from ..formula.arguments import Options
-from ..formula.build import build_problem
-from ..formula.evaluate import find_treatments
-from ..formula.parse import parse
 from ..formula.problem import Problem
-from ..formula.treatments import UNDRAWN
 from ..inference.batches import batch_size, cut
 from ..inference.redraws import draw_paths, samplers_of
+from .assumed import AssumedEffects, Outcomes
+from .inputs import uses_outcome
+from .staging import Experiment
 
 NORMAL = 1e9  # degrees of freedom at which Student's t is the normal
 
 
 @dataclass(frozen=True, eq=False)
-class PlanInputs:
-    """A formula and a design on a history that holds no treatment."""
-
-    formula: str
-    history: pd.DataFrame
-    scope: dict[str, Any]
-    options: Options
-
-    @classmethod
-    def of(cls, formula: str, history: Any, scope: Any, options: Options) -> PlanInputs:
-        """Return the setting, with any treatment column of the history set aside."""
-        parsed, frame = parse(formula), as_frame(history, "history")
-        treatments = find_treatments(parsed, scope)
-        for name in treatments:
-            if name not in parsed.variables:
-                raise ValueError(
-                    f"The treatment {show(name)} is an expression, but planning draws it. Give it "
-                    "a plain name, as in lags(Z, 4)."
-                )
-        functions = [name for factor in parsed.factors.values() for name in factor.functions]
-        names = {name: scope[name] for name in [*parsed.variables, *functions] if name in scope}
-        names = {name: x for name, x in names.items() if name not in frame or name in functions}
-        names.update(dict.fromkeys(treatments, UNDRAWN))
-        return cls(formula, frame.drop(columns=treatments, errors="ignore"), names, options)
-
-    def problem(self, history: pd.DataFrame | None = None) -> Problem:
-        """Return the problem on the history, or on a changed copy of it."""
-        return build_problem(
-            self.formula, self.history if history is None else history, self.scope, self.options
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class AssumedEffects:
-    """The effects that are added to the history, and the total that is tested."""
-
-    effects: dict[str, FloatArray]  # by treatment, arm or spillover
-    term: Any
-    relative: bool
-
-    @classmethod
-    def of(cls, data: ModelData, effects: Any, term: Any, relative: bool) -> AssumedEffects:
-        """Read `effects`: a list by lag, or a dict of such lists."""
-        parameters = data.parameters
-        curve = parameters.curve(term)
-        given = effects if isinstance(effects, Mapping) else {curve.members[0]: effects}
-        read = {}
-        for name, values in given.items():
-            try:
-                array = np.atleast_1d(np.array(values, dtype=float))
-            except (TypeError, ValueError):
-                array = np.array([np.nan])
-            if array.ndim > 1 or not len(array) or not np.isfinite(array).all():
-                raise ValueError(
-                    f"effects must list the effect at lags 0, 1, ...; got {show(values)}."
-                )
-            read[parameters.resolve(name)] = array
-        unknown = [x for x in read if x in data.flips and len(data.flips[x].arms) > 2]
-        if unknown:
-            raise ValueError(
-                f"effects must name an arm of {unknown[0]}: "
-                f"{show_all(c.term for c in parameters.curves)}."
-            )
-        if curve.weighted:
-            raise ValueError("An effect weighted by h has no planned total. Plan without h.")
-        return cls(read, term, flag(relative, "relative"))
-
-    def total(self, curve: ImpulseResponse) -> float:
-        """Return the sum of the effects that the tested total should find."""
-        return float(sum(x.sum() for name, x in self.effects.items() if name in curve.members))
-
-    def baseline(self, data: ModelData) -> float:
-        """Return the mean outcome of the rows that the tested effects reach."""
-        curve, line, levels, shares = data.parameters.curve(self.term), data.timeline, [], []
-        ztildes = {c.curve: c for part in data.parts for c, _ in part.product}
-        for name in self.effects.keys() & curve.members:
-            live = np.broadcast_to(ztildes[name].is_randomized, len(line))
-            for k, effect in enumerate(self.effects[name][: data.parameters.last_lag + 1]):
-                reached = line.shift(live, k)[data.rows]
-                if effect and reached.any():
-                    levels.append(reached @ data.outcome / reached.sum())
-                    shares.append(effect)
-        return float(np.average(levels, weights=shares) if sum(shares) else data.outcome.mean())
-
-    def lift(self, data: ModelData, paths: Paths) -> FloatArray:
-        """Return what the treatment adds to each row of the timeline. Absent periods are off."""
-        line, ztildes = (
-            data.timeline,
-            {c.label: c for x in data.parts for c, _ in x.product},
-        )
-        lift = np.zeros((len(next(iter(paths.values()))), len(line)))
-        for name, effects in self.effects.items():
-            source = None if name in paths else ztildes[name]
-            level = paths[name] if source is None else source.level(paths[source.flips.name])
-            level = level.astype(float)
-            for k in np.flatnonzero(effects[: line.span]).tolist():
-                lift += effects[k] * line.shift(level, k)
-        return lift * data.outcome_all_rows if self.relative else lift
-
-
-@dataclass(frozen=True, eq=False)
 class Trials:
-    """Each simulated experiment's total, as a line in the scale of the effects.
+    """The totals of the experiments that gave an interval; log ratios on a relative scale.
 
-    The estimate is a + s b, and its variance aa + 2 s ab + s^2 bb.
+    Each is fitted at one scale of the effects, or at two. The line through those two gives any
+    other scale: exactly if the outcome and the fit are linear in it, and else nearby.
     """
 
-    terms: FloatArray  # a, b, aa, ab, bb and the degrees of freedom, by experiment
+    scales: FloatArray  # experiments by scales, like the estimates
+    estimates: FloatArray
+    cov: FloatArray
+    df: FloatArray
+    total: FloatArray  # of the effects at scale 1
+    departure: FloatArray  # from that, of what the interval should cover
+
+    @classmethod
+    def join(cls, parts: Sequence[Trials]) -> Trials:
+        """Return the experiments of all the parts."""
+        return cls(*(np.concatenate([getattr(x, y.name) for x in parts]) for y in fields(cls)))
 
     def at(self, scale: float) -> tuple[FloatArray, FloatArray]:
         """Return the estimates and their standard errors."""
-        a, b, aa, ab, bb, _ = self.terms
-        return a + scale * b, np.sqrt(np.maximum(aa + scale * (2 * ab + scale * bb), 0))
+        first, *others = self.scales[0]
+        weights = np.ones(1)
+        if others:
+            weights = np.array([others[0] - scale, scale - first]) / (others[0] - first)
+        return self.estimates @ weights, np.sqrt(np.maximum(self.cov @ weights @ weights, 0))
 
     def critical(self, alpha: float) -> FloatArray:
         """Return each experiment's two-sided critical value."""
-        return -special.stdtrit(self.terms[-1], alpha / 2)
+        return -special.stdtrit(self.df, alpha / 2)
 
 
 @dataclass(frozen=True, eq=False)
 class Simulator:
-    """Runs simulated experiments on one history."""
+    """Runs simulated experiments on one set of rows."""
 
-    inputs: PlanInputs
+    experiment: Experiment
+    problem: Problem
     assumed: AssumedEffects
-    noise: float  # the factor on the history's residuals
-    cov_type: str
-    scale: float  # of the effects, in controls that are made from the outcome
 
     @cached_property
-    def problem(self) -> Problem:
-        """The problem on the history as it is."""
-        return self.inputs.problem()
+    def procedure(self) -> Procedure:
+        """The analysis, on the rows without any effect."""
+        return self.experiment.inputs.procedure(self.problem)
 
-    def run(self, draws: range, rng: np.random.Generator) -> FloatArray:
-        """Return the terms of `Trials` for the draws that a fit accepts."""
-        data, procedure = self.problem.data, self._procedure(self.problem)
-        samplers, feedback, found = (
-            samplers_of(data, list(data.flips)),
-            uses_outcome(self.problem),
-            [],
+    @cached_property
+    def curve(self) -> ImpulseResponse:
+        """The effects whose total is tested."""
+        return self.procedure.data.parameters.curve(self.assumed.term)
+
+    @cached_property
+    def outcomes(self) -> Outcomes:
+        """What each path would make of the outcome."""
+        data, inputs = self.procedure.data, self.experiment.inputs
+        return Outcomes(
+            data,
+            self.assumed.on_rows(data, self.experiment.rows),
+            self.curve.members,
+            self.assumed.sd,
+            inputs.relative,
+            None if inputs.per is None else self.problem.other_outcome(inputs.per, "per"),
+            self._more_noise(),
         )
-        weights = np.kron(np.eye(2), data.parameters.curve(self.assumed.term).total())
-        untreated = data.outcome_all_rows * self.noise
-        for batch in cut(
-            draws, 1 if feedback else batch_size(data.n * len(data.parameters.effects))
-        ):
+
+    def _more_noise(self) -> FloatArray | float:
+        """Return what brings the residuals back to their variance in the history.
+
+        The controls fit copies of a row better than they will fit new rows.
+        """
+        if self.experiment.variances is None:
+            return 0.0
+        data, estimator = self.procedure.data, self.procedure.estimator
+        resid, wanted = estimator.null_residuals(data), self.experiment.variances[data.positions]
+        have = resid @ resid / (data.n - estimator.rank(data) + len(data.parameters.effects))
+        factor = np.sqrt(np.nanmean(wanted) / have) if have and np.isfinite(wanted).any() else 1.0
+        if abs(factor - 1) < 0.01:  # Not worth making a count or an event into a fraction.
+            return 0.0
+        more = np.zeros(len(data.timeline))
+        more[data.rows] = (factor - 1) * resid
+        return more
+
+    def run(self, draws: range, scales: Sequence[float], rng: np.random.Generator) -> Trials:
+        """Return the draws that give an interval."""
+        procedure, data, parts = self.procedure, self.procedure.data, []
+        samplers, feedback = samplers_of(data, list(data.flips)), uses_outcome(self.problem)
+        size = 1 if feedback else batch_size(data.n * len(data.parameters.effects))
+        for batch in cut(draws, size):
             paths = draw_paths(data, samplers, rng, len(batch))
-            lift = self.assumed.lift(data, paths)
+            outcomes, departure = self.outcomes.draw(paths, scales, rng)
             if feedback:
-                procedure = self._procedure(self._treated(lift[0]))
-            solution, cov, usable = procedure.run(paths, [untreated, lift])
-            cov = weights @ cov @ weights.T
+                procedure = self.experiment.inputs.procedure(self._treated(outcomes[0][0]))
+            solution, cov, usable = procedure.run(paths, outcomes)
             df = procedure.covariance.degrees_of_freedom(procedure.data, solution)
             df = df if procedure.covariance.use_t else np.full(len(df), NORMAL)
-            terms = np.array(
-                [*(weights @ solution.params.T), cov[:, 0, 0], cov[:, 0, 1], cov[:, 1, 1], df]
-            )
-            found.append(terms[:, usable & procedure.estimator.accepts(data, paths) & (df > 0)])
-        return np.hstack(found)
+            params = solution.params.reshape(len(batch), len(scales), -1)
+            with np.errstate(all="ignore"):
+                totals, slopes = self._totals(paths, outcomes, params)
+            cov = cov.reshape(*params.shape, *params.shape[1:])
+            cov = np.einsum("bip,bipjq,bjq->bij", slopes, cov, slopes)
+            kept = usable & procedure.estimator.accepts(data, paths) & (df > 1e-6)
+            kept &= np.isfinite(totals).all(axis=1)
+            departure *= not procedure.covariance.for_population
+            total, at = np.full(len(batch), self.outcomes.total), np.tile(scales, (len(batch), 1))
+            parts.append(Trials(*(x[kept] for x in (at, totals, cov, df, total, departure))))
+        return Trials.join(parts)
 
-    def _procedure(self, problem: Problem) -> Procedure:
-        options = CovOptions.read(self.cov_type, None, problem.groups)
-        return Procedure.of(problem.data, LeastSquares(), options)
+    @cached_property
+    def _change(self) -> FloatArray:
+        """How each effect column changes in each row, from always off to on wherever possible."""
+        data, names = self.procedure.data, {step.name for step in self.curve.steps}
+        change = np.zeros((len(data.parameters.effects), data.n))
+        for part in data.parts:
+            if len(part.product) == 1 and part.product[0][0].name(part.newest) in names:
+                swing = data.lagged.multiply(part.product, lambda x: x.swing)
+                change[list(part.columns)] = part.moderators * swing
+        return change
 
-    def _treated(self, lift: FloatArray) -> Problem:
+    @cached_property
+    def _weights(self) -> FloatArray | None:
+        """The weights of the total, if it is linear in the effects."""
+        data, outcomes = self.procedure.data, self.outcomes
+        if outcomes.relative:
+            return None if np.ptp(self._change, axis=1).any() else self._change[:, 0]
+        if outcomes.divisor is None:
+            return self.curve.total()
+        return np.asarray(np.average(self._change, axis=1, weights=outcomes.divisor[data.rows]))
+
+    def _totals(
+        self, paths: Paths, outcomes: list[FloatArray], params: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return what ``total_effect`` finds, and its gradient, by path and scale."""
+        if self._weights is not None:
+            return params @ self._weights, np.broadcast_to(self._weights, params.shape)
+        data, flips = self.procedure.data, self.procedure.data.flips[self.curve.treatment]
+        certain = flips.moments[0] == 0 if flips.arms else False
+        received = data.centred(paths) - data.centred(
+            {**paths, flips.name: paths[flips.name] * certain}
+        )
+        off = np.stack([y[:, data.rows] for y in outcomes], axis=1) * np.exp(-params @ received)
+        on = off * np.exp(params @ self._change)
+        totals = np.log(on.sum(axis=-1) / off.sum(axis=-1))
+        on, off = (x / x.sum(axis=-1, keepdims=True) for x in (on, off))
+        return totals, on @ self._change.T + (off - on) @ received.swapaxes(1, 2)
+
+    def _treated(self, outcome: FloatArray) -> Problem:
         """Return the problem whose lags of the outcome hold the effects too."""
-        history, name = self.inputs.history, self.problem.data.parameters.outcome
-        if name not in history:
+        inputs, name = self.experiment.inputs, self.problem.data.parameters.outcome
+        if name not in inputs.history:
             raise ValueError(
                 f"The effects are added to {name}, but a control is made from its raw values. Make "
                 "that outcome a column of its own, and lag the column."
             )
-        outcome = np.full(len(history), np.nan)
-        outcome[self.problem.data.timeline.order] = (
-            self.problem.data.outcome_all_rows + self.scale * lift
-        )
-        return self.inputs.problem(history.assign(**{name: outcome}))
-
-
-def uses_outcome(problem: Problem) -> bool:
-    """Return whether a control or moderator is made from the outcome."""
-    formula = parse(problem.spec.formula)
-    outcome = {x.name for x in formula.factors[formula.outcome].uses if x.name in problem.frame}
-    return bool(outcome) and outcome <= {name for name, _ in problem.spec.reads}
+        column = np.full(len(inputs.history), np.nan)
+        column[self.problem.data.timeline.order] = outcome
+        return inputs.problem(inputs.history.assign(**{name: column}))

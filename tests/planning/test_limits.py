@@ -25,6 +25,8 @@ CALLS = {
     "units": lambda n: COIN.draw(2, units=range(n)),
     "periods or units": lambda n: tsx.schedule(COIN, "2026-03-02", "2026-03-09", "1D", units=n),
     "n_sims": lambda n: power(n_sims=n),
+    "n_periods=.* too large": lambda n: power(n_periods=n),
+    "n_units=.* too large": lambda n: power(n_units=n),
     "n_resamples": lambda n: fit().randomization_test(n_resamples=n),
     "n_resamples asks": lambda n: fit().randomization_interval(n_resamples=n),
 }

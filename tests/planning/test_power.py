@@ -6,7 +6,6 @@ from studies import noise
 from support import monte_carlo_error, past, quiet
 
 import statsmodels_tsx as tsx
-from statsmodels_tsx.planning.horizon import Horizon
 
 
 def history(n=168, units=1):
@@ -87,7 +86,7 @@ def test_compare_plans_shows_the_bias_of_hourly_switches_and_ranks_longer_window
     by_length = tsx.compare_plans(
         "Y ~ lags(Z, 0)", df, effects=[0.2], n_periods=["3D", "7D"], p=0.5, n_sims=200
     )
-    assert by_length.plot().axes[0].lines[0].get_xdata().tolist() == [432, 1008]
+    assert by_length.plot().axes[0].lines[0].get_xdata().tolist() == [3, 7]
 
 
 @pytest.mark.parametrize("formula", ["Y ~ lags(Z, 1) + C(hour)", "Y ~ lags(Z, 1) + lag(Y, 2)"])
@@ -135,13 +134,7 @@ def test_a_longer_experiment_has_the_error_of_a_longer_history(rng):
     assert tsx.power("Y ~ lags(Z, 0)", long, n_periods=240, rng=0, **options) == last
 
 
-def test_the_bootstrap_keeps_every_period_at_its_place_in_the_season(rng):
-    sources = Horizon(100, 1000, np.arange(101), 24, 0).draw(rng).source
-    assert len(sources) == 1000 and set(sources) == set(range(96))
-    assert (np.diff(sources) % 24 == 1).all()
-
-
-def test_a_lagged_outcome_sees_no_join_of_the_bootstrap():
+def test_a_lagged_outcome_sees_no_join_of_a_repeated_history():
     df = pd.DataFrame({"Y": noise(1000, 0.99)})
     for n in (1001, 4000):
         found = tsx.power(
