@@ -48,7 +48,8 @@ def draw_plans(table: pd.DataFrame, day: float, level: float, ax: Any) -> Any:
     lines = sizes.nunique() > 1
     if ax is None:
         height = 3.4 + 0.12 * count if lines else 1.5 + 0.35 * len(table)
-        axes = _pyplot().subplots(1, 3, figsize=(11, height), layout="constrained")[1]
+        width = 11 if lines else 9 + 0.09 * table["name"].str.len().max()
+        axes = _pyplot().subplots(1, 3, figsize=(width, height), layout="constrained")[1]
     for axis, (figure, title) in zip(axes, titles.items(), strict=False):
         if lines:
             _draw_lines(axis, table, figure)
