@@ -10,9 +10,9 @@ hours = pd.date_range("2026-03-02", periods=14 * 24, freq="60min")
 untreated = 100 + 30 * np.sin(2 * np.pi * hours.hour / 24) + rng.normal(scale=5, size=len(hours))
 world = tsx.simulate.linear(beta=[6, 3, 1.5, 0.5], noise=untreated)
 df = world.draw(tsx.Bernoulli(0.5), rng=rng).rename(columns={"Y": "orders"})
-df = df.assign(time=hours, hour=hours.hour)
+df = df.assign(time=hours)
 
-res = tsx.ols("orders ~ lags(Z, 4)", df, p=0.5, time="time", absorb="hour").fit()
+res = tsx.ols("orders ~ lags(Z, 4)", df, p=0.5, time="time", adjust="auto").fit()
 print(res.summary())
 
 truth, total = world.effects(4).mean(), res.total_effect()

@@ -284,3 +284,9 @@ def test_the_other_estimators_and_statsmodels_covariances_refuse_it(rng):
     with quiet(), pytest.raises(ValueError, match="does not work with adjust="):
         model.fit("nonrobust")
     assert model.fit("HAC").bse.iloc[1] == pytest.approx(model.fit().bse.iloc[1], rel=0.2)
+
+
+def test_many_short_units_draw_the_warning_of_any_level_for_each(rng):
+    df = treat(seasonal(rng, 12, 24)[0], rng)
+    with pytest.warns(tsx.DesignWarning, match="adjust= gives each of 12 units of about 23 rows"):
+        fit(df)
