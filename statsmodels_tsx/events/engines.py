@@ -1,4 +1,4 @@
-"""The two steps that narwhals cannot spell for every engine."""
+"""The steps that narwhals cannot spell for every engine."""
 
 from __future__ import annotations
 
@@ -6,28 +6,116 @@ import sys
 from collections.abc import Mapping
 from typing import Any
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
 from ..arrays import Array
+from ..data.calendars import DAY
+from ..data.values import is_categorical
 
 
 def _is_spark(frame: Any) -> bool:
     return bool(frame.implementation.is_pyspark() or frame.implementation.is_pyspark_connect())
 
 
+def _is_dask(frame: Any) -> bool:
+    return type(frame.to_native()).__module__.startswith("dask")
+
+
+def pick(frame: Any, columns: Mapping[str, str]) -> Any:
+    """Return columns under new names, and in types that the later steps can handle.
+
+    Columns are found by position, since engines read names such as "*" and "a.b" as patterns.
+    """
+    native, engine = frame.to_native(), frame.implementation
+    names = list(frame.collect_schema())
+    places = {new: names.index(old) for new, old in columns.items()}
+    if engine.is_duckdb():
+        # narwhals does not know this type, which is how pandas 2 writes zoned times to Parquet.
+        casts = {"TIMESTAMPTZ_NS": "to_timestamp(0) + to_microseconds(epoch_ns(#{}) // 1000)"}
+        parts = [
+            casts.get(str(native.types[i]), "#{}").format(i + 1) + f' as "{new}"'
+            for new, i in places.items()
+        ]
+        return nw.from_native(native.project(", ".join(parts)))
+    if _is_spark(frame):
+        numbered = native.toDF(*(f"c{i}" for i in range(len(names))))
+        return nw.from_native(numbered.selectExpr(*(f"c{i} as {x}" for x, i in places.items())))
+    if engine.is_pyarrow():
+        plain = {new: _plain_arrow(native.column(i)) for new, i in places.items()}
+        return nw.from_native(sys.modules["pyarrow"].table(plain)).lazy()
+    if engine.is_pandas():
+        plain = {new: _plain_pandas(native.iloc[:, i]) for new, i in places.items()}
+        return nw.from_native(pd.DataFrame(plain, copy=False)).lazy()
+    numbered = frame.rename({name: f"c{i}" for i, name in enumerate(names)})
+    picked = numbered.select(nw.col(f"c{i}").alias(new) for new, i in places.items())
+    return nw.from_native(picked.to_native().reset_index(drop=True)) if _is_dask(frame) else picked
+
+
+def _plain_arrow(column: Any) -> Any:
+    """Return a column in a type that PyArrow can group and join."""
+    pa, kind = sys.modules["pyarrow"], column.type
+    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    return column.cast(pa.large_string() if "string" in str(kind) else kind)
+
+
+def _plain_pandas(column: pd.Series) -> pd.Series:
+    """Return a column without its index, and without Arrow types, which older pandas mishandles."""
+    if is_categorical(column) and column.cat.categories.dtype.kind == "i":
+        # Cast as they are, these would pass through floats if any were missing.
+        numbers = pd.array(column.cat.categories, "Int64")
+        return pd.Series(numbers.take(column.cat.codes.to_numpy(), allow_fill=True))
+    if column.dtype == object and pd.api.types.infer_dtype(column) != "string":
+        column = column.where(column.notna(), None)  # pd.NA cannot become a float.
+    if not isinstance(column.dtype, pd.ArrowDtype):
+        return column.reset_index(drop=True)
+    pa = sys.modules["pyarrow"]
+    nullable = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
+    nullable[pa.bool_()] = pd.BooleanDtype()
+    return pa.table([column], ["x"]).to_pandas(types_mapper=nullable.get, date_as_object=False)["x"]
+
+
+def with_floats(frame: Any, names: list[str]) -> Any:
+    """Return the lazy frame with these columns of numbers as floats, rounded where they must be."""
+    if not frame.implementation.is_pyarrow():
+        return frame.with_columns(nw.col(x).cast(nw.Float64) for x in names) if names else frame
+    table = frame.to_native()
+    for name in names:
+        floats = table[name].cast("float64", safe=False)
+        table = table.set_column(table.column_names.index(name), name, floats)
+    return nw.from_native(table).lazy()
+
+
 def with_micros(frame: Any, column: str) -> Any:
     """Return the lazy frame with a column of times as microseconds since 1970."""
-    native = frame.to_native()
+    native, dtype = frame.to_native(), frame.collect_schema()[column]
+    zone = getattr(dtype, "time_zone", None)
+    # DuckDB would round the last nanoseconds of a period into the next.
+    nanos = getattr(dtype, "time_unit", None) == "ns"
     if frame.implementation.is_duckdb():
-        return nw.from_native(native.project(f"* replace (epoch_us({column}) as {column})"))
+        since = f"epoch_ns({column}) // 1000" if nanos else f"epoch_us({column})"
+        return nw.from_native(native.project(f"* replace ({since} as {column})"))
     if _is_spark(frame):
         since = f"unix_micros({column})"
-        if frame.collect_schema()[column].time_zone is None:
-            since = f"timestampdiff(MICROSECOND, TIMESTAMP_NTZ '1970-01-01 00:00:00', {column})"
+        if zone is None:
+            # timestampdiff would pass through the session's zone, which skips an hour in spring.
+            since = f"unix_date(cast({column} as date)) * {DAY}L"
+        if zone is None and dtype != nw.Date:
+            since += f" + (hour({column}) * 60 + minute({column})) * 60000000L"
+            since += f" + cast(extract(second from {column}) * 1000000 as long)"
         others = [name for name in frame.collect_schema() if name != column]
         return nw.from_native(native.selectExpr(*others, f"{since} as {column}"))
+    if dtype == nw.Date:
+        frame = frame.with_columns(nw.col(column).cast(nw.Datetime("us")))
+    if frame.implementation.is_ibis():
+        native = frame.to_native()
+        epoch = sys.modules["ibis"].timestamp("1970-01-01 00:00:00", timezone=zone and "UTC")
+        since = native[column].delta(epoch, unit="microsecond")
+        if nanos:
+            rounded = native[column].cast(native[column].type().copy(scale=6))
+            since -= (rounded > native[column]).cast("int64")
+        return nw.from_native(native.mutate(**{column: since}))
     return frame.with_columns(nw.col(column).dt.timestamp("us"))
 
 
@@ -47,7 +135,9 @@ def send(columns: Mapping[str, Array], like: Any) -> Any:
     if _is_spark(like):
         rows = list(zip(*(values.tolist() for values in columns.values()), strict=True))
         return nw.from_native(native.sparkSession.createDataFrame(rows, list(columns)))
-    if type(native).__module__.startswith("dask"):
+    if engine.is_ibis():
+        return nw.from_native(sys.modules["ibis"].memtable(pd.DataFrame(columns)))
+    if _is_dask(like):
         local = sys.modules["dask.dataframe"].from_pandas(pd.DataFrame(columns), npartitions=1)
         return nw.from_native(local)
     plain = {
@@ -55,3 +145,11 @@ def send(columns: Mapping[str, Array], like: Any) -> Any:
         for name, values in columns.items()
     }
     return nw.from_dict(plain, backend=engine).lazy()
+
+
+def fetch(query: Any) -> pd.DataFrame:
+    """Return a query's answer, with labels as Python objects so that large ids stay exact."""
+    columns = query.collect().to_dict(as_series=False)
+    return pd.DataFrame(
+        {k: pd.Series(v, dtype=object) if k in ("unit", "kind") else v for k, v in columns.items()}
+    )

@@ -2,41 +2,35 @@
 
 from __future__ import annotations
 
-import re
+import math
+from collections.abc import Iterator, Sized
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import first_rows
-from ..data.calendars import read_duration, step_times
+from ..data.calendars import step_times
 from ..designs.base import as_design, draw_labels
 from ..errors import generator, is_number, show
+from ..events.spans import (
+    MOST_ROWS,
+    read_length,
+    read_moment,
+    refuse_other_anchor,
+    refuse_too_many,
+    rough_length,
+)
 
 
-def _moment(value: Any, what: str) -> pd.Timestamp:
-    iso = not isinstance(value, str) or value.strip()[:4].isdigit()
-    try:
-        moment = pd.Timestamp(value) if iso and not is_number(value) else pd.NaT
-    except (ValueError, TypeError):
-        moment = pd.NaT
-    if moment is pd.NaT:
-        raise ValueError(f"{what} must be a time, such as '2026-03-02 06:00'; got {show(value)}.")
-    return moment
-
-
-def _refuse_other_anchor(freq: Any, first: pd.Timestamp) -> None:
-    """Refuse a frequency that names a weekday or a day of the month on which `start` is not."""
-    name = str(getattr(freq, "freqstr", freq)).lstrip("0123456789")
-    weekday = name.startswith("W-") and name[2:].upper() != first.day_name()[:3].upper()
-    monthly = re.match(r"B?[MQYA][SE]", name) and (
-        name[0] == "B" or name[1] == "E" or first.day > 1
-    )
-    if weekday or monthly:
-        raise ValueError(
-            f"freq={show(freq)} is tied to a day, but periods are counted from start={first}. "
-            "Start on that day, or write a plain length such as '7D' or '1 month'."
-        )
+def _count(units: Any) -> Any:
+    """Return how many units there are, without listing them."""
+    if isinstance(units, range):  # len() fails beyond 2**63
+        return -((units.start - units.stop) // units.step)
+    if isinstance(units, Sized) and not isinstance(units, str):
+        return len(units)
+    return units if is_number(units) else 1
 
 
 def schedule(
@@ -71,14 +65,22 @@ def schedule(
     >>> len(plan), int(plan["Z"].sum()), list(plan)
     (42, 21, ['start', 'end', 'Z', 'p'])
     """
-    first, last = _moment(start, "start"), _moment(end, "end")
+    first, last = read_moment(start, "start"), read_moment(end, "end")
     if (first.tz is None) != (last.tz is None):
         raise ValueError(f"start={first} and end={last} must both have a time zone, or neither.")
     if last <= first:
         raise ValueError(f"end={last} must come after start={first}.")
     last = last if last.tz is None else last.tz_convert(first.tz)
-    _refuse_other_anchor(freq, first)
-    starts, ends = step_times(first, last, read_duration(freq, "freq"))
+    clock = read_length(freq, "freq")
+    refuse_other_anchor(freq, "freq", pd.DatetimeIndex([first]))
+    n_periods = math.ceil((last - first) / pd.Timedelta(microseconds=1) / rough_length(clock))
+    if isinstance(units, Iterator):
+        units = list(islice(units, MOST_ROWS // n_periods + 1))
+    n_units = _count(units)
+    whom = f", for {show(n_units)} units," * (n_units != 1)
+    cause = f"freq={show(freq)} from {first} to {last}{whom}"
+    refuse_too_many(n_periods * n_units, cause, "Use a longer freq, or fewer units.")
+    starts, ends = step_times(first, last, clock)
     grid, flips = as_design(design)._plan(len(starts), units)
     treatment = draw_labels(flips, generator(rng))
 

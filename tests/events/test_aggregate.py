@@ -1,9 +1,12 @@
+import datetime as dt
 import shutil
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from support import quiet
 
 import statsmodels_tsx as tsx
 
@@ -53,7 +56,16 @@ def dask_client():
         yield client
 
 
-@pytest.fixture(params=["pandas", "polars", "polars lazy", "pyarrow", "duckdb", "dask", "spark"])
+@pytest.fixture(scope="module")
+def duck():
+    with needs("duckdb").connect() as connection:
+        yield connection
+
+
+ENGINES = "pandas,pandas on arrow,polars,polars lazy,pyarrow,duckdb,ibis,dask,spark".split(",")
+
+
+@pytest.fixture(params=ENGINES)
 def load(request, tmp_path):
     """Return what moves a pandas frame into an engine, through Parquet."""
     if request.param == "pandas":
@@ -63,7 +75,9 @@ def load(request, tmp_path):
         "polars": lambda: needs("polars").read_parquet(path),
         "polars lazy": lambda: needs("polars").scan_parquet(path),
         "pyarrow": lambda: parquet.read_table(path),
-        "duckdb": lambda: needs("duckdb").connect().read_parquet(path),
+        "duckdb": lambda: request.getfixturevalue("duck").read_parquet(path),
+        "ibis": lambda: needs("ibis").duckdb.connect().read_parquet(path),
+        "pandas on arrow": lambda: parquet.read_table(path).to_pandas(types_mapper=pd.ArrowDtype),
         "dask": lambda: (
             request.getfixturevalue("dask_client")
             and needs("dask.dataframe").read_parquet(path).repartition(npartitions=3)
@@ -102,16 +116,18 @@ def log(plan, n=1500):
 
 
 def assert_matches_a_loop(table, events, plan, metrics, freq=None, washout="0s"):
+    head, tail = map(pd.Timedelta, washout if isinstance(washout, tuple) else (washout, 0))
     events, rows, inside = events.astype({"fare paid": float}), [], 0
     for row in plan.sort_values([x for x in ("unit", "start") if x in plan]).itertuples():
         mine = events[events.city == row.unit] if "unit" in plan else events
         mine = mine[(mine["at"] >= row.start) & (mine["at"] < row.end)]
-        inside, begin, counted = inside + len(mine), row.start, row.start + pd.Timedelta(washout)
+        inside, begin, counted = inside + len(mine), row.start, row.start + head
         while begin < row.end:
             end = min(begin + pd.Timedelta(freq), row.end) if freq else row.end
-            kept = mine[(mine["at"] >= max(begin, counted)) & (mine["at"] < end)]
+            since, until = max(begin, counted), min(end, row.end - tail)
+            kept = mine[(mine["at"] >= since) & (mine["at"] < until)]
             values = [
-                kept[column].agg(how) if end > counted else np.nan
+                kept[column].agg(how) if until > since else np.nan
                 for column, how in metrics.values()
             ]
             rows.append([begin, row.Z, *values, len(kept)])
@@ -154,7 +170,11 @@ CASES = {
         METRICS,
         {"freq": "20min", "washout": "25min"},
     ),
-    "distinct counts and a washout": (across_a_clock_change, WITH_RIDERS, {"washout": "30min"}),
+    "distinct counts and a washout": (
+        across_a_clock_change,
+        WITH_RIDERS,
+        {"washout": ("30min", "7min")},
+    ),
     "another platform": (another_platforms, WITH_RIDERS, {"washout": "25min"}),
     "one series": (
         lambda: another_platforms().query("unit == '東京'").drop(columns="unit"),
@@ -189,6 +209,128 @@ def test_every_engine_matches_units_that_are_numbers_or_categories(load):
         assert_matches_a_loop(
             table, events_as.astype({"city": object}).fillna({"city": -1}), plan_as, METRICS
         )
+
+
+HOURS = pd.date_range("2026-03-08 01:00", periods=3, freq="60min")
+THREE_HOURS = pd.DataFrame({"start": HOURS, "end": HOURS + pd.Timedelta("1h"), "Z": [0, 1, 0]})
+SUM = {"time": "at", "metrics": {"x": ("x", "sum")}}
+
+
+def test_every_engine_reads_odd_names_decimals_and_the_hour_that_a_zone_skips(load):
+    # New York, the zone of the Spark session, has no 02:59 on this day.
+    events = pd.DataFrame(
+        {
+            "^a.t$": HOURS + pd.Timedelta("59min 59.999999s"),
+            "*": [Decimal("1.25"), None, Decimal("3.50")],
+            'a "b` c': [2**60, 1, 2],
+            "day": [dt.date(2026, 3, 8), None, dt.date(2026, 3, 9)],
+        }
+    )
+    metrics = {"x": ("*", "sum"), "y": ('a "b` c', "mean"), "n": ("day", "nunique")}
+    held = load(events)
+    table = tsx.aggregate(held, THREE_HOURS, time="^a.t$", metrics=metrics)
+    assert table[[*metrics]].to_numpy().tolist() == [[1.25, 2**60, 1], [0, 1, 0], [3.5, 2, 1]]
+    table = tsx.aggregate(held, None, time="day", metrics={"x": ("*", "sum")}, freq="1D")
+    assert table.x.tolist() == [1.25, 3.5] and table.attrs["events"]["no_time"] == 1
+
+
+@pytest.mark.parametrize("kind", ["Int64", "decimal"])
+def test_every_engine_keeps_long_ids_exact(load, kind):
+    first, second = 1234567890123456789, 1234567890123456791
+    ids = [first, second, first + 1, None]
+    ids = pd.array(ids, "Int64") if kind == "Int64" else [x and Decimal(x) for x in ids]
+    events = pd.DataFrame({"at": HOURS[0], "x": [1, 10, 100, 1000], "id": ids})
+    plan = pd.concat([THREE_HOURS[:1].assign(unit=x) for x in (first, second)])
+    for washout in (None, (0, "1s")):  # The second needs a join.
+        table = tsx.aggregate(load(events), plan, unit="id", washout=washout, **SUM)
+        assert table.x.tolist() == [1, 10]
+
+
+def test_ids_that_a_float_has_rounded_are_refused():
+    events = pd.DataFrame({"at": HOURS, "x": 1, "id": 2**60 + 1})
+    plan = THREE_HOURS.assign(unit=2**60 + 1)
+    for given in (events.astype({"id": float}), plan), (events, plan.astype({"unit": float})):
+        with pytest.raises(ValueError, match="cannot be matched exactly"):
+            tsx.aggregate(*given, unit="id", **SUM)
+
+
+def test_every_engine_reads_text_and_splits_by_a_column(load):
+    plan = across_a_clock_change()
+    events = log(plan)
+    text = events.assign(at=events["at"].map(str).where(events["at"].notna(), None))
+    options = {"time": "at", "unit": "city", "metrics": METRICS}
+    table = tsx.aggregate(load(text), plan, by="rider", **options)
+    assert table.rider.unique().tolist() == [*"abcdefg"]
+    for rider in "ag":
+        alone = tsx.aggregate(events[events.rider == rider], plan, **options)
+        part = table[table.rider == rider].drop(columns="rider").reset_index(drop=True)
+        pd.testing.assert_frame_equal(part, alone)
+    nameless = tsx.aggregate(events[events.rider.isna()], plan, **options)
+    assert table.attrs["events"]["no_group"] == nameless.n_events.sum()
+    assert sum(table.attrs["events"].values()) == len(events)
+
+
+def test_every_engine_makes_the_history_that_pandas_would(load):
+    events = log(across_a_clock_change())
+    metrics = {"x": ("tipped", "sum"), "n": ("rider", "nunique")}
+    with quiet():  # The first and last hours are partly covered.
+        table = tsx.aggregate(
+            load(events), None, time="at", unit="city", metrics=metrics, freq="1h"
+        )
+    hour = events["at"].dt.tz_convert("UTC").dt.floor("60min")
+    expected = events.groupby(["city", hour]).agg(**metrics).unstack(fill_value=0)
+    assert table.city.unique().tolist() == table.unit.unique().tolist() == list(expected.index)
+    assert table.time.unique().tolist() == list(expected["x"])
+    for name in metrics:
+        assert table[name].tolist() == expected[name].to_numpy().ravel().tolist()
+
+
+@pytest.mark.parametrize("zone", [None, "UTC"])
+def test_duckdb_keeps_the_last_nanosecond_in_its_period(duck, tmp_path, zone):
+    plan = THREE_HOURS.assign(**{x: THREE_HOURS[x].dt.tz_localize(zone) for x in ("start", "end")})
+    events = pd.DataFrame({"at": plan.end.dt.as_unit("ns") - pd.Timedelta(1), "x": [1, 2, 3]})
+    events.to_parquet(tmp_path / "log.parquet", version="2.6")
+    held = duck.read_parquet(str(tmp_path / "log.parquet"))
+    assert tsx.aggregate(held, plan, **SUM).x.tolist() == [1, 2, 3]
+    if zone is None:
+        held = needs("ibis").duckdb.connect().read_parquet(str(tmp_path / "log.parquet"))
+        assert tsx.aggregate(held, plan, **SUM).x.tolist() == [1, 2, 3]
+
+
+def test_pandas_columns_of_python_objects_and_of_numbered_categories_are_read():
+    events = pd.DataFrame(
+        {
+            "at": [x.to_pydatetime() for x in HOURS[[0, 0, 1, 2]]],
+            "x": [Decimal("1.5"), pd.NA, Decimal(2), Decimal(4)],
+            "id": pd.Categorical.from_codes([1, 1, -1, 0], [2**60, 2**60 + 1]),
+        }
+    ).astype({"at": object})
+    table = tsx.aggregate(events, THREE_HOURS.assign(unit=2**60 + 1), unit="id", **SUM)
+    assert table.x.tolist() == [1.5, 0, 0]
+
+
+def test_a_session_zone_that_pandas_lacks_is_no_obstacle():
+    connection = needs("duckdb").connect()
+    connection.execute("set TimeZone = 'PST'")
+    events = connection.sql("select timestamptz '2026-03-08 01:30:00-08' as \"at\", 5 as x")
+    plan = THREE_HOURS.assign(**{x: THREE_HOURS[x].astype(str) + "-08" for x in ("start", "end")})
+    assert tsx.aggregate(events, plan, **SUM).x.tolist() == [5, 0, 0]
+
+
+def test_arrow_chunks_may_have_dictionaries_of_their_own():
+    pa = needs("pyarrow")
+    labels = pa.chunked_array([pa.array(x).dictionary_encode() for x in (["a"], ["b", "a"])])
+    events = pa.table({"at": HOURS[[0, 0, 1]], "x": labels})
+    table = tsx.aggregate(events, THREE_HOURS, time="at", metrics={"n": ("x", "nunique")})
+    assert table.n.tolist() == [2, 1, 0]
+
+
+@pytest.mark.parametrize("engine", ["pandas", "dask"])
+def test_the_name_of_an_index_does_not_matter(engine):
+    events = pd.DataFrame({"at": HOURS, "x": [1, 2, 3]}, pd.Index([5, 5, 5], name="cell"))
+    if engine == "dask":
+        events = needs("dask.dataframe").from_pandas(events, npartitions=1)
+    assert tsx.aggregate(events, THREE_HOURS, **SUM).x.tolist() == [1, 2, 3]
 
 
 def test_zeros_from_a_misspelt_unit_or_a_short_log_draw_a_warning():
@@ -226,7 +368,27 @@ def test_an_empty_period_keeps_its_treatment_and_the_share_of_time_kept_is_repor
             lambda e, p: {"events": e.assign(at=e["at"].dt.tz_localize(None))},
             "events' times no time zone",
         ),
-        (lambda e, p: {"events": e.assign(at=e["at"].astype(str))}, "column 'at' holds String"),
+        (lambda e, p: {"events": e.assign(at=1.5)}, "column 'at' holds Float64"),
+        (lambda e, p: {"events": e.assign(at="soon")}, "column 'at' holds 'soon'"),
+        (lambda e, p: {"events": e.assign(at="03/02/2026")}, "not clearly one date"),
+        (lambda e, p: {"washout": ("1h", "1h")}, "as long as every window"),
+        (lambda e, p: {"washout": ("1h",)}, "or a pair"),
+        (lambda e, p: {"window": "45min"}, "not a whole number of windows"),
+        (lambda e, p: {"window": 4}, "window=4 has no unit"),
+        (lambda e, p: {"freq": "1us"}, "limit is 10,000,000"),
+        (lambda e, p: {"window": "1ms"}, "limit is 10,000,000"),
+        (lambda e, p: {"schedule": None, "freq": "1ms"}, "limit is 10,000,000"),
+        (lambda e, p: {"schedule": None}, "such as freq='1h'"),
+        (lambda e, p: {"freq": "W-MON"}, "tied to a day"),
+        (lambda e, p: {"window": "MS"}, "tied to a day"),
+        (lambda e, p: {"exclude": [("2026-10-24", "2026-10-25")]}, "have a time zone"),
+        (lambda e, p: {"exclude": ["2026-10-24"]}, "exclude must look like"),
+        (lambda e, p: {"exclude": [(p.end[1], p.start[0])]}, "must end after"),
+        (lambda e, p: {"exclude": p}, "touches every period"),
+        (lambda e, p: {"by": "city"}, "by='city' already"),
+        (lambda e, p: {"by": "kind"}, "no column 'kind'"),
+        (lambda e, p: {"schedule": p.rename(columns={"end": "End time"})}, "named 'End time'"),
+        (lambda e, p: {"schedule": p.assign(end=p.end.where(p.index != 2))}, "missing at index 2"),
         (lambda e, p: {"events": e.assign(at=e["at"] + pd.Timedelta(days=9))}, "No event falls"),
         (
             lambda e, p: {"events": e.replace({"O'Hare": "o'hare "})},

@@ -60,12 +60,29 @@ def test_each_kind_of_design_gives_one_row_for_each_flip_with_its_law():
         ("2026-03-01", "2026-04-01", "30M", "'30min' or '30MS'"),
         ("2026-03-04", "2026-04-01", "W-MON", "tied to a day"),
         ("2026-01-15", "2026-04-01", "MS", "tied to a day"),
+        ("2026-02-01", "2027-02-01", "QS", "tied to a day"),
+        ("2026-01-01", "2027-02-01", "QS-FEB", "tied to a day"),
+        ("2026-02-01", "2029-02-01", pd.offsets.YearBegin(), "tied to a day"),
+        ("2026-03-02", "2026-03-16", "1ms", "1,209,600,000 rows, and the limit is 10,000,000"),
         (np.int64(20260101), "2026-04-01", "1D", "start must be a time"),
     ],
 )
 def test_unclear_ends_are_refused(start, end, freq, message):
     with pytest.raises(ValueError, match=message):
         tsx.schedule(COIN, start, end, freq)
+
+
+@pytest.mark.parametrize("freq", ["W-WED", "MS", "2MS", "QS", "QS-OCT", "YS-APR"])
+def test_a_frequency_tied_to_the_first_day_gives_the_dates_of_pandas(freq):
+    offset = pd.offsets.YearBegin(month=4) if freq == "YS-APR" else freq
+    expected = pd.date_range("2026-04-01", "2028-03-30", freq=offset)
+    assert tsx.schedule(COIN, "2026-04-01", "2028-03-30", freq).start.tolist() == list(expected)
+
+
+@pytest.mark.parametrize("units", [10**9, 1e9, 10**400, range(10**9), range(10**30), 10**6])
+def test_too_many_units_are_refused_before_they_are_listed(units):
+    with pytest.raises(ValueError, match="limit is 10,000,000"):
+        tsx.schedule(COIN, "2026-03-02", "2026-03-03", "1h", units=units)
 
 
 def released():

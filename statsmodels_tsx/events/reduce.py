@@ -1,0 +1,92 @@
+"""Reducing events inside the engine that holds them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+
+from ..arrays import IntArray
+from ..data.values import plain
+from ..errors import show
+from .engines import fetch, send
+from .log import Log
+from .lookup import Lookup, build_lookup
+from .periods import NO_TIME, OUTSIDE, Periods
+
+
+def reduce(log: Log, periods: Periods, hows: list[str], unit: str | None) -> pd.DataFrame:
+    """Return counts and sums, each row with its "slot" and, under by=, its "kind"."""
+    lookup = build_lookup(periods)
+    keys = log.unit_keys(periods.rows.units) if unit else None
+    frame = log.frame.with_columns(nw.col("micros") - lookup.origin)
+    # The division is exact below 2**53 microseconds, and costs half of what // does in SQL.
+    cell = (nw.col("micros") / lookup.width).floor().clip(0, lookup.last_cell)
+    frame = frame.with_columns(cell=cell.fill_null(lookup.last_cell + 1).cast(nw.Int64))
+    by = ["cell"] if keys is None else ["unit", "cell"]
+    if lookup.cuts.size or ("nunique" in hows and not lookup.one_cell_each):
+        frame = _with_slots(frame, lookup, keys, by)
+        by[-1] = "slot"
+    sums = _sum(frame, by + ["kind"] * ("kind" in frame.collect_schema()), hows)
+    return sums.assign(slot=_slots(sums, lookup, keys, unit))
+
+
+def _sum(frame: Any, by: list[str], hows: list[str]) -> pd.DataFrame:
+    reductions, queries = {"n": nw.len()}, []
+    for i, how in enumerate(hows):
+        if how in ("mean", "count"):
+            reductions[f"count{i}"] = nw.col(f"m{i}").count()
+        if how in ("mean", "sum"):
+            reductions[f"value{i}"] = nw.col(f"m{i}").sum()
+        if how == "nunique":
+            # On Dask, narwhals' n_unique counts a value once in every partition that holds it.
+            values = frame.select(*by, f"m{i}").drop_nulls(f"m{i}").unique()
+            queries.append(values.group_by(by).agg(nw.len().alias(f"count{i}")))
+    queries.append(frame.group_by(by).agg(**reductions))
+    found = [fetch(query) for query in queries]
+    names = list(dict.fromkeys(name for part in found for name in part))
+    parts = [part.reindex(columns=names, fill_value=0) for part in found]
+    return pd.concat([part for part in parts if len(part)] or parts, ignore_index=True)
+
+
+def _with_slots(frame: Any, lookup: Lookup, keys: list[Any] | None, on: list[str]) -> Any:
+    n_units, n_cells, n_pieces = lookup.slots.shape
+    columns = {"cell": np.tile(np.arange(n_cells), n_units), "slot": lookup.slots[..., 0].ravel()}
+    if keys is not None:
+        labels = pd.Series(keys, dtype=object if isinstance(keys[0], str) else None)
+        columns["unit"] = np.repeat(labels.to_numpy(), n_cells)
+    slot = nw.col("slot")
+    for i in range(n_pieces - 1):
+        columns[f"cut{i}"] = lookup.cuts[..., i].ravel()
+        columns[f"step{i}"] = (lookup.slots[..., i + 1] - lookup.slots[..., i]).ravel()
+        later = (nw.col("micros") >= nw.col(f"cut{i}")).fill_null(False).cast(nw.Int64)
+        slot = slot + later * nw.col(f"step{i}")
+    schema = frame.collect_schema()
+    table = send(columns, frame).with_columns(nw.col(name).cast(schema[name]) for name in on)
+    untimed = (nw.col("cell") > lookup.last_cell).cast(nw.Int64) * (NO_TIME - OUTSIDE)
+    joined = frame.join(table, on=on, how="left")
+    return joined.with_columns(slot=(slot.fill_null(OUTSIDE) + untimed).cast(nw.Int64))
+
+
+def _slots(
+    sums: pd.DataFrame, lookup: Lookup, keys: list[Any] | None, unit: str | None
+) -> IntArray:
+    """Return the slot of each row of sums."""
+    codes = np.zeros(len(sums), dtype=np.intp)
+    if keys is not None:
+        numbers = {key: i for i, key in enumerate(keys)}
+        codes = np.array([numbers.get(label, -1) for label in sums["unit"]], dtype=np.intp)
+        spelt = {plain(key).lstrip("0"): key for key in keys}
+        for label in sums["unit"][codes < 0].dropna().unique():
+            if plain(label).lstrip("0") in spelt:
+                raise ValueError(
+                    f"The events' column {show(unit)} holds {show(label)}, but the schedule has "
+                    f"{show(spelt[plain(label).lstrip('0')])}. Spell each unit alike in both."
+                )
+    if "slot" in sums:
+        return np.asarray(sums["slot"], dtype=np.intp)
+    cell = np.asarray(sums["cell"], dtype=np.intp)
+    found = np.where(codes < 0, OUTSIDE, lookup.slots[codes, np.minimum(cell, lookup.last_cell), 0])
+    return np.where(cell > lookup.last_cell, NO_TIME, found)
