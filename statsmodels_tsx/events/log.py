@@ -63,8 +63,6 @@ class Log:
 
 
 def _as_key(unit: Any, dtype: Any) -> Any:
-    if isinstance(unit, float) and abs(unit) >= 2**53:
-        raise OverflowError("The id has already lost its last digits.")
     if dtype == nw.Decimal:
         return f"{Decimal(str(unit)):.{dtype.scale}f}"
     if dtype.is_integer():

@@ -249,9 +249,10 @@ def test_every_engine_keeps_long_ids_exact(load, kind):
 def test_ids_that_a_float_has_rounded_are_refused():
     events = pd.DataFrame({"at": HOURS, "x": 1, "id": 2**60 + 1})
     plan = THREE_HOURS.assign(unit=2**60 + 1)
-    for given in (events.astype({"id": float}), plan), (events, plan.astype({"unit": float})):
-        with pytest.raises(ValueError, match="cannot be matched exactly"):
-            tsx.aggregate(*given, unit="id", **SUM)
+    with pytest.raises(ValueError, match="cannot be matched exactly"):
+        tsx.aggregate(events.astype({"id": float}), plan, unit="id", **SUM)
+    with pytest.raises(ValueError, match="lost their last digits"):
+        tsx.aggregate(events, plan.astype({"unit": float}), unit="id", **SUM)
 
 
 def test_every_engine_reads_text_and_splits_by_a_column(load):
