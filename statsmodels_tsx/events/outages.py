@@ -35,10 +35,11 @@ def doubt_zeros(periods: Periods, counts: FloatArray, kinds: list[Any]) -> None:
         parts += [(f" of unit {show(x)}", at, total) for x, at in zip(units, each, strict=True)]
     if len(kinds) > 1:
         parts += [(f" of {show(x)}", kept, n) for x, n in zip(kinds, counts, strict=True)]
-    wall, lengths = as_wall(periods.begin, periods.rows.zone), periods.kept
+    wall, lengths = periods.wall, periods.kept
+    times = periods.begin if periods.local is None else wall
     reported, found = np.zeros(len(total), dtype=bool), []
     for whose, at, events in parts:
-        _, first, moment = np.unique(periods.begin[at], return_index=True, return_inverse=True)
+        _, first, moment = np.unique(times[at], return_index=True, return_inverse=True)
         n, exposure = np.bincount(moment, events[at]), np.bincount(moment, lengths[at])
         for low, high, usual in empty_stretches(n, exposure, wall[at[first]]) if n.any() else ():
             inside = at[(low <= moment) & (moment < high)]
@@ -63,7 +64,10 @@ def doubt_zeros(periods: Periods, counts: FloatArray, kinds: list[Any]) -> None:
 def _doubt_short_log(periods: Periods, kept: IntArray, total: FloatArray, reported: Any) -> None:
     """Warn of a long empty stretch at either end, which needs no season to be seen."""
     table = pd.DataFrame({"n": total[kept], "reported": reported[kept]})
-    by_time = table.groupby(periods.begin[kept]).sum()
+    times, zone = (
+        (periods.begin, periods.rows.zone) if periods.local is None else (periods.local, None)
+    )
+    by_time = table.groupby(times[kept]).sum()
     busy = np.flatnonzero(by_time["n"])
     usual = max(
         np.diff(busy).max(initial=1) - 1, 20 / by_time["n"].iloc[busy].median(), len(by_time) / 100
@@ -73,11 +77,11 @@ def _doubt_short_log(periods: Periods, kept: IntArray, total: FloatArray, report
         (by_time[busy[-1] + 1 :], "after", by_time.index[busy[-1:]]),
     ):
         # In about a week, an empty weekend has no other to be compared with.
-        weekend = (as_wall(empty.index.to_numpy(), periods.rows.zone) // DAY + 3) % 7 > 4
+        weekend = (as_wall(empty.index.to_numpy(), zone) // DAY + 3) % 7 > 4
         suspect = len(empty) - weekend.sum() * (np.ptp(periods.begin) > 4 * DAY)
         if suspect > 1.5 * usual and not empty["reported"].any():
             warn(
-                f"The {len(empty):,} periods {word} {extent(at, at, periods.rows.zone)[0]} have no "
+                f"The {len(empty):,} periods {word} {extent(at, at, zone)[0]} have no "
                 "event, and got sums of 0. If the log does not cover them, cut the schedule to "
                 "the log, or pass exclude=."
             )

@@ -14,7 +14,7 @@ from ..arrays import BoolArray, IntArray
 from ..data.calendars import read_duration
 from ..errors import show
 from .rows import Rows
-from .spans import as_dates, cut, one_period_later, read_length, read_moment
+from .spans import as_dates, as_instants, as_wall, one_period_later, read_length, read_moment
 
 # BETWEEN is outside the schedule too, but lies between two rows of a unit.
 OUTSIDE, WASHOUT, NO_TIME, BETWEEN = -1, -2, -3, -4
@@ -32,6 +32,12 @@ class Periods:
     counts_until: IntArray
     end: IntArray
     excluded: BoolArray
+    local: IntArray | None  # each start on the local clock, if the schedule follows it
+
+    @property
+    def wall(self) -> IntArray:
+        """What the clock showed as each period began."""
+        return as_wall(self.begin, self.rows.zone) if self.local is None else self.local
 
     @property
     def kept(self) -> IntArray:
@@ -50,8 +56,12 @@ class Periods:
         """Return "time" and the schedule's columns."""
         rows = self.rows
         ends = {"start": as_dates(rows.opens, rows.zone), "end": as_dates(rows.closes, rows.zone)}
+        time = as_dates(self.begin, rows.zone)
+        if rows.local is not None and self.local is not None:
+            # Only local times lie on one grid, across zones and across changes of the clocks.
+            ends["local_start"], time = as_dates(rows.local, None), as_dates(self.local, None)
         frame = rows.frame.assign(**ends).iloc[self.row].reset_index(drop=True)
-        frame.insert(0, "time", as_dates(self.begin, rows.zone))
+        frame.insert(0, "time", time)
         return frame
 
     def spans(self, unit: int) -> tuple[IntArray, IntArray]:
@@ -71,11 +81,13 @@ class Periods:
 
 def split_flips(rows: Rows, window: Any) -> Rows:
     """Return the rows cut into flips of one length."""
-    row, opens, closes = cut(rows.opens, rows.closes, rows.zone, window, "window")
-    flips = replace(
-        rows, frame=rows.frame.iloc[row], unit=rows.unit[row], opens=opens, closes=closes
-    )
-    whole = one_period_later(opens, rows.zone, read_length(window, "window"))
+    row, opens, closes, local = rows.cut(window, "window")
+    frame, clock = rows.frame.iloc[row], read_length(window, "window")
+    flips = replace(rows, frame=frame, unit=rows.unit[row], opens=opens, closes=closes, local=local)
+    if local is None:
+        whole = one_period_later(opens, rows.zone, clock)
+    else:
+        whole = as_instants(one_period_later(local, None, clock), flips.zones)
     broken = (flips.pause == 0) & (closes == rows.closes[row]) & (whole > closes)
     if broken.any():
         raise ValueError(
@@ -88,9 +100,9 @@ def split_flips(rows: Rows, window: Any) -> Rows:
 
 def make_periods(rows: Rows, freq: Any, washout: Any, exclude: Any) -> Periods:
     """Return the rows cut into periods, with the part of each that counts."""
-    row, begin, end = np.arange(len(rows.opens)), rows.opens, rows.closes
+    row, begin, end, local = np.arange(len(rows.opens)), rows.opens, rows.closes, rows.local
     if freq is not None:
-        row, begin, end = cut(rows.opens, rows.closes, rows.zone, freq, "freq")
+        row, begin, end, local = rows.cut(freq, "freq")
     head, tail = _read_washout(washout)
     since = np.clip(rows.opens[row] + head, begin, end)
     until = np.clip(rows.closes[row] - tail, since, end)
@@ -101,7 +113,7 @@ def make_periods(rows: Rows, freq: Any, washout: Any, exclude: Any) -> Periods:
         excluded |= np.maximum(first, since) < np.minimum(last, until)
     if (excluded | (since == until)).all():
         raise ValueError("exclude= touches every period. Check it, or cut finer ones with freq=.")
-    return Periods(rows, row, rows.unit[row], begin, since, until, end, excluded)
+    return Periods(rows, row, rows.unit[row], begin, since, until, end, excluded, local)
 
 
 def _read_washout(washout: Any) -> list[int]:

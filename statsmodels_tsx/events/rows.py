@@ -18,7 +18,7 @@ from ..data.values import as_labels, is_text, missing_cells
 from ..errors import show
 from .log import Log
 from .spans import as_dates, as_instants, as_wall, cut, on_anchor, one_period_later, read_length
-from .zones import find_zone
+from .zones import find_zone, read_zones
 
 OPEN = np.iinfo(np.int64).max
 
@@ -34,6 +34,22 @@ class Rows:
     closes: IntArray
     zone: Any
     assumed: Clock | None = None  # the length given to every row of a schedule without ends
+    local: IntArray | None = None  # each start on the local clock, if the schedule follows it
+
+    @property
+    def zones(self) -> Any:
+        """Each row's zone, in a schedule that follows local clocks."""
+        return self.frame["tz"].to_numpy(dtype=object)
+
+    def cut(self, length: Any, argument: str) -> tuple[IntArray, IntArray, IntArray, Any]:
+        """Return each piece's row, its start, its end, and its `local` start."""
+        if self.local is None:
+            return *cut(self.opens, self.closes, self.zone, length, argument), None
+        row, *wall = cut(self.local, as_wall(self.closes, self.zones), None, length, argument)
+        begin, end = (as_instants(x, self.zones[row]) for x in wall)
+        end = np.where(np.append(np.diff(row) > 0, True), self.closes[row], end)
+        real = begin < end  # The clocks may skip a whole piece.
+        return row[real], begin[real], end[real], wall[0][real]
 
     @cached_property
     def followed(self) -> BoolArray:
@@ -103,7 +119,21 @@ def read_schedule(schedule: Any, log: Log, unit: str | None, merged: bool) -> Ro
             errors.append(error)
     if not found:
         raise errors[0]
-    return found[0] if len(found) == 1 else _likeliest(found, log)
+    rows = found[0] if len(found) == 1 else _likeliest(found, log)
+    return _with_local_clocks(rows) if {"tz", "local_start"} <= set(rows.frame) else rows
+
+
+def _with_local_clocks(rows: Rows) -> Rows:
+    """Return the rows of a schedule drawn with tz=, with their starts on the local clock."""
+    read_zones(rows.frame["tz"].unique(), "The schedule's column 'tz'")
+    values = rows.frame["local_start"]
+    for times in [] if missing_cells(values).any() else _read_column(values, "'local_start'"):
+        if (as_instants(times.wall, rows.zones) == rows.opens).all():
+            return replace(rows, local=times.wall)
+    raise ValueError(
+        "The schedule's 'local_start' is not its 'start' in the zone 'tz'. If you changed one of "
+        "them, change the others too."
+    )
 
 
 def _read_ends(table: Table, log: Log) -> tuple[list[Times], BoolArray]:
@@ -181,6 +211,8 @@ def _with_ends(rows: Rows, log: Log, merged: bool) -> Rows:
     unended = rows.closes == OPEN
     if not unended.any():
         return rows
+    if {"tz", "local_start"} <= set(rows.frame):
+        raise ValueError("A schedule on local clocks needs every row's 'end'. Fill it in.")
     if not unended.all() and (unended & rows.followed).any():
         at = rows.frame.index[unended & rows.followed][0]
         raise ValueError(

@@ -22,13 +22,24 @@ def as_dates(micros: IntArray, zone: Any) -> pd.DatetimeIndex:
     return dates if zone is None else dates.tz_localize("UTC").tz_convert(zone)
 
 
+def _by_zone(convert: Any, times: IntArray, zones: Any) -> IntArray:
+    converted, (codes, names) = np.empty_like(times), pd.factorize(zones)
+    for code, name in enumerate(names):
+        converted[codes == code] = convert(times[codes == code], name)
+    return converted
+
+
 def as_wall(micros: IntArray, zone: Any) -> IntArray:
-    """Return what the zone's clocks showed at these instants."""
+    """Return what the clocks showed at these instants, in one zone or in an array of them."""
+    if isinstance(zone, np.ndarray):
+        return _by_zone(as_wall, micros, zone)
     return micros if zone is None else as_dates(micros, zone).tz_localize(None).as_unit("us").asi8
 
 
 def as_instants(wall: IntArray, zone: Any) -> IntArray:
     """Return when the zone's clocks first showed these times, or jumped over them."""
+    if isinstance(zone, np.ndarray):
+        return _by_zone(as_instants, wall, zone)
     first = np.ones(len(wall), dtype=bool)
     dates = as_dates(wall, None).tz_localize(zone, ambiguous=first, nonexistent="shift_forward")
     return dates.as_unit("us").asi8

@@ -1,4 +1,4 @@
-"""Naming the time zone of a file that kept only offsets."""
+"""Naming time zones, also for a file that kept only offsets."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.times import Times
+from ..errors import show
 from .spans import as_wall
 
 
@@ -34,3 +35,15 @@ def find_zone(preferred: Any, times: Times) -> Any:
         if all((as_wall(instant[x], zone) == wall[x]).all() for x in (telling, slice(None))):
             return zone
     return "UTC"
+
+
+def read_zones(zones: Any, what: str) -> list[str]:
+    """Return zones by their names, which survive a CSV file."""
+    names = [str(zone) for zone in zones]
+    for name in set(names):
+        if not name or known_zone(name) != name:
+            raise ValueError(
+                f"{what} holds {show(name)}, which is no time zone. Write one such as "
+                "'Europe/Berlin'."
+            )
+    return names

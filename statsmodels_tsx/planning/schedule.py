@@ -13,6 +13,7 @@ import pandas as pd
 from ..arrays import first_rows
 from ..data.calendars import step_times
 from ..designs.base import as_design, draw_labels
+from ..designs.fixed_count import Blocked
 from ..errors import generator, is_number, show
 from ..events.spans import (
     MOST_ROWS,
@@ -22,6 +23,7 @@ from ..events.spans import (
     refuse_too_many,
     rough_length,
 )
+from .clocks import in_zones, local_ends, open_windows, refuse_broken_blocks
 
 
 def _count(units: Any) -> Any:
@@ -34,7 +36,15 @@ def _count(units: Any) -> Any:
 
 
 def schedule(
-    design: Any, start: Any, end: Any, freq: Any, *, units: Any = None, rng: Any = None
+    design: Any,
+    start: Any,
+    end: Any,
+    freq: Any,
+    *,
+    units: Any = None,
+    rng: Any = None,
+    tz: Any = None,
+    open: Any = None,
 ) -> pd.DataFrame:
     """Draw a schedule from a design.
 
@@ -51,13 +61,20 @@ def schedule(
         For a panel, as in ``design.draw``. A frame's other columns are kept.
     rng : int or numpy.random.Generator, optional
         One seed gives one schedule. Keep the schedule itself, not only its seed.
+    tz : str or dict, optional
+        A time zone, or ``{unit: zone}``. `start`, `end` and the windows then follow each local
+        clock, so a window across a change of the clocks is an hour longer or shorter.
+    open : pair of str, optional
+        Opening hours on the local clock, such as ``("06:00", "21:00")``, which may pass midnight.
+        Windows are counted from each opening, and the closed hours have no rows.
 
     Returns
     -------
     DataFrame
         One row for each flip of each unit: ``start``, ``end``, ``unit`` (for a panel), ``Z`` and
         ``p``. With three arms or more, ``p_<label>`` for each arm takes the place of ``p``; for
-        doses, ``mean`` and ``var`` do.
+        doses, ``mean`` and ``var`` do. On local clocks with a zone, ``tz`` and ``local_start``
+        follow; with several zones, ``start`` and ``end`` are in UTC.
 
     Examples
     --------
@@ -71,6 +88,8 @@ def schedule(
     if last <= first:
         raise ValueError(f"end={last} must come after start={first}.")
     last = last if last.tz is None else last.tz_convert(first.tz)
+    if tz is not None or open is not None:
+        first, last, tz = local_ends(first, last, tz)
     clock = read_length(freq, "freq")
     refuse_other_anchor(freq, "freq", pd.DatetimeIndex([first]))
     n_periods = math.ceil((last - first) / pd.Timedelta(microseconds=1) / rough_length(clock))
@@ -80,8 +99,15 @@ def schedule(
     whom = f", for {show(n_units)} units," * (n_units != 1)
     cause = f"freq={show(freq)} from {first} to {last}{whom}"
     refuse_too_many(n_periods * n_units, cause, "Use a longer freq, or fewer units.")
-    starts, ends = step_times(first, last, clock)
+    if open is None:
+        starts, ends = step_times(first, last, clock)
+    else:
+        starts, ends = open_windows(first, last, clock, open)
     grid, flips = as_design(design)._plan(len(starts), units)
+    if open is not None and grid.window_id is not None:
+        raise ValueError(f"{design!r} holds a flip for several periods, so it cannot take open=.")
+    if open is not None and isinstance(design, Blocked):
+        refuse_broken_blocks(starts.asi8, ends.asi8, flips.dependence_span)
     treatment = draw_labels(flips, generator(rng))
 
     opens = np.arange(len(grid)) if grid.window_id is None else first_rows(grid.window_id)
@@ -94,6 +120,8 @@ def schedule(
     frame["Z"] = treatment[opens]
     moments = np.broadcast_to(flips.moments, (len(flips.moments), len(grid)))[:, opens]
     if len(flips.arms) == 2:
-        return frame.assign(p=moments[1])
-    names = [f"p_{arm}" for arm in flips.arms] or ["mean", "var"]
-    return frame.assign(**dict(zip(names, moments, strict=True)))
+        frame["p"] = moments[1]
+    else:
+        names = [f"p_{arm}" for arm in flips.arms] or ["mean", "var"]
+        frame = frame.assign(**dict(zip(names, moments, strict=True)))
+    return frame if tz is None else in_zones(frame, tz)
