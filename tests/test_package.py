@@ -27,7 +27,8 @@ FLOORS = [
     {"diagnostics"},
     {"results"},
     {"models"},
-    {"analyses", "estimators", "planning", "events", "simulate"},
+    {"events"},
+    {"analyses", "estimators", "planning", "simulate"},
     {"io"},
     {"__init__"},
 ]

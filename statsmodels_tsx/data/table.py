@@ -25,7 +25,7 @@ def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
     if isinstance(data, np.ndarray) and data.dtype.names:
         return pd.DataFrame(data)
 
-    import narwhals as nw
+    import narwhals.stable.v2 as nw
 
     try:
         frame = nw.from_native(data, eager_only=True)
