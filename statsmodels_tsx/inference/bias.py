@@ -48,8 +48,6 @@ def deviations(data: ModelData, params: FloatArray, tau_t: FloatArray | None) ->
 
     `tau_t` has a row for each effect column, or for each product of normalized treatments.
     """
-    if data.inverses or data.adjustment is not None:
-        return _instrumented_deviations(data, params, tau_t)
     lagged, out = data.lagged, np.empty((len(params), data.n))
     for effect in data.blocks:
         count = sum_moments(effect.parts, lagged)[1]
@@ -71,10 +69,10 @@ def deviations(data: ModelData, params: FloatArray, tau_t: FloatArray | None) ->
     return out
 
 
-def _instrumented_deviations(
-    data: ModelData, params: FloatArray, tau_t: FloatArray | None
-) -> FloatArray:
-    """Return the same for dependent lags: a row's expected score is pinv(R) R (tau_t - tau)."""
+def _instrumented_scores(
+    data: ModelData, params: FloatArray, tau_t: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Return the expected scores under instruments, pinv(R) R (tau_t - tau), and the bread."""
     lagged, parts = data.lagged, data.parts
 
     def by_part(coefficients: FloatArray, gain: bool) -> list[FloatArray]:
@@ -106,14 +104,12 @@ def _instrumented_deviations(
             )
         return out
 
-    if tau_t is None:  # The regressors hold the fitted effects exactly.
-        return np.zeros((len(params), data.n))
     truth = expected(list(tau_t) if len(tau_t) == len(parts) else by_part(tau_t, False))
     slopes = np.array(
         [expected(by_part(x[:, None], True)).sum(axis=1) for x in np.eye(len(params))]
     ).T
     estimand = np.linalg.solve(slopes, truth.sum(axis=1))
-    return np.linalg.solve(slopes, truth - expected(by_part(estimand[:, None], True)))
+    return truth - expected(by_part(estimand[:, None], True)), np.linalg.inv(slopes)
 
 
 def bias_term(
@@ -123,5 +119,13 @@ def bias_term(
     if not covariance.batched:
         covariance = newey_west(data, {}, 0)
     slots, sums = covariance.slots, covariance.empty_slots(1, len(params))
-    slots.place(deviations(data, params, tau_t), np.ones(1), slots.at(data.rows), sums[0])
-    return covariance.meat(sums)[0] / covariance.factor
+    bread = np.eye(len(params))
+    if not data.inverses and data.adjustment is None:
+        slots.place(deviations(data, params, tau_t), np.ones(1), slots.at(data.rows), sums[0])
+    elif tau_t is not None:  # Without it the regressors hold the fitted effects exactly.
+        scores, bread = _instrumented_scores(data, params, tau_t)
+        for part in data.parts:
+            rows = data.lagged.source[part.newest] if covariance.credits_flips else data.rows
+            for column in part.columns:
+                slots.place(scores[column][None], np.ones(1), slots.at(rows), sums[:, column])
+    return np.asarray(bread @ covariance.meat(sums)[0] @ bread.T / covariance.factor)
