@@ -10,6 +10,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from lifts import SCALES, Trial, demand
 from scipy import special, stats
 from studies import noise
 from support import experiment, has_real_data, past, quiet, real_data
@@ -135,6 +136,18 @@ def rare_events(rng, n, K, treated_rate):
 
 
 @repeated
+def scale_intervals(rng):
+    trial = Trial(demand(168), window=4, K=1, lift=0.2)
+    while True:
+        res, row = trial.fit(trial.paths(rng, 1)[0]), {}
+        for name, scale in list(SCALES.items())[1:]:
+            truth = np.expm1(trial.truth(**scale)) if "relative" in scale else trial.truth(**scale)
+            low, high = res.randomization_interval(n_resamples=39, rng=rng, **scale)
+            row[f"the randomization interval covers a 20% lift ({name})"] = low <= truth <= high
+        yield row
+
+
+@repeated
 def ordinary_experiments(rng):
     while True:
         n, p = int(np.exp(rng.uniform(np.log(28), np.log(2000)))), rng.uniform(0.3, 0.7)
@@ -153,12 +166,13 @@ def bike_share_a_a(draws):
 
 
 if __name__ == "__main__":
-    draws = int(sys.argv[1]) if len(sys.argv) > 1 else 3000
+    draws = int(sys.argv[1]) if len(sys.argv) > 1 else 1000
     jobs = [(x,) for x in (joint_and_band, ratios, weak_null, ordinary_experiments)]
-    jobs += [(rare_events, *case) for case in RARE]
+    jobs += [(scale_intervals,), *((rare_events, *case) for case in RARE)]
     print("how often,rate,Monte Carlo error")
     for job, *args in jobs + [(sharp_null, name) for name in SHARP]:
-        for name, hit in hits(job(np.random.default_rng(2), draws, *args)).items():
+        count = draws // 3 if job in (scale_intervals, rare_events) else draws
+        for name, hit in hits(job(np.random.default_rng(2), count, *args)).items():
             print(f"{name},{hit.mean():.3f},{hit.sem():.3f}", flush=True)
     if has_real_data("bikeshare_hourly.csv"):
         found = bike_share_a_a(20_000)

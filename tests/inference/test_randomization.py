@@ -165,6 +165,10 @@ def test_interval_covers_with_rare_events_at_unbalanced_p(case, rng):
     assert_rate(rates.rare_events(rng, draws, *case), low=level)
 
 
+def test_interval_covers_on_each_scale_when_treatment_moves_the_divisor(rng):
+    assert_rate(rates.scale_intervals(rng, 25), low=0.95)
+
+
 @pytest.mark.parametrize(("flip_outcome", "flip_arms"), [(0, 0), (0, 1), (1, 0), (1, 1)])
 def test_no_event_in_the_rare_arm_does_not_rule_out_a_higher_rate(flip_outcome, flip_arms):
     t = np.arange(400)
