@@ -4,13 +4,23 @@ from __future__ import annotations
 
 from typing import Any
 
-from .errors import flag, whole_number
+from .errors import flag, fraction, whole_number
 from .estimation.regressions import LocalProjections, Marginal, Weighted
+from .estimation.trials import EMEE, WCLS
 from .estimation.weighting import HorvitzThompson, MethodOfMoments, Sustained
 from .models.alternative import EstimatorModel
 from .models.ols import caller_scope
+from .models.trials import TrialModel
 
-__all__ = ["horvitz_thompson", "local_projections", "marginal", "method_of_moments", "wls"]
+__all__ = [
+    "emee",
+    "horvitz_thompson",
+    "local_projections",
+    "marginal",
+    "method_of_moments",
+    "wcls",
+    "wls",
+]
 
 
 def marginal(
@@ -152,3 +162,62 @@ def method_of_moments(
     """
     estimator = MethodOfMoments(flag(circular, "circular"))
     return EstimatorModel.of(estimator, formula, data, caller_scope(eval_env), options)
+
+
+def wcls(
+    formula: str, data: Any = None, *, numerator: float = 0.5, eval_env: Any = 0, **options: Any
+) -> EstimatorModel:
+    """Set up weighted and centred least squares for a micro-randomized trial.
+
+    After Boruvka and others (2018), the outcome is regressed on the controls and on (A - q) times
+    the moderators, with weights (q / p)^A ((1 - q) / (1 - p))^(1 - A). A row with p of 0 or 1 is
+    unavailable, and has no weight. Each lag has its own regression, on the rows whose flip at that
+    lag was available. ``fit()`` compares units, with Mancl and DeRouen's correction ("CR3").
+
+    Parameters
+    ----------
+    formula, data, eval_env, **options
+        As for `statsmodels_tsx.ols`, with one treatment of two arms, and without ``absorb`` or
+        ``adjust``.
+    numerator : float
+        q, which changes the precision and not what is estimated. Choose it near the usual p.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> df = pd.DataFrame({"user": np.arange(4000) // 100, "p": rng.choice([0, 0.3, 0.6], 4000)})
+    >>> df["A"] = rng.binomial(1, df.p)
+    >>> df["Y"] = 2 * df.A + rng.normal(0, 0.5, 4000)
+    >>> tsx.estimators.wcls("Y ~ lags(A, 0)", df, p="p", unit="user").fit().params.round(1).tolist()
+    [2.0]
+    """
+    estimator = WCLS(fraction(numerator, "numerator"))
+    return TrialModel.of(estimator, formula, data, caller_scope(eval_env), options)
+
+
+def emee(
+    formula: str, data: Any = None, *, numerator: float = 0.5, eval_env: Any = 0, **options: Any
+) -> EstimatorModel:
+    """Set up the log relative risks of a micro-randomized trial with a binary outcome.
+
+    After Qian and others (2021), the effects b and the controls' coefficients a solve
+    sum W exp(-A S'b) (Y - exp(g'a + A S'b)) [g; (A - q) S] = 0, for moderators S and controls g.
+    The weights W, availability, lags and the covariance are those of `wcls`. The parameters and
+    the total are log relative risks; ``relative=True`` gives the relative risk less 1.
+
+    Parameters
+    ----------
+    formula, data, numerator, eval_env, **options
+        As for `wcls`. The outcome is 0 or 1, or a count.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> df = pd.DataFrame({"user": np.arange(20_000) // 400, "A": rng.binomial(1, 0.5, 20_000)})
+    >>> df["Y"] = rng.binomial(1, 0.4 * 1.5**df.A)
+    >>> res = tsx.estimators.emee("Y ~ lags(A, 0)", df, p=0.5, unit="user").fit()
+    >>> np.exp(res.params).round(1).tolist()
+    [1.5]
+    """
+    estimator = EMEE(fraction(numerator, "numerator"))
+    return TrialModel.of(estimator, formula, data, caller_scope(eval_env), options)

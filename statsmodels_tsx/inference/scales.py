@@ -48,8 +48,15 @@ class Scale:
     divisor_name: str | None = None
 
     @property
+    def log_ratios(self) -> bool:
+        """Whether the fit's own parameters are log relative risks."""
+        return self.levels is not None and self.levels.log_ratios
+
+    @property
     def outcome(self) -> str:
         """What the effects are on."""
+        if self.log_ratios:
+            return f"the {'log ' * (not self.relative)}risk of {self.parameters.outcome}"
         per = "" if self.divisor_name is None else f" per {self.divisor_name}"
         return self.parameters.outcome + per
 
@@ -113,6 +120,8 @@ class DeltaRelative(Scale):
         assert self.levels is not None
         exposure = self.levels.mean_exposure[treatment]
         off = self.levels.mean - exposure @ self.params
+        if self.log_ratios:
+            return Sum(float(change @ self.params), change, off)
         on = off + change @ self.params
         if not on * off > 0:
             raise _no_ratio(self.outcome, on, off)
@@ -123,7 +132,8 @@ class DeltaRelative(Scale):
         return [self._log_ratio(spans[0].treatment, row) for spans, row in pairs]
 
     def sum(self, curve: ImpulseResponse, steps: Sequence[LagWeights]) -> Sum:
-        return self._log_ratio(curve.treatment, np.sum([step.in_mean for step in steps], axis=0))
+        change = [step.weights if self.log_ratios else step.in_mean for step in steps]
+        return self._log_ratio(curve.treatment, np.sum(change, axis=0))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -70,6 +70,7 @@ class Levels:
 
     mean: float
     mean_exposure: dict[str, FloatArray]  # by treatment
+    log_ratios: bool = False  # whether the effects are log relative risks, and `mean` the risk off
 
 
 def measure_levels(data: ModelData, parameters: ParameterInfo) -> Levels:
@@ -78,3 +79,10 @@ def measure_levels(data: ModelData, parameters: ParameterInfo) -> Levels:
     if any(curve.estimand is Estimand.SUSTAINED for curve in parameters.curves):
         mean_exposure = {name: x.mean(keepdims=True) for name, x in mean_exposure.items()}
     return Levels(float(data.outcome.mean()), mean_exposure)
+
+
+def measure_risk(data: ModelData, log_ratios: FloatArray) -> Levels:
+    """Return the risk with the only treatment always off, given its log relative risks."""
+    (name,) = data.flips
+    untreated = data.outcome * np.exp(-log_ratios @ data.received(name))
+    return Levels(float(untreated.mean()), {name: 0 * log_ratios}, log_ratios=True)

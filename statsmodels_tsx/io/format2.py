@@ -29,6 +29,7 @@ from ..estimation.distributions import Reference
 from ..estimation.fit import Fit
 from ..estimation.ols import FitStatistics, LeastSquares
 from ..estimation.regressions import LocalProjections, Marginal, Weighted
+from ..estimation.trials import EMEE, WCLS, TrialEstimator
 from ..estimation.weighting import HorvitzThompson, MethodOfMoments, Sustained
 from ..formula.build import describe_parameters
 from ..formula.coding import ColumnSpec, FactorColumn
@@ -37,6 +38,7 @@ from ..inference.randomization import RandomizationTest
 from ..inference.totals import Estimate, Levels
 from ..models.alternative import EstimatorModel
 from ..models.ols import DesignOLS
+from ..models.trials import TrialModel
 from ..planning.comparison import Comparison
 from ..planning.power import Detectable, Power
 from ..planning.size import SampleSize
@@ -94,6 +96,8 @@ _ESTIMATORS: dict[str, type] = {
     "horvitz_thompson": HorvitzThompson,
     "sustained": Sustained,
     "method_of_moments": MethodOfMoments,
+    "wcls": WCLS,
+    "emee": EMEE,
     "unsaved": _UnsavedEstimator,
 }
 _SAMPLERS: dict[str, type] = {
@@ -130,6 +134,7 @@ _KEYS: dict[type, str] = {
     Coins: "probabilities n_flips",
     ColumnSpec: "name term effects=ztildes",
     Doses: "distribution=dist n_flips",
+    EMEE: "numerator",
     Exposure: "label curve h is_observed span threshold table",
     FactorColumn: "code column by_level",
     Fit: "params cov cov_type cov_kwds description",
@@ -140,7 +145,7 @@ _KEYS: dict[type, str] = {
     ImpulseResponse: "members treatment refusal weighted moderated",
     LagProduct: "moderators columns",
     LagWeights: "name first last weights in_mean",
-    Levels: "mean_outcome=mean mean_exposure",
+    Levels: "mean_outcome=mean mean_exposure log_ratios",
     LocalProjections: "outcome_lags",
     MethodOfMoments: "circular",
     ModelData: "outcome=outcome_all_rows controls groupings safe_outcome_lag idle_controls",
@@ -154,6 +159,7 @@ _KEYS: dict[type, str] = {
     Span: "treatment curve arm first last",
     Spillover: "label curve h is_observed starts sources",
     Timeline: "order unit period units aligned",
+    WCLS: "numerator",
 }
 
 
@@ -209,6 +215,8 @@ def build(state: State) -> Any:
     if state["kind"] == "results":
         return _make_results(state)
     estimator, problem = _make_kind(_ESTIMATORS, state["estimator"]), _make_problem(state["data"])
+    if isinstance(estimator, TrialEstimator):
+        return TrialModel(estimator, problem)
     main = type(estimator) is LeastSquares
     return DesignOLS._of(problem) if main else EstimatorModel(estimator, problem)
 

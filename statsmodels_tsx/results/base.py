@@ -21,12 +21,12 @@ from ..inference.scales import Scale, Solved
 from ..inference.totals import Estimate
 from .plotting import plot_lags
 from .render import Summary
-from .report import explain_total
 from .saving import Saving
 from .scales import on_scale
 from .state import ResultsState
 from .summary import (
     controls_block,
+    describe_total,
     effects_block,
     estimate_frame,
     joint_sentence,
@@ -133,11 +133,12 @@ class EffectResults(Saving):
         """
         scale = self._scale(relative, per, received)
         curve = scale.parameters.curve(term)
-        meaning = explain_total(curve, scale)
+        total = scale.total(curve)
+        meaning = describe_total(curve, scale, total, 0.05)
         if isinstance(scale, Solved) or relative:
             share = ", as a share of the baseline" * scale.relative
             meaning = f"The effect on {scale.outcome}{share}. {meaning}"
-        return scale.estimate(scale.total(curve), curve, meaning)
+        return scale.estimate(total, curve, meaning)
 
     def cumulative_effects(
         self,

@@ -105,6 +105,18 @@ def _when(parameters: ParameterInfo, name: str) -> str:
     return name
 
 
+def describe_total(curve: ImpulseResponse, scale: Scale, total: Sum, alpha: float) -> str:
+    """Return what a total means; for a log relative risk, also the relative risk itself."""
+    if scale.relative or not scale.log_ratios:
+        return explain_total(curve, scale)
+    row = scale.table([total], alpha)
+    ratio, low, high = (np.exp(row[key][0]) for key in ("effect", "ci_lower", "ci_upper"))
+    return (
+        f"It is a log relative risk: the relative risk is {ratio:.4g} ({low:.4g} to {high:.4g}). "
+        f"{explain_total(curve, scale)}"
+    )
+
+
 def effects_block(
     scale: Scale, outcome: str, names: Sequence[str], alpha: float, joint: str
 ) -> Block:
@@ -130,11 +142,12 @@ def effects_block(
         )
         remarks.append(
             f"The total effect of {curve.term} on {outcome} is {effect} ({interval}). "
-            f"{explain_total(curve, scale)}"
+            f"{describe_total(curve, scale, scale.total(curve), alpha)}"
         )
     remarks += [f"No total: {curve.refusal}" for curve in parameters.curves if curve.refusal]
+    title = "Log relative risks" if scale.log_ratios else "Effects"
     header = _header(
-        "Relative effects" if scale.relative else "Effects", "effect", scale.reference, alpha
+        "Relative effects" if scale.relative else title, "effect", scale.reference, alpha
     )
     return Block(header, _rows(frame, number), tuple(totals), (*remarks, joint))
 
