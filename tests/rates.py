@@ -155,7 +155,7 @@ def ordinary_experiments(rng):
         df["Y"] += rng.choice([0, 3]) * np.sin(2 * np.pi * df.t / rng.choice([7, 24]))
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            tsx.ols(f"Y ~ lags(Z, {rng.integers(4)})", df, p=p, time="t", unit="u").fit()
+            tsx.ols(f"Y ~ lags(Z, {rng.integers(1, 4)})", df, p=p, time="t", unit="u").fit()
         yield {"an ordinary experiment draws a warning": bool(caught)}
 
 

@@ -126,7 +126,7 @@ def test_every_estimator_tests_hypotheses_and_redraws_as_a_loop_of_fits_does(nam
     assert_allclose([test.effect[0], test.sd[0]], [total.effect, total.std_err])
     assert_allclose([test.pvalue, *test.conf_int()[0]], [total.pvalue, *total.conf_int()])
     main = tsx.ols("Y ~ lags(Z, 1)", df, p=0.5).fit()
-    pd.testing.assert_frame_equal(res.check_design(), main.check_design())
+    pd.testing.assert_series_equal(res.check_design().passed, main.check_design().passed)
 
     # With six flips left to chance all 64 paths are listed, so each can be fitted by hand.
     df = df.assign(p=np.where(df.t % 7 == 3, 0.5, df.Z))

@@ -86,6 +86,8 @@ class Jackknife(Clustered):
 def _groups(data: ModelData, kwds: Keywords, name: str, needed: int) -> tuple[str, Slots, int]:
     given = kwds.get("groups")
     codes = data.timeline.unit[data.rows] if given is None else given
+    if codes.ndim == 2:
+        raise ValueError(f"cov_type={name!r} takes one column of groups. Use 'cluster' for two.")
     count = int(np.count_nonzero(np.bincount(codes)))
     if count < needed:
         raise ValueError(
@@ -98,10 +100,13 @@ def _groups(data: ModelData, kwds: Keywords, name: str, needed: int) -> tuple[st
 
 
 def _cluster(data: ModelData, kwds: Keywords, rank: int) -> Covariance:
+    if getattr(kwds.get("groups"), "ndim", 1) == 2:
+        return _delegate("cluster", True, data, kwds, rank)
     words, slots, count = _groups(data, kwds, "cluster", 2)
+    df = count - 1 if kwds.get("df_correction") in (None, True) else data.n - rank
     factor = count / (count - 1) * (data.n - 1) / (data.n - rank)
     return Clustered(
-        words, slots, count - 1, factor if kwds.get("use_correction", True) else 1.0, use_t=True
+        words, slots, df, factor if kwds.get("use_correction", True) else 1.0, use_t=True
     )
 
 
@@ -174,16 +179,18 @@ def _delegate(name: str, use_t: bool, data: ModelData, kwds: Keywords, rank: int
         if key in takes and not kwds.keys() & {"groups", "time"}:
             kwds[key] = np.unique(codes[data.rows], return_inverse=True)[1]
     slots = Slots(None, len(line), False)
-    return Delegated(name, slots, data.n - rank, use_t=use_t, keywords=kwds)
+    return Delegated(
+        name, slots, data.n - rank, maxlags=kwds.get("maxlags"), use_t=use_t, keywords=kwds
+    )
 
 
 _CORRECTIONS = ("use_correction", "df_correction")
-_PANEL_HAC = ("time", "maxlags", "kernel", "weights_func", *_CORRECTIONS)
+_PANEL_HAC = ("time", "maxlags", "kernel", *_CORRECTIONS)
 # What makes each cov_type from the data, the keywords and the rank; and the keywords that it takes.
 COV_TYPES: dict[str, tuple[Callable[[ModelData, Keywords, int], Covariance], tuple[str, ...]]] = {
     "design": (_design, ("maxlags",)),
     "HAC": (newey_west, ("maxlags", "kernel", "use_correction")),
-    "cluster": (_cluster, ("groups", "use_correction")),
+    "cluster": (_cluster, ("groups", *_CORRECTIONS)),
     "CR3": (_jackknife, ("groups",)),
     **{f"HC{i}": (functools.partial(_white, i), ()) for i in range(4)},
     **{
@@ -219,6 +226,8 @@ class CovOptions:
                 f"cov_kwds must be a dict, such as {{'maxlags': 8}}; got {show(cov_kwds)}."
             )
         keywords, takes = dict(cov_kwds or {}), COV_TYPES[name][1]
+        if "kernel" in takes and "weights_func" in keywords:  # statsmodels' other name for it
+            keywords.setdefault("kernel", keywords.pop("weights_func"))
         for key, value in keywords.items():
             if key not in takes:
                 raise ValueError(
@@ -231,11 +240,14 @@ class CovOptions:
 
     def restrict(self, keep: BoolArray) -> CovOptions:
         """Return the options for some of the fitted rows."""
-        by_row = {
-            k: x for k, x in self.keywords.items() if k in ("groups", "time") and x is not None
-        }
-        codes = {key: np.unique(x[keep], return_inverse=True)[1] for key, x in by_row.items()}
-        return CovOptions(self.name, {**self.keywords, **codes})
+        keywords = dict(self.keywords)
+        for key in (key for key in ("groups", "time") if keywords.get(key) is not None):
+            keywords[key] = keywords[key][keep]
+            if key == "groups":
+                keywords[key] = np.apply_along_axis(
+                    lambda x: np.unique(x, return_inverse=True)[1], 0, keywords[key]
+                )
+        return CovOptions(self.name, keywords)
 
 
 def _read_maxlags(kwds: Keywords, length: int, rows: int = 0) -> int:

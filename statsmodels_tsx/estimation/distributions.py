@@ -56,8 +56,7 @@ class Reference:
         q = q or len(effects)
         if np.isnan(cov).any():
             raise ValueError(NO_INTERVAL)
-        if use_f:
-            self.f_statistic(0.0, q)
+        self.f_statistic(0.0, q)  # Restrictions too many for an F test are so for chi-square too.
         wald = float(wald_statistic(effects, cov))
         if np.isnan(wald):
             raise ValueError(

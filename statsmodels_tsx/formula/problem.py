@@ -140,8 +140,19 @@ class Problem:
         return {flips.name: given[None]}
 
     def groups(self, groups: Any, argument: str) -> IntArray:
-        """Return codes for the fitted rows, from a column, a value a row or one a fitted row."""
+        """Return codes for the fitted rows, from a column, a value a row or one a fitted row.
+
+        Two columns give two-way groups. Whole numbers given as "time" keep their gaps.
+        """
         data = self.data
+        if len(getattr(groups, "shape", ())) == 2:
+            frame = pd.DataFrame(groups)
+            if frame.shape[1] > 2:
+                raise ValueError(f"{argument} can have two columns at most; got {frame.shape[1]}.")
+            columns = [
+                x if isinstance(groups, pd.DataFrame) else x.to_numpy() for _, x in frame.items()
+            ]
+            return np.squeeze(np.column_stack([self.groups(x, argument) for x in columns]))
         if is_vector(groups) and len(groups) == data.n != data.sample.supplied:
             values, what = Table(pd.DataFrame(index=self.labels), {}, ()).read(groups, argument)
             values = values.iloc[np.argsort(np.arange(data.n)[data.shuffle])]
@@ -154,4 +165,10 @@ class Problem:
                 f"{what} is missing in a fitted row, at index "
                 f"{show(values.index[codes.argmin()])}. Fill it in."
             )
+        if (
+            argument == "time"
+            and values.dtype.kind in "iu"
+            and values.max() - values.min() < 100 * data.n
+        ):
+            return np.asarray(values - values.min(), dtype=np.intp)
         return codes

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import oracles
 import pandas as pd
@@ -5,6 +7,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import stats
+from statsmodels.stats.sandwich_covariance import weights_uniform
 from support import all_paths, assert_same_fit, experiment, quiet, varying_p
 
 import statsmodels_tsx as tsx
@@ -363,3 +366,39 @@ def test_a_data_column_named_intercept_is_data():
     res = tsx.ols("Y ~ lags(Z, 1) + Intercept - 1", df.assign(Intercept=df.x), p=0.5).fit()
     assert_same_fit(res, tsx.ols("Y ~ lags(Z, 1) + x - 1", df, p=0.5).fit())
     assert res.k_constant == 0
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels_tsx.DesignWarning")
+@pytest.mark.parametrize(
+    ("kind", "kwds"),
+    [
+        ("HAC", {"maxlags": 2, "weights_func": weights_uniform}),
+        ("hac-groupsum", {"maxlags": 4, "time": np.arange(119) % 24 * 3}),
+        (
+            "hac-groupsum",
+            {"maxlags": 2, "time": np.arange(119) % 30, "weights_func": weights_uniform},
+        ),
+        ("cluster", {"groups": np.arange(119) % 12, "df_correction": False}),
+        ("cluster", {"groups": np.column_stack(np.divmod(np.arange(119), 12))}),
+    ],
+)
+def test_statsmodels_keywords_mean_what_they_mean_there(kind, kwds):
+    model = tsx.ols("Y ~ lags(Z, 1)", experiment(), p=0.5)
+    plain = sm.OLS(model.endog, model.exog).fit(cov_type=kind, cov_kwds=dict(kwds), use_t=True)
+    res = model.fit(kind, kwds, True)
+    assert_allclose(res.conf_int(), plain.conf_int(), rtol=1e-9)
+    again = pickle.loads(pickle.dumps(res))
+    assert again.total_effect(relative=True) == res.total_effect(relative=True)
+
+
+def test_a_billion_lags_are_refused_without_being_listed():
+    with pytest.raises(ValueError, match=r"lags=\[0, 1, 2, .*among the lags of the fit: 0, 1"):
+        tsx.ols("Y ~ lags(Z, 1)", experiment(), p=0.5).fit().joint_test(range(10**9))
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels_tsx.DesignWarning")
+def test_too_many_restrictions_for_the_flips_are_refused_as_chi_square_too():
+    design = tsx.Blocked(2, 1)
+    res = tsx.ols("Y ~ lags(Z, 0) * C(u)", drawn(design, 10, 6), design=design, unit="u").fit()
+    with pytest.raises(ValueError, match="9 restrictions are too many"):
+        res.wald_test(np.eye(20)[-9:], use_f=False)
