@@ -90,6 +90,38 @@ def _draw_points(ax: Any, x: FloatArray, points: Points, **style: Any) -> None:
     ax.errorbar(x, points.effect, errors, capsize=3, linewidth=1.2, **style)
 
 
+def draw_over(
+    values: list[Any],
+    are_labels: bool,
+    lines: dict[str, FloatArray],
+    labels: dict[str, str],
+    ax: Any,
+) -> Any:
+    """Draw estimates and the ends of their intervals: as points by label, or as a band."""
+    ax = _axes(ax)
+    ax.axhline(0, color="0.3", linewidth=0.8)
+    places = np.arange(len(values))
+    for i, (label, (effect, lower, upper)) in enumerate(lines.items()):
+        style = _style(i) | {"label": _literal(label)}
+        if are_labels:
+            x = places + (i - (len(lines) - 1) / 2) * min(0.12, 0.5 / len(lines))
+            points = Points(label, x, x, effect, lower, upper)
+            _draw_points(ax, x, points, **style | {"linestyle": "none"})
+        else:
+            ax.plot(values, effect, **style | {"marker": ""})
+            ax.fill_between(values, lower, upper, color=style["color"], alpha=0.2, linewidth=0)
+    if are_labels:
+        ax.set_xticks(places, [_literal(str(value)) for value in values])
+        ax.set_xlim(-0.5, len(values) - 0.5)
+    if len("".join(x.get_text() for x in ax.get_xticklabels())) > 50:
+        for text in ax.get_xticklabels():
+            text.set(rotation=40, ha="right", rotation_mode="anchor")
+    ax.set(**{key: _literal(text) for key, text in labels.items()})
+    if len(lines) > 1:
+        ax.legend()
+    return ax.figure
+
+
 def draw_null_distribution(
     null: FloatArray, chances: FloatArray | None, observed: float, pvalue: float, name: str, ax: Any
 ) -> Any:

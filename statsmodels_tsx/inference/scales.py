@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import FloatArray
-from ..effects.columns import Paths
+from ..effects.columns import LagProduct, Paths
 from ..effects.model_data import ModelData
 from ..effects.parameters import ImpulseResponse, LagWeights, ParameterInfo
 from ..errors import show
@@ -23,6 +23,7 @@ from .totals import Estimate, Levels
 CLEARLY = 4
 # Below this F statistic, assignment is too weak an instrument for what was received.
 WEAKEST = 10
+Parts = Sequence[LagProduct]
 
 
 @dataclass(frozen=True)
@@ -64,17 +65,29 @@ class Scale:
         """Return each effect column's own effect."""
         return [Sum(x, row) for x, row in zip(self.params, np.eye(len(self.params)), strict=True)]
 
-    def sum(self, curve: ImpulseResponse, steps: Sequence[LagWeights]) -> Sum:
-        """Return the effect of treating at these lags."""
+    def sum(self, curve: ImpulseResponse, steps: Sequence[LagWeights], parts: Parts = ()) -> Sum:
+        """Return the effect of treating at these lags.
+
+        If the steps were traced at other moderators than the observed ones, `parts` holds those.
+        """
         weights, baseline = np.sum([step.weights for step in steps], axis=0), np.nan
         if self.levels is not None and not curve.weighted:
             baseline = self.levels.mean - self.levels.mean_exposure[curve.treatment] @ self.params
         return Sum(weights @ self.params, weights, baseline)
 
-    def total(self, curve: ImpulseResponse) -> Sum:
-        """Return the total effect, if the curve has one."""
+    def total(
+        self, curve: ImpulseResponse, versus: ImpulseResponse | None = None, parts: Parts = ()
+    ) -> Sum:
+        """Return the total effect, if the curve has one: against always off, or another arm."""
         curve.total()
-        return self.sum(curve, curve.steps)
+        found = self.sum(curve, curve.steps, parts)
+        if versus is None:
+            return found
+        other = self.sum(versus, versus.steps, parts)
+        baseline = other.baseline + other.value
+        if self.relative:
+            baseline = other.baseline * np.exp(other.value)
+        return Sum(found.value - other.value, found.gradient - other.gradient, baseline)
 
     def table(self, sums: Sequence[Sum], alpha: float) -> dict[str, FloatArray]:
         """Return the estimates, tests and intervals of these sums."""
@@ -131,7 +144,7 @@ class DeltaRelative(Scale):
         pairs = zip(self.parameters.spans, np.eye(len(self.params)), strict=True)
         return [self._log_ratio(spans[0].treatment, row) for spans, row in pairs]
 
-    def sum(self, curve: ImpulseResponse, steps: Sequence[LagWeights]) -> Sum:
+    def sum(self, curve: ImpulseResponse, steps: Sequence[LagWeights], parts: Parts = ()) -> Sum:
         change = [step.weights if self.log_ratios else step.in_mean for step in steps]
         return self._log_ratio(curve.treatment, np.sum(change, axis=0))
 
@@ -166,10 +179,10 @@ class Solved(Scale):
             )
         return self._off[treatment]
 
-    def sum(self, curve: ImpulseResponse, steps: Sequence[LagWeights]) -> Sum:
+    def sum(self, curve: ImpulseResponse, steps: Sequence[LagWeights], parts: Parts = ()) -> Sum:
         data, off, names = self.data, self.untreated(curve.treatment), {step.name for step in steps}
         change = np.zeros((len(self.params), data.n))  # in the columns, from off to on
-        for part in data.parts:
+        for part in parts or data.parts:
             if len(part.product) == 1 and part.product[0][0].name(part.newest) in names:
                 swing = data.lagged.multiply(part.product, lambda x: x.swing)
                 change[list(part.columns)] = part.moderators * swing
@@ -196,11 +209,14 @@ class AsReceived(Solved):
     def columns(self) -> list[Sum]:
         return [self._with_drift(x) for x in super().columns()]
 
-    def sum(self, curve: ImpulseResponse, steps: Sequence[LagWeights]) -> Sum:
-        return self._with_drift(super().sum(curve, steps))
+    def sum(self, curve: ImpulseResponse, steps: Sequence[LagWeights], parts: Parts = ()) -> Sum:
+        return self._with_drift(super().sum(curve, steps, parts))
 
-    def total(self, curve: ImpulseResponse) -> Sum:
-        found = super().total(curve)
+    def total(
+        self, curve: ImpulseResponse, versus: ImpulseResponse | None = None, parts: Parts = ()
+    ) -> Sum:
+        found = super().total(curve, versus, parts)
+        found = found if versus is None else self._with_drift(found)
         if found.drift[1] > 1 / WEAKEST:
             strength = 1 / found.drift[1]
             raise ValueError(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,14 +19,14 @@ from ..formula.problem import Problem
 from ..inference.randomization import RandomizationTest, randomization_test
 from ..inference.scales import Scale, Solved
 from ..inference.totals import Estimate
-from .plotting import plot_lags
+from .contrasts import ModeratedTotals, total_effect
+from .plotting import plot_lags, plot_over
 from .render import Summary
 from .saving import Saving
 from .scales import on_scale
 from .state import ResultsState
 from .summary import (
     controls_block,
-    describe_total,
     effects_block,
     estimate_frame,
     joint_sentence,
@@ -104,7 +104,14 @@ class EffectResults(Saving):
         return estimate_frame(scale, scale.columns(), scale.parameters.effect_names, alpha)
 
     def total_effect(
-        self, *, term: Any = None, relative: bool = False, per: Any = None, received: Any = None
+        self,
+        *,
+        term: Any = None,
+        versus: Any = None,
+        at: Mapping[str, Any] | None = None,
+        relative: bool = False,
+        per: Any = None,
+        received: Any = None,
     ) -> Estimate:
         """Return the sum of the main effects over all lags.
 
@@ -117,6 +124,12 @@ class EffectResults(Saving):
         term : str, optional
             The treatment or arm, if there are several. With spillover, the default is the
             effect of treating everyone: ``"Z"`` and ``"Z.spill"`` give its two parts.
+        versus : str, optional
+            Another arm, with which to compare `term` in place of the control.
+        at : dict, optional
+            Values of the variables that moderators are made of, such as ``{"day": 14}``. Each
+            holds at every lag, and other moderators are averaged. It needs the fit's data, and
+            gives no ``baseline``.
         relative : bool
             Give m1 / m0 - 1, where m1 is the mean outcome with treatment on whenever possible and
             m0 that with it always off. The lags' effects multiply, and the interval is uneven.
@@ -131,14 +144,7 @@ class EffectResults(Saving):
         -------
         Estimate
         """
-        scale = self._scale(relative, per, received)
-        curve = scale.parameters.curve(term)
-        total = scale.total(curve)
-        meaning = describe_total(curve, scale, total, 0.05)
-        if isinstance(scale, Solved) or relative:
-            share = ", as a share of the baseline" * scale.relative
-            meaning = f"The effect on {scale.outcome}{share}. {meaning}"
-        return scale.estimate(total, curve, meaning)
+        return total_effect(self._state, self._scale(relative, per, received), term, versus, at)
 
     def cumulative_effects(
         self,
@@ -351,11 +357,12 @@ class EffectResults(Saving):
         alpha: float = 0.05,
         ax: Any = None,
         *,
+        over: str | None = None,
         relative: bool = False,
         per: Any = None,
         received: Any = None,
     ) -> Any:
-        """Plot the effects against the time since treatment.
+        """Plot the effects against the time since treatment, or the total against a moderator.
 
         Moderators are held at their mean. Interactions stand to the right of the lags.
 
@@ -366,6 +373,9 @@ class EffectResults(Saving):
         alpha : float
             The intervals have level 1 - `alpha`, each on its own.
         ax : matplotlib.axes.Axes, optional
+        over : str, optional
+            A variable that moderators are made of. Plot ``total_effect(at={over: value})`` over
+            its range: a line with its band, or a point for each level.
         relative, per, received : optional
             The scale, as for `total_effect`.
 
@@ -373,4 +383,12 @@ class EffectResults(Saving):
         -------
         matplotlib.figure.Figure
         """
-        return plot_lags(self._scale(relative, per, received), cumulative, alpha, ax)
+        scale = self._scale(relative, per, received)
+        if over is None:
+            return plot_lags(scale, cumulative, alpha, ax)
+        if cumulative or not isinstance(over, str):
+            raise ValueError(
+                f"over= takes one variable's name, and no cumulative=; got {show(over)} and "
+                f"cumulative={show(cumulative)}."
+            )
+        return plot_over(ModeratedTotals(self._state, scale), over, alpha, ax)

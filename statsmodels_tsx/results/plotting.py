@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..inference.scales import Scale
-from ..plots import Points, draw_effects
+from ..plots import Points, draw_effects, draw_over
+from .contrasts import ModeratedTotals
 from .summary import estimate_frame, running_sums
 
 
@@ -53,3 +54,26 @@ def plot_lags(scale: Scale, cumulative: bool, alpha: float, ax: Any) -> Any:
         "title": f"{what}{of}, with {100 * (1 - alpha):.4g}% intervals",
     }
     return draw_effects(curves, others, amount, labels, ax)
+
+
+def plot_over(totals: ModeratedTotals, name: str, alpha: float, ax: Any) -> Any:
+    """Plot each total against a variable that moderates it."""
+    scale, (values, are_labels) = totals.scale, totals.moderators.grid(name)
+    curves = scale.parameters.totals() or [scale.parameters.curve(None)]
+    curves[0].total()
+    sums = [
+        [totals.total(parts, curve) for curve in curves]
+        for parts in totals.moderators.parts_at({name: values})
+    ]
+    lines = {}
+    for curve, mine in zip(curves, zip(*sums, strict=True), strict=True):
+        table = scale.table(mine, alpha)
+        ends = np.array([table[key] for key in ("effect", "ci_lower", "ci_upper")])
+        lines[curve.term] = ends * (100 if scale.relative else 1)
+    of = f" of {curves[0].term}" if len(curves) == 1 else "s"
+    labels = {
+        "xlabel": name,
+        "ylabel": f"Total effect on {scale.outcome}{' (%)' * scale.relative}",
+        "title": f"Total effect{of} by {name}, with {100 * (1 - alpha):.4g}% intervals",
+    }
+    return draw_over(values.tolist(), are_labels, lines, labels, ax)
