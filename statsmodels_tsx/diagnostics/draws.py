@@ -19,6 +19,8 @@ QUARTERS = 4
 def draw_findings(data: ModelData, flips: Flips) -> Iterator[Finding]:
     """Yield the tests that the design leaves open."""
     line, design = data.timeline, flips.assignment
+    if design.groups is None and not design.independent_in_time:
+        return  # Each unit's whole path was verified against a list.
     panel, period = len(line.units) > 1, line.period[flips.rows]
     if design.groups is None:
         quarters = _sums(flips, *_quarters(period, panel))
@@ -109,11 +111,20 @@ def _mend_mean(flips: Flips, for_constant_p: str) -> str:
     return for_constant_p
 
 
+def _inflation(flips: Flips) -> float:
+    """Return the most by which groups whose members lie apart can raise a sum's variance."""
+    design, groups = flips.assignment, flips.assignment.groups
+    if groups is None or (design.independent_units and design.dependence_span <= groups.size.max()):
+        return 1.0
+    return groups.inflation
+
+
 def _trend(flips: Flips, period: IntArray) -> Finding:
     """Test for a drift over time."""
     time = period.astype(float)
     time -= time.sum() / flips.n
-    total, pvalue = weighted_sum(time, flips.scores, flips.live, flips.fair)
+    scores = flips.scores if (most := _inflation(flips)) == 1 else flips.scores / np.sqrt(most)
+    total, pvalue = weighted_sum(time, scores, flips.live, flips.fair)
     remedy = "If treatment was ramped, pass p= as a column that holds each row's probability."
     return Finding(
         "trend",
@@ -137,8 +148,12 @@ def _serial(flips: Flips, held: bool) -> Finding:
         observed = terms @ terms
     if design.sampler is not None and design.sampler.inflation > 1:
         rows = design.randomized_rows
-        total -= design.correlation(rows[1:], rows[:-1]).sum()
-        designed *= 1 if design.independent_units else design.sampler.inflation
+        if design.sampler.one_correlation:
+            total -= design.correlation(rows[1:], rows[:-1]).sum()
+        else:
+            pairs = design.sampler.covariance(design.flips_at(rows[1:]), design.flips_at(rows[:-1]))
+            total -= pairs[:, flips.arm, flips.arm].sum() / flips.variance.max()
+        designed, observed = designed * _inflation(flips), observed * _inflation(flips)
 
     def message() -> str:
         if total > 0:

@@ -15,7 +15,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from ..arrays import FloatArray, IntArray, Rows, as_positions, chunks, lay_out, runs, take
+from ..arrays import (
+    FloatArray,
+    IntArray,
+    Rows,
+    as_positions,
+    chunks,
+    first_rows,
+    lay_out,
+    runs,
+    take,
+)
 from ..data.calendars import DAY, Clock
 from ..effects.model_data import ModelData
 from ..estimation.ols import LeastSquares
@@ -107,12 +117,14 @@ class _Line:
         self.reach = max(min(wanted, int(longest) - 1), 1)
         self.slots: IntArray | None = None  # each row's place; None if that is its number
         if design.flip_id is not None:
-            shared = design.groups is None and not design.independent_units
             self.slots = design.flip_id
             if len(line.units) > 1:
-                self.slots = self.slots + self.reach * (
-                    data.pooling.cluster if shared else line.unit
-                )
+                # Units that share their flips lie on one stretch of the line.
+                owner = line.unit[first_rows(design.flip_id)]
+                if design.groups is None and not design.independent_units:
+                    owner = data.pooling.cluster[first_rows(design.flip_id)]
+                stretch = np.cumsum(np.diff(owner, prepend=owner[0]) != 0)
+                self.slots = self.slots + self.reach * stretch[design.flip_id]
         elif len(line.units) > 1 and len(line.units) * (span := line.span) <= 2 * len(line):
             self.slots = line.unit * (span + self.reach)
             self.slots += line.period
@@ -150,20 +162,20 @@ class _Line:
                     np.ones(flips.n) if variance is None else variance
                 )
             return (self._place(flips.scores, variance, flips.fair),) * 2
-        # In a block, the flips on one side show how many treatments are left for the others.
+        # Given a group's count, the flips on one side show how many treatments are left.
         group = groups.group[design.flips_at(flips.rows)]
         order: Rows = slice(None)
         if (group[1:] < group[:-1]).any() or not design.independent_units:
             order = np.lexsort((self.data.timeline.period[flips.rows], group))
-        level, size = flips.level[order], groups.size[group[order]]
+        level = flips.level[order]
         starts, counts = runs(group[order])
         rank, on = np.arange(flips.n) - starts.repeat(counts), level.cumsum(dtype=float)
         earlier = on - level - (on - level)[starts].repeat(counts)
         later = on[starts + counts - 1].repeat(counts) - on
         sides = []
-        for treated, seen in ((earlier, rank), (later, (counts - 1).repeat(counts) - rank)):
+        for others, left in ((later, counts.repeat(counts) - rank), (earlier, rank + 1)):
             chance = np.empty(flips.n)
-            chance[order] = ((size * take(flips.mean, order) - treated) / (size - seen)).clip(0, 1)
+            chance[order] = (level + others) / left
             sides.append(self._place(flips.level - chance, chance * (1 - chance), fair=False))
         return sides[0], sides[1]
 
