@@ -6,7 +6,16 @@ Only the names in ``__all__`` are public.
 from . import estimators, simulate
 from .analyses.lag_selection import select_lags
 from .analyses.scorecard import scorecard
-from .designs import Adaptive, Balanced, Bernoulli, Blocked, Continuous, RegularSwitchback
+from .designs import (
+    Adaptive,
+    Balanced,
+    Bernoulli,
+    Blocked,
+    Continuous,
+    RegularSwitchback,
+    Sequences,
+    Stratified,
+)
 from .errors import DesignWarning
 from .events import aggregate
 from .formula.transforms import expo, lag, lags, ztilde
@@ -31,6 +40,8 @@ __all__ = [
     "DesignWarning",
     "Estimate",
     "RegularSwitchback",
+    "Sequences",
+    "Stratified",
     "aggregate",
     "compare_plans",
     "estimators",

@@ -4,6 +4,8 @@ from .base import Design
 from .bernoulli import Adaptive, Bernoulli, RegularSwitchback
 from .continuous import Continuous
 from .fixed_count import Balanced, Blocked
+from .sequences import Sequences
+from .stratified import Stratified
 
 __all__ = [
     "Adaptive",
@@ -13,4 +15,6 @@ __all__ = [
     "Continuous",
     "Design",
     "RegularSwitchback",
+    "Sequences",
+    "Stratified",
 ]

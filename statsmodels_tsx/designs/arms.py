@@ -40,11 +40,11 @@ def arm_labels(p: Any) -> tuple[Any, ...]:
 
 
 def read_arms(
-    values: pd.Series, name: str, p: Any, on_off_design: Any = None
+    values: pd.Series, name: str, p: Any, design: Any = None
 ) -> tuple[Array, BoolArray | None]:
     """Return each row's arm number, and which rows have one (None if all do).
 
-    `on_off_design` is the design, if it has no way to name its arms.
+    `design` is given if the arms are its own, and not the user's `p`.
     """
     listed = isinstance(p, Mapping)
     if not listed and isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
@@ -56,9 +56,14 @@ def read_arms(
     arms = [_arm_of(label, arm_labels(p), listed) for label in labels]
     if -1 in arms:
         label = show(labels[arms.index(-1)])
-        if on_off_design is not None:
+        if design is not None and listed:
             raise ValueError(
-                f"Treatment {show(name)} holds {label}, but {on_off_design!r} needs on and off. "
+                f"Treatment {show(name)} holds {label}, which is not among the arms of {design!r}. "
+                "Use the same labels in both, and leave the cells of a washout blank."
+            )
+        if design is not None:
+            raise ValueError(
+                f"Treatment {show(name)} holds {label}, but {design!r} needs on and off. "
                 "Make a column of True and False, or compare in the formula: "
                 f"lags({as_code(name)} == 'label of the treated arm', 0)."
             )

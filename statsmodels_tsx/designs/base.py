@@ -17,6 +17,8 @@ from ..errors import generator, is_number, show, whole_number
 from .assignment import Assignment, Pooling
 
 Observed = tuple[Array, BoolArray | None]
+# A schedule's rows, when each starts on the local clock, and which ones the clocks skip.
+Calendar = tuple[Grid, pd.DatetimeIndex, BoolArray]
 MOST_ROWS = 10**8  # of a schedule that is drawn
 
 
@@ -64,6 +66,10 @@ class Design:
     def _with_units(self, grid: Grid) -> Design:
         """Return the design with what it gives by unit tied to these units."""
         return self
+
+    def _on_calendar(self, rows: Callable[[], Calendar]) -> tuple[Design, dict[str, Array]]:
+        """Return the design on a schedule's rows, and the columns that its fit will need."""
+        return self, {}
 
     def _with_windows(self, grid: Grid) -> Grid:
         """Return the rows with the design's own windows, if it has any."""

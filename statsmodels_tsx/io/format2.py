@@ -18,6 +18,8 @@ from ..data.calendars import Clock
 from ..data.timeline import Timeline
 from ..designs.assignment import Assignment, Pooling
 from ..designs.samplers import Coins, Doses, FixedCounts, Sampler
+from ..designs.sequences import ListedPaths
+from ..designs.stratified import Strata
 from ..effects.adjustment import Adjustment, History
 from ..effects.columns import LagProduct, group_parts
 from ..effects.model_data import Cells, Dropped, ModelData, Sample, lag_rows
@@ -67,6 +69,8 @@ OBJECTS: dict[str, Any] = {
     "Reference": Reference,
     "RegularSwitchback": designs.RegularSwitchback,
     "SampleSize": SampleSize,
+    "Sequences": designs.Sequences,
+    "Stratified": designs.Stratified,
 }
 
 
@@ -103,6 +107,8 @@ _ESTIMATORS: dict[str, type] = {
 _SAMPLERS: dict[str, type] = {
     "coins": Coins,
     "fixed_counts": FixedCounts,
+    "strata": Strata,
+    "listed_paths": ListedPaths,
     "doses": Doses,
     "none": type(None),
     "unsaved": _UnsavedSampler,
@@ -146,6 +152,7 @@ _KEYS: dict[type, str] = {
     LagProduct: "moderators columns",
     LagWeights: "name first last weights in_mean",
     Levels: "mean_outcome=mean mean_exposure log_ratios",
+    ListedPaths: "listed chances unit step",
     LocalProjections: "outcome_lags",
     MethodOfMoments: "circular",
     ModelData: "outcome=outcome_all_rows controls groupings safe_outcome_lag idle_controls",
@@ -158,6 +165,7 @@ _KEYS: dict[type, str] = {
     Sample: "rows supplied has_lags=reachable subset=chosen",
     Span: "treatment curve arm first last",
     Spillover: "label curve h is_observed starts sources",
+    Strata: "group position size probabilities",
     Timeline: "order unit period units aligned",
     WCLS: "numerator",
 }

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sized
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -12,7 +13,7 @@ import pandas as pd
 
 from ..arrays import first_rows
 from ..data.calendars import step_times
-from ..designs.base import as_design, draw_labels
+from ..designs.base import Calendar, as_design, complete_grid, draw_labels
 from ..designs.fixed_count import Blocked
 from ..errors import generator, is_number, show
 from ..events.spans import (
@@ -33,6 +34,16 @@ def _count(units: Any) -> Any:
     if isinstance(units, Sized) and not isinstance(units, str):
         return len(units)
     return units if is_number(units) else 1
+
+
+def _calendar(starts: pd.DatetimeIndex, ends: pd.DatetimeIndex, units: Any, tz: Any) -> Calendar:
+    grid = complete_grid(len(starts), units)
+    skipped = np.full(len(grid), tz is not None)
+    if tz is not None:
+        rows = {"start": starts[grid.period], "end": ends[grid.period], "row": range(len(grid))}
+        frame = pd.DataFrame(rows if units is None else {**rows, "unit": grid.table.frame["unit"]})
+        skipped[in_zones(frame, tz)["row"]] = False
+    return grid, starts.tz_localize(None)[grid.period], skipped
 
 
 def schedule(
@@ -73,8 +84,8 @@ def schedule(
     DataFrame
         One row for each flip of each unit: ``start``, ``end``, ``unit`` (for a panel), ``Z`` and
         ``p``. With three arms or more, ``p_<label>`` for each arm takes the place of ``p``; for
-        doses, ``mean`` and ``var`` do. On local clocks with a zone, ``tz`` and ``local_start``
-        follow; with several zones, ``start`` and ``end`` are in UTC.
+        doses, ``mean`` and ``var`` do. `Stratified` adds ``stratum``. On local clocks with a zone,
+        ``tz`` and ``local_start`` follow; with several zones, ``start`` and ``end`` are in UTC.
 
     Examples
     --------
@@ -103,7 +114,8 @@ def schedule(
         starts, ends = step_times(first, last, clock)
     else:
         starts, ends = open_windows(first, last, clock, open)
-    grid, flips = as_design(design)._plan(len(starts), units)
+    dated, columns = as_design(design)._on_calendar(partial(_calendar, starts, ends, units, tz))
+    grid, flips = dated._plan(len(starts), units)
     if open is not None and grid.window_id is not None:
         raise ValueError(f"{design!r} holds a flip for several periods, so it cannot take open=.")
     if open is not None and isinstance(design, Blocked):
@@ -114,7 +126,7 @@ def schedule(
     closes = np.append(opens[1:], len(grid)) - 1
     frame = pd.DataFrame({"start": starts[grid.period[opens]], "end": ends[grid.period[closes]]})
     if units is not None:
-        for name in {"start", "end", "Z"} & set(grid.table.frame):
+        for name in {"start", "end", "Z", *columns} & set(grid.table.frame):
             raise ValueError(f"units has a column {name!r}, which the schedule makes. Rename it.")
         frame = frame.join(grid.table.frame.iloc[opens].reset_index(drop=True))
     frame["Z"] = treatment[opens]
@@ -124,4 +136,5 @@ def schedule(
     else:
         names = [f"p_{arm}" for arm in flips.arms] or ["mean", "var"]
         frame = frame.assign(**dict(zip(names, moments, strict=True)))
+    frame = frame.assign(**{name: values[opens] for name, values in columns.items()})
     return frame if tz is None else in_zones(frame, tz)

@@ -1,0 +1,259 @@
+"""Each unit follows one of a list of paths."""
+
+from __future__ import annotations
+
+import copy
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import (
+    Array,
+    BoolArray,
+    FloatArray,
+    IntArray,
+    collapse,
+    first_rows,
+    reciprocal,
+    sum_by,
+    take,
+)
+from ..data.grid import Grid
+from ..data.table import is_vector
+from ..data.values import plain
+from ..errors import is_number, show
+from .arms import OFF, describe_probabilities, read_arms
+from .assignment import Assignment, Pooling
+from .base import Design, Observed
+from .samplers import Sampler
+
+# If all units follow one path, nothing tells the treatment from a trend that they share. Where that
+# is likelier than this, no 95% interval can keep its promise.
+ALL_ALIKE = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class ListedPaths(Sampler):
+    """One draw from a list of paths for each unit."""
+
+    listed: IntArray  # arm numbers, paths by steps
+    chances: FloatArray  # by path
+    unit: IntArray  # by flip
+    step: IntArray
+    one_correlation = False
+
+    @cached_property
+    def _n_units(self) -> int:
+        return int(self.unit.max()) + 1
+
+    @cached_property
+    def means(self) -> FloatArray:
+        """Each arm's probability, arms by steps."""
+        arms = range(self.listed.max() + 1)
+        sums = np.array([self.chances @ (self.listed == arm) for arm in arms])
+        return np.asarray(sums / sums.sum(axis=0))  # so that a certain arm has exactly 1
+
+    @cached_property
+    def _centred(self) -> FloatArray:
+        """Steps by arms by paths, scaled so that inner products are covariances."""
+        is_arm = self.listed.T[:, None] == np.arange(len(self.means))[:, None]
+        return np.asarray((is_arm - self.means.T[..., None]) * np.sqrt(self.chances))
+
+    @cached_property
+    def _standard(self) -> FloatArray:
+        return self._centred * reciprocal(np.linalg.norm(self._centred, axis=-1, keepdims=True))
+
+    def _products(self, values: FloatArray, a: IntArray, b: IntArray) -> FloatArray:
+        pairs = self.step[a] * len(values) + self.step[b]
+        distinct, at = np.unique(pairs, return_inverse=True)
+        products = np.array(
+            [values[x // len(values)] @ values[x % len(values)].T for x in distinct]
+        )
+        same_unit = (self.unit[a] == self.unit[b])[..., None, None]
+        return np.asarray(products[at.reshape(pairs.shape)] * same_unit)
+
+    def covariance(self, a: IntArray, b: IntArray) -> FloatArray:
+        return self._products(self._centred, a, b)
+
+    def correlation(self, a: IntArray, b: IntArray) -> FloatArray:
+        """Return the mean over the arms, which for two arms is that of either."""
+        return np.asarray(self._products(self._standard, a, b).diagonal(0, -2, -1).mean(axis=-1))
+
+    @cached_property
+    def inflation(self) -> float:
+        return float(np.linalg.norm(self._standard, 2, axis=(0, 2)).max() ** 2)
+
+    def draw(self, rng: np.random.Generator, batch: int) -> Array:
+        chosen = rng.choice(len(self.chances), (batch, self._n_units), p=self.chances)
+        return np.asarray(self.listed[chosen[:, self.unit], self.step])
+
+    def switched_off(self, old: IntArray, off: BoolArray) -> Sampler:
+        return ListedPaths(
+            np.pad(self.listed, ((0, 0), (0, 1))),
+            self.chances,
+            self.unit[old],
+            np.where(off, self.listed.shape[1], self.step[old]),
+        )
+
+    @property
+    def log_count(self) -> float:
+        return self._n_units * math.log(len(self.chances))
+
+    def paths(self, numbers: IntArray) -> tuple[Array, FloatArray]:
+        ways = len(self.chances)
+        chosen = numbers[:, None] // ways ** np.arange(self._n_units) % ways
+        return self.listed[chosen[:, self.unit], self.step], self.chances[chosen].prod(axis=1)
+
+    def by_unit(self, path: Array, flips: IntArray) -> FloatArray:
+        """Return the probability that each unit's part of these flips falls as it did."""
+        misses = (self.listed[:, self.step[flips]] != path).astype(float)
+        return np.asarray(self.chances @ (sum_by(misses, self.unit[flips], self._n_units) == 0))
+
+    def probability(self, path: Array, flips: IntArray) -> float:
+        return float(self.by_unit(path, flips).prod())
+
+
+class Sequences(Design):
+    """Each unit follows one of the listed paths of flips, drawn independently of the others.
+
+    Steps are periods, or windows if flips are held. They are counted from the first row of the
+    data if all units fit into one path's time, and otherwise from each unit's first row. There
+    is an interval only if the chance that all units draw the same path is at most 5%, which takes
+    six units for two paths. With fewer, the estimate and the exact test remain.
+
+    Parameters
+    ----------
+    paths : list
+        Equally long paths. Each is a string with a letter for each flip, or a list of 0 and 1 or
+        of labels. The control is the label "control", "off" or "placebo", or else the one that
+        begins the first path.
+    p : list of float, optional
+        The probability of each path; by default they are equal.
+
+    Examples
+    --------
+    >>> paths = tsx.Sequences(["ABAB", "BABA"]).draw(4, units=3, rng=0)
+    >>> ["".join(path) for path in paths]
+    ['BABA', 'ABAB', 'ABAB']
+    """
+
+    _own_start: bool | None = None  # whether each unit counts from its own first row, if settled
+
+    def __init__(self, paths: Any, p: Any = None) -> None:
+        listed = list(paths) if isinstance(paths, (list, tuple, np.ndarray)) else []
+        if len(listed) < 2 or not all(isinstance(x, str) or is_vector(x) for x in listed):
+            raise ValueError(
+                f"paths must list two paths or more, as in ['AB', 'BA'] or [[0, 1], [1, 0]]; got "
+                f"{show(paths)}."
+            )
+        self._paths = [x if isinstance(x, str) else pd.Series(x).tolist() for x in listed]
+        if len({len(x) for x in self._paths}) > 1 or len({tuple(x) for x in self._paths}) < 2:
+            raise ValueError(
+                f"paths must be equally long, and not all the same; got {show(self._paths)}."
+            )
+        if any(pd.isna(x) or not plain(x).strip("-, ") for x in self._arms()):
+            raise ValueError(
+                f"paths must hold an arm at every step, with no blank or separator; got "
+                f"{show(self._paths)}. Leave a washout blank in the data, within its window."
+            )
+        if p is not None and not (
+            is_vector(p)
+            and len(p) == len(listed)
+            and all(is_number(x) and x > 0 for x in p)
+            and abs(sum(p) - 1) < 1e-6
+        ):
+            raise ValueError(
+                f"p must give each of the {len(listed)} paths a positive probability, and sum to "
+                f"1; got {show(p)}. Leave it out for equal chances."
+            )
+        self._p = None if p is None else [float(x) for x in p]
+
+    def _arms(self) -> dict[Any, Any]:
+        """Return the arm that each label stands for, the control first."""
+        labels = dict.fromkeys(x for path in self._paths for x in path)
+        ordered = sorted(labels, key=lambda x: plain(x) not in (*OFF, "placebo"))
+        if set(ordered) in ({0, 1}, {"0", "1"}):
+            return dict(zip(sorted(ordered), (0, 1), strict=True))
+        return {x: x for x in ordered}
+
+    def _chances(self) -> FloatArray:
+        chances = np.array(self._p or [1.0] * len(self._paths))
+        return np.asarray(chances / chances.sum())
+
+    def _read(self, values: pd.Series, name: str) -> Observed:
+        arms = tuple(self._arms().values())
+        return read_arms(values, name, 0.5 if arms == (0, 1) else dict.fromkeys(arms), self)
+
+    def _starts_apart(self, grid: Grid) -> bool:
+        if self._own_start is not None:
+            return self._own_start
+        return not grid.line.aligned or np.ptp(grid.flip_index) >= len(self._paths[0])
+
+    def _aligned(self, grid: Grid, observed: Array, known: BoolArray | None) -> Design:
+        design = copy.copy(self)
+        design._own_start = True
+        try:
+            design._verify(grid, design._assign(grid, "", observed, known))
+        except ValueError:
+            return self
+        return design
+
+    def _assign(
+        self, grid: Grid, name: str, observed: Array, known: BoolArray | None
+    ) -> Assignment:
+        apart, index, length = self._starts_apart(grid), grid.flip_index, len(self._paths[0])
+        step = index - (index[first_rows(grid.unit)][grid.unit] if apart else index.min())
+        if step.max() >= length:
+            raise ValueError(
+                f"The paths of {self!r} have {length} flips, but a unit has {step.max() + 1}, "
+                f"{grid.where(step >= length)}. Give unit=; window=, if a flip is held for several "
+                "rows; and freq='rows', if absent periods do not count. Remove any rows before or "
+                "after the paths."
+            )
+        number = {label: i for i, label in enumerate(self._arms())}
+        listed = np.array([[number[x] for x in path] for path in self._paths], dtype=np.int16)
+        first = slice(None) if grid.window_id is None else first_rows(grid.window_id)
+        sampler = ListedPaths(listed, self._chances(), grid.unit[first], step[first])
+        arms, chance = tuple(self._arms().values()), take(collapse(sampler.means), step)
+        origin = "its own first row" if apart else "the first row of the data"
+        return Assignment(
+            name,
+            observed,
+            known,
+            arms,
+            chance,
+            grid.window_id,
+            sampler,
+            f"one of {len(listed):,} sequences of {length} flips for each unit, counted from "
+            f"{origin}, {describe_probabilities(arms, chance)}",
+            dependence_span=length,
+            independent_units=True,
+            adaptive=False,
+        )
+
+    def _verify(self, grid: Grid, flips: Assignment) -> None:
+        assert isinstance(flips.sampler, ListedPaths)
+        rows = np.arange(len(grid))[slice(None) if flips.is_observed is None else flips.is_observed]
+        rows = rows[np.unique(flips.flips_at(rows), return_index=True)[1]]
+        wrong = flips.sampler.by_unit(flips.observed[rows], flips.flips_at(rows)) == 0
+        if wrong.any():
+            at = wrong.argmax()
+            seen = [flips.arms[x] for x in flips.observed[rows[grid.unit[rows] == at]]]
+            whose = f"unit {show(grid.line.units[at])}" if grid.line.units else "the series"
+            raise ValueError(
+                f"{self!r} could not have produced {show(flips.name)}: {whose} has {show(seen)}, "
+                f"{grid.where(grid.unit == at)}. Use the treatment as assigned, check window=, and "
+                "give a missed first visit a row with a blank treatment."
+            )
+
+    def _pooling(self, grid: Grid) -> Pooling:
+        """Sum the scores by unit; or, if the units are too few, leave no degrees of freedom."""
+        paths = pd.factorize(pd.Series([tuple(x) for x in self._paths]))[0]
+        alike = (np.bincount(paths, self._chances()) ** (grid.unit.max() + 1)).sum()
+        zeros = np.zeros_like(grid.unit)
+        cluster = grid.unit if alike <= ALL_ALIKE else zeros
+        return Pooling(cluster, zeros, "sequence", 0, len(self._paths[0]), 1, corrected=True)
