@@ -6,6 +6,7 @@ Only the names in ``__all__`` are public.
 from . import estimators, simulate
 from .analyses.lag_selection import select_lags
 from .analyses.scorecard import scorecard
+from .analyses.scorecard_plot import plot_scorecard
 from .designs import (
     Adaptive,
     Balanced,
@@ -50,6 +51,7 @@ __all__ = [
     "lags",
     "mde",
     "ols",
+    "plot_scorecard",
     "power",
     "sample_size",
     "schedule",

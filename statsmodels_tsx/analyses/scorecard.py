@@ -2,23 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
+import contextlib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.stats.multitest import multipletests, multitest_alias
 
+from ..arrays import FloatArray, IntArray
 from ..data.table import Table, as_frame
-from ..data.values import as_labels
-from ..effects.model_data import Dropped
-from ..errors import fraction, one_of, show
+from ..data.timeline import Timeline
+from ..errors import flag, fraction, one_of, show, warn
+from ..estimation.cov_types import CovOptions
+from ..estimation.ols import LeastSquares
 from ..formula.arguments import Options
-from ..formula.build import build_problem
-from ..formula.parse import split_sides
-from ..inference.scales import Scale
+from ..formula.evaluate import Evaluator
+from ..formula.parse import parse, split_sides
+from ..inference.scales import Scale, Solved
 from ..models.ols import DesignOLS, caller_scope
+from .groups import Grouped, read_groups
+from .heterogeneity import Total, heterogeneity_pvalue, influence
+from .warned import collecting
+
+NUMBERS = "effect std_err ci_lower ci_upper pvalue pvalue_adjusted joint_pvalue baseline".split()
 
 
 def _outcomes(outcomes: Any, left: str) -> dict[str, tuple[str, Any]]:
@@ -50,25 +58,6 @@ def _outcomes(outcomes: Any, left: str) -> dict[str, tuple[str, Any]]:
     return found
 
 
-def _groups(table: Table, by: Any, subset: Any) -> Iterator[tuple[Any, Any]]:
-    """Yield each group's label and its rows. The other rows still supply lags."""
-    if by is None:
-        yield None, subset
-        return
-    values, what = table.read(by, "by")
-    codes, labels = as_labels(values, what)
-    chosen = np.ones(len(table), dtype=bool) if subset is None else table.mask(subset)
-    missing = chosen & (codes < 0)
-    if not table.blank(missing).all():
-        raise ValueError(
-            f"{what} is missing in {missing.sum()} row(s). Give them a group of their own."
-        )
-    if not (chosen & ~missing).any():
-        raise ValueError("subset= leaves no row. Check its condition.")
-    for code in np.unique(codes[chosen & ~missing]):
-        yield labels[code], chosen & (codes == code)
-
-
 def _joint_pvalue(scale: Scale, term: Any) -> float:
     """Test for no effect at any lag."""
     mine, reference = scale.parameters.select(None, term), scale.reference
@@ -82,6 +71,106 @@ def _joint_pvalue(scale: Scale, term: Any) -> float:
         return np.nan
 
 
+def _check_outcome(table: Table, scope: Any, text: str, per: str | None) -> None:
+    """Refuse an outcome that cannot even be read, as when its name is misspelt."""
+    formula, evaluator = parse(text), Evaluator(table, Timeline.of_rows(len(table)), scope)
+    evaluator.evaluate(formula.factors[formula.outcome], outcome=True)
+    if per is not None:
+        table.read(per, "outcomes")
+
+
+@dataclass(eq=False)
+class _Cell:
+    """One outcome in one group."""
+
+    rows: IntArray
+    numbers: dict[str, float] = field(default_factory=dict)
+    used: int = 0
+    notes: list[str] = field(default_factory=list)
+    error: ValueError | None = None
+    total: Total | None = None  # if it is to be compared with other groups
+
+
+@dataclass(frozen=True, eq=False)
+class _Scoring:
+    """How the cells of one outcome are fitted."""
+
+    grouped: Grouped
+    cov_type: Any
+    cov_kwds: Any
+    term: Any
+    scale: dict[str, Any]  # the keywords that choose it
+    alpha: float
+
+    def cell(self, label: Any, rows: IntArray) -> _Cell:
+        """Return a group's cell, with its warnings or its refusal as notes."""
+        cell = _Cell(rows)
+        with collecting(cell.notes):
+            try:
+                self._fill(label, cell)
+            except ValueError as error:
+                cell = _Cell(rows, notes=cell.notes, error=error)
+                cell.notes.append(f"Not estimated. {error}")
+        return cell
+
+    def _fill(self, label: Any, cell: _Cell) -> None:
+        problem, kept = self.grouped.problem(label, cell.rows)
+        cov_kwds = self.grouped.cov_kwds(self.cov_type, self.cov_kwds, kept)
+        res = DesignOLS._of(problem).fit(self.cov_type, cov_kwds)
+        scale = res._scale(**self.grouped.cut(self.scale, kept))
+        total = scale.total(scale.parameters.curve(self.term))
+        cell.numbers = {key: x[0] for key, x in scale.table([total], self.alpha).items()}
+        cell.numbers |= {
+            "joint_pvalue": _joint_pvalue(scale, self.term),
+            "baseline": total.baseline,
+        }
+        cell.used = problem.data.n
+        if self.grouped.several and cell.numbers["std_err"] > 0:
+            procedure = scale.procedure if isinstance(scale, Solved) else res._procedure
+            rows, values = influence(procedure, total.gradient)
+            error = np.sqrt(total.gradient @ scale.cov @ total.gradient)
+            rows = rows if kept is None else kept[rows]
+            cell.total = Total(total.value, error, scale.reference.df, rows, values)
+
+    def compare(self, cells: list[_Cell]) -> float:
+        """Test that the groups which have an interval have the same total.
+
+        The fit of all of them together may also show a fault that no single group shows.
+        """
+        compared, pvalue = [x for x in cells if x.total is not None], np.nan
+        doubts: list[str] = []
+        if len(compared) > 1:
+            # Groups that form no experiment together have no known dependence.
+            with collecting(doubts), contextlib.suppress(ValueError):
+                whole, kept, place = self.grouped.together(
+                    np.concatenate([x.rows for x in compared])
+                )
+                cov_kwds = self.grouped.cut(self.cov_kwds, kept)
+                options = CovOptions.read(self.cov_type, cov_kwds, whole.groups)
+                covariance = LeastSquares().covariance(whole.data, options)
+                pvalue = heterogeneity_pvalue(
+                    [x.total for x in cells if x.total], covariance, place
+                )
+                if kept is None:
+                    DesignOLS._of(whole).fit(self.cov_type, cov_kwds)
+        for cell in compared:
+            cell.notes += [f"In all groups together: {x}" for x in doubts if x not in cell.notes]
+        return pvalue
+
+
+def _adjust(pvalues: FloatArray, correction: str | None) -> FloatArray:
+    """Correct for the number of p-values that exist."""
+    adjusted, order = pvalues.copy(), np.argsort(pvalues)[: np.isfinite(pvalues).sum()]
+    if correction is None or not len(order):
+        return adjusted
+    if multitest_alias[correction] == "h":  # statsmodels' Holm stops to collect all garbage.
+        steps = pvalues[order] * np.arange(len(order), 0, -1)
+        adjusted[order] = np.minimum(np.maximum.accumulate(steps), 1)
+    else:
+        adjusted[order] = multipletests(pvalues[order], method=correction)[1]
+    return adjusted
+
+
 def scorecard(
     formula: str,
     data: Any,
@@ -89,6 +178,7 @@ def scorecard(
     outcomes: Any = None,
     by: Any = None,
     relative: bool = False,
+    received: Any = None,
     correction: str | None = "holm",
     alpha: float = 0.05,
     term: Any = None,
@@ -107,11 +197,14 @@ def scorecard(
         Each takes the place of the formula's left side. A pair such as ``("gmv", "orders")`` is
         the ratio of their sums.
     by : str, optional
-        A column of groups, which treatment must not move. Each is fitted as a `subset`.
+        A column of groups, which treatment must not move. Each is fitted as a `subset`; or, if
+        the groups repeat the same times, as a table of its own.
     relative : bool
         Give each effect as a share of its baseline.
+    received : str or array_like, optional
+        The treatment that was really given, as for `DesignOLSResults.total_effect`.
     correction : str or None
-        A method of statsmodels' ``multipletests``, applied over all the rows.
+        A method of statsmodels' ``multipletests``, applied over all the rows that have a p-value.
     alpha : float
         The intervals have level 1 - `alpha`, each on its own.
     term : str, optional
@@ -124,7 +217,10 @@ def scorecard(
     DataFrame
         One row for each outcome and group, with effect, std_err, ci_lower, ci_upper, pvalue,
         pvalue_adjusted, joint_pvalue (no effect at any lag; NaN if the flips are too few),
-        baseline, and the rows that were used and dropped.
+        baseline, the rows that were used and dropped, and a note. The note holds the fit's
+        warnings or, beside NaN, the reason that there is no estimate; one `DesignWarning` says
+        that there are notes. With `by`, heterogeneity_pvalue tests that the outcome's total is
+        the same in all groups.
 
     Examples
     --------
@@ -136,40 +232,55 @@ def scorecard(
     {'Y': True, 'N': False, 'Y per N': True}
     """
     scope, given, alpha = caller_scope(eval_env), Options.of(options), fraction(alpha, "alpha")
+    relative = flag(relative, "relative")
     if correction is not None:
         one_of(correction, "correction", multitest_alias)
     table, (left, right) = Table(as_frame(data), {}, ()), split_sides(formula)
-    groups, rows = list(_groups(table, by, given.subset)), {}
-    for name, (outcome, per) in _outcomes(outcomes, left.strip()).items():
-        spelt = f"Q({outcome!r})" if outcome in table else outcome
-        for label, subset in groups:
-            try:
-                problem = build_problem(
-                    f"{spelt} ~ {right}", table.frame, scope, replace(given, subset=subset)
-                )
-                res = DesignOLS._of(problem).fit(cov_type, cov_kwds)
-                total = res.total_effect(term=term, relative=relative, per=per)
-            except ValueError as error:
-                where = "" if by is None else f" in group {show(label)}"
-                raise ValueError(
-                    f"The outcome {show(name)}{where} cannot be scored. {error}"
-                ) from error
-            outside = problem.data.sample.dropped.get(Dropped.OUTSIDE_SUBSET, 0)
-            rows[name if by is None else (name, label)] = {
-                "effect": total.effect,
-                "std_err": total.std_err,
-                **dict(zip(("ci_lower", "ci_upper"), total.conf_int(alpha), strict=True)),
-                "pvalue": total.pvalue,
-                "pvalue_adjusted": total.pvalue,
-                "joint_pvalue": _joint_pvalue(res._scale(relative, per), term),
-                "baseline": total.baseline,
-                "rows_used": problem.data.n,
-                "rows_dropped": len(table) - outside - problem.data.n,
-            }
-    card = pd.DataFrame.from_dict(rows, orient="index")
-    card.index.names = (
-        ["outcome"] if by is None else ["outcome", by if isinstance(by, str) else "group"]
-    )
-    if correction is not None:
-        card["pvalue_adjusted"] = multipletests(card["pvalue"], method=correction)[1]
+    if given.subset is not None:
+        given = replace(given, subset=table.mask(given.subset))
+    groups, listed = read_groups(table, by, given.subset), _outcomes(outcomes, left.strip())
+    cells: dict[tuple[str, Any], _Cell] = {}
+    differ: list[float] = []
+    for name, (outcome, per) in listed.items():
+        text = f"{f'Q({outcome!r})' if outcome in table else outcome} ~ {right}"
+        try:
+            _check_outcome(table, scope, text, per)
+        except ValueError as error:
+            raise ValueError(f"The outcome {show(name)} cannot be scored. {error}") from error
+        grouped = Grouped(text, table, scope, given, by, len(groups) > 1)
+        scale = {"relative": relative, "per": per, "received": received}
+        scoring = _Scoring(grouped, cov_type, cov_kwds, term, scale, alpha)
+        mine = {(name, label): scoring.cell(label, rows) for label, rows in groups.items()}
+        cells |= mine
+        differ += [scoring.compare(list(mine.values()))] * len(mine)
+    _report(cells, by is not None)
+    card = pd.DataFrame([x.numbers for x in cells.values()], columns=NUMBERS)
+    card["pvalue_adjusted"] = _adjust(card["pvalue"].to_numpy(), correction)
+    card["rows_used"] = [x.used for x in cells.values()]
+    card["rows_dropped"] = [len(grouped.chosen(x.rows)) - x.used for x in cells.values()]
+    if by is None:
+        card.index = pd.Index(list(listed), name="outcome")
+    else:
+        names = ["outcome", by if isinstance(by, str) else "group"]
+        card.index = pd.MultiIndex.from_tuples(list(cells), names=names)
+        card["heterogeneity_pvalue"] = differ
+    card["note"] = [" ".join(x.notes) for x in cells.values()]
+    card.attrs.update(alpha=alpha, relative=relative)
     return card
+
+
+def _report(cells: dict[tuple[str, Any], _Cell], grouped: bool) -> None:
+    """Raise the error if no cell has an estimate, and else one warning for all the notes."""
+    noted = [(key, x) for key, x in cells.items() if x.notes]
+    if not noted:
+        return
+    (name, label), first = noted[0]
+    which = show(name) + f" in group {show(label)}" * grouped
+    failed = sum(x.error is not None for x in cells.values())
+    if failed == len(cells):
+        raise ValueError(f"The outcome {which} cannot be scored. {first.error}") from first.error
+    lacking = f" ({failed} without an estimate)" * bool(failed)
+    warn(
+        f"The scorecard has notes on {len(noted)} of its {len(cells)} row(s){lacking}: read the "
+        f"column 'note'. The first is on {which}: {' '.join(first.notes)}"
+    )
