@@ -5,6 +5,7 @@ Only the names in ``__all__`` are public.
 
 from . import estimators, simulate
 from .analyses.lag_selection import select_lags
+from .analyses.monitor import monitor
 from .analyses.scorecard import scorecard
 from .analyses.scorecard_plot import plot_scorecard
 from .designs import (
@@ -50,6 +51,7 @@ __all__ = [
     "lag",
     "lags",
     "mde",
+    "monitor",
     "ols",
     "plot_scorecard",
     "power",

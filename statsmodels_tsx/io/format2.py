@@ -14,6 +14,7 @@ import pandas as pd
 from .. import designs
 from .._compat import unwrap
 from ..analyses.lag_selection import LagSelection
+from ..analyses.progress import Progress
 from ..data.calendars import Clock
 from ..data.timeline import Timeline
 from ..designs.assignment import Assignment, Pooling
@@ -65,6 +66,7 @@ OBJECTS: dict[str, Any] = {
     "Estimate": Estimate,
     "LagSelection": LagSelection,
     "Power": Power,
+    "Progress": Progress,
     "RandomizationTest": RandomizationTest,
     "Reference": Reference,
     "RegularSwitchback": designs.RegularSwitchback,

@@ -1,0 +1,215 @@
+"""Looking at an experiment while it runs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..arrays import BoolArray, IntArray
+from ..data.table import Table
+from ..effects.model_data import ModelData
+from ..errors import flag, fraction, warn
+from ..estimation.cov_types import CovOptions
+from ..estimation.fit import solve_observed
+from ..estimation.ols import LeastSquares
+from ..formula.arguments import Options
+from ..formula.build import build_problem
+from ..formula.parse import parse
+from ..formula.problem import Problem
+from ..inference.totals import Estimate
+from ..models.ols import DesignOLS, caller_scope
+from ..results.scales import on_scale
+from ..results.state import ResultsState, Source
+from .boundaries import mixture_bounds, spending_bounds
+from .experiment import Experiment
+from .looks import Calendar, plan_looks, tightest_at
+from .progress import FEWEST_FLIPS, Progress
+from .warned import collecting
+
+
+@dataclass(frozen=True, eq=False)
+class _Looking(Experiment):
+    """An experiment, and how its total is estimated."""
+
+    cov_type: Any
+    cov_kwds: Any
+    term: Any
+    scale: dict[str, Any]  # the keywords that choose it
+
+    def total(self, rows: IntArray, checked: bool) -> Estimate:
+        """Return the total effect from these rows alone; if `checked`, with a fit's warnings."""
+        problem, cov_kwds = self.build(rows), self.cut(self.cov_kwds, rows)
+        if checked:
+            state = DesignOLS._of(problem).fit(self.cov_type, cov_kwds)._state
+        else:
+            data, options = problem.data, CovOptions.read(self.cov_type, cov_kwds, problem.groups)
+            source = Source(problem, LeastSquares(), options)
+            fit = source.procedure.fit(solve_observed(data, source.estimator), problem.frame.index)
+            state = ResultsState(source.estimator.parameters(data), fit, (), source)
+        scale = on_scale(state, **self.cut(self.scale, rows))
+        curve = scale.parameters.curve(self.term)
+        return scale.estimate(scale.total(curve), curve, "")
+
+
+def monitor(
+    formula: str,
+    data: Any,
+    *,
+    every: Any = "1D",
+    end: Any = None,
+    tightest: Any = None,
+    alpha: float = 0.05,
+    term: Any = None,
+    relative: bool = False,
+    per: Any = None,
+    received: Any = None,
+    cov_type: str = "design",
+    cov_kwds: Mapping[str, Any] | None = None,
+    eval_env: Any = 0,
+    **options: Any,
+) -> Progress:
+    """Return intervals for the total effect that hold over all the looks at a running experiment.
+
+    Each look is the fit of `ols` to the data before it, with a larger critical value. The first
+    waits for 20 flips. Choose `every`, `end` and `tightest` before the first look, and keep them.
+
+    Parameters
+    ----------
+    formula, data, eval_env, **options
+        As for `ols`.
+    every : str or int
+        The time between looks, counted from the first flip: a duration or a number of periods.
+    end : optional
+        The planned end: the first time that is not in the experiment, or a length such as
+        ``"14D"``. The last interval is then only a little wider than an ordinary one.
+    tightest : int or str, optional
+        Without an `end`, the intervals hold for ever, and are closest to ordinary ones after this
+        many looks (14 by default) or this length of time.
+    alpha : float
+        The chance that any of the intervals misses.
+    term, relative, per, received : optional
+        As for `DesignOLSResults.total_effect`.
+    cov_type, cov_kwds : optional
+        As for `DesignOLS.fit`.
+
+    Returns
+    -------
+    Progress
+        Printed, it says what to do now. ``table`` has a row for each completed look: time, flips,
+        effect, ci_lower, ci_upper, and stop (whether the interval excludes 0). ``stopped_at`` is
+        the time of the first stop, or None. ``plot(ax=None)`` draws the intervals.
+
+    Examples
+    --------
+    >>> noise = np.random.default_rng(0).normal(size=240)
+    >>> df = tsx.simulate.linear([1.0, 0.5], noise).draw(tsx.Bernoulli(0.5), rng=1)
+    >>> df.index = pd.date_range("2026-03-02", periods=240, freq="h")
+    >>> looks = tsx.monitor("Y ~ lags(Z, 1)", df, p=0.5, end="2026-03-16")
+    >>> len(looks.table), looks.stopped_at < pd.Timestamp("2026-03-12")
+    (10, True)
+    """
+    scope, given, alpha = caller_scope(eval_env), Options.of(options), fraction(alpha, "alpha")
+    if end is not None and tightest is not None:
+        raise ValueError("tightest= is for an experiment without an end=. Pass only one of them.")
+    table = Table(data, scope, parse(formula).variables)
+    whole = build_problem(formula, data, scope, given)
+    if given.subset is not None:
+        given = replace(given, subset=table.mask(given.subset))
+    scale = {"relative": flag(relative, "relative"), "per": per, "received": received}
+    _check(whole, cov_type, cov_kwds, term, scale)
+    line, name = whole.data.timeline, whole.data.parameters.curve(term).treatment
+    randomized, calendar = (
+        _randomized(whole.data, name),
+        Calendar.of(line, table, given.time, given.unit),
+    )
+    start = int(line.period[randomized].min())
+    last = None if end is None else calendar.end(start, end)
+    span = tightest_at(calendar, start, every, tightest)
+    looks, following = plan_looks(whole.data, calendar, start, every, last, given.gaps_off)
+
+    # The rows under a flip measure information also when a look falls inside a window.
+    information = np.searchsorted(np.sort(line.period[randomized]), looks)
+    flips = np.searchsorted(_flip_periods(whole.data, name, randomized), looks)
+    taken = (flips >= FEWEST_FLIPS) | (looks == last)
+    looks, information, flips = looks[taken], information[taken], flips[taken]
+    experiment = _Looking(formula, table, scope, given, cov_type, cov_kwds, term, scale)
+    totals, notes = _fit_looks(experiment, whole.data, looks)
+    ends, valid = np.full((len(looks), 3), np.nan), [i for i, x in totals.items() if x.std_err >= 0]
+    ends[list(totals), 0] = [x.effect for x in totals.values()]
+    if (
+        last is None
+    ):  # The first look's pace tells how much is to come, and no later data changes it.
+        planned = information[:1] * span / (looks[:1] - start)
+        bounds = mixture_bounds(information[valid] / planned, alpha)
+    else:
+        bounds = spending_bounds(information[valid], (looks[valid] - start) / (last - start), alpha)
+    for i, bound in zip(valid, bounds, strict=True):
+        ends[i, 1:] = _interval(totals[i], bound)
+
+    found = pd.DataFrame({"time": calendar.starts(looks), "flips": flips})
+    found[["effect", "ci_lower", "ci_upper"]] = ends
+    found["stop"] = (found["ci_lower"] > 0) | (found["ci_upper"] < 0)
+    for message in notes:
+        warn(message)
+    outcome = whole.data.parameters.outcome
+    outcome += "" if per is None else f" per {per if isinstance(per, str) else 'the divisor'}"
+    times = (None if x is None else calendar.starts([x]).tolist()[0] for x in (following, last))
+    unused = 0 if last is None else int(np.count_nonzero(line.period[whole.data.rows] >= last))
+    return Progress(found, outcome, relative, alpha, tuple(notes), unused, *times)
+
+
+def _check(whole: Problem, cov_type: Any, cov_kwds: Any, term: Any, scale: dict[str, Any]) -> None:
+    """Refuse the mistakes that no amount of data would mend."""
+    CovOptions.read(cov_type, cov_kwds, whole.groups)
+    whole.data.parameters.curve(term).total()
+    if scale["per"] is not None:
+        whole.other_outcome(scale["per"], "per")
+    if scale["received"] is not None:
+        whole.table.read(scale["received"], "received")
+
+
+def _randomized(data: ModelData, name: str) -> BoolArray:
+    """Return the timeline rows of the subset whose treatment could have fallen otherwise."""
+    flips, found = data.flips[name], np.ones(len(data.timeline), dtype=bool)
+    for mask in (flips.is_observed, data.sample.chosen):
+        found &= True if mask is None else mask
+    return found & (flips.moments.max(axis=0) < 1 if flips.arms else True)
+
+
+def _flip_periods(data: ModelData, name: str, randomized: BoolArray) -> IntArray:
+    """Return the first period of each flip in these rows, in rising order."""
+    period, flip_id = data.timeline.period[randomized], data.flips[name].flip_id
+    if flip_id is not None:
+        order = np.argsort(period, kind="stable")
+        period = period[order][np.unique(flip_id[randomized][order], return_index=True)[1]]
+    return np.sort(period)
+
+
+def _fit_looks(
+    experiment: _Looking, data: ModelData, looks: IntArray
+) -> tuple[dict[int, Estimate], list[str]]:
+    """Return the total at each look that has one, and the warnings or the refusal of the latest."""
+    line, totals = data.timeline, {}
+    period = np.full(data.sample.supplied, np.iinfo(np.int64).max)
+    period[line.order] = line.period
+    notes: list[str] = []
+    for i, look in enumerate(looks):
+        with collecting(notes := []):
+            try:
+                totals[i] = experiment.total(np.flatnonzero(period < look), look == looks[-1])
+            except ValueError as error:
+                notes.append(f"The latest look has no estimate. {error}")
+    return totals, notes
+
+
+def _interval(total: Estimate, bound: float) -> tuple[float, float]:
+    """Return the interval whose critical value has the tail probability of the normal `bound`."""
+    tails = 2 * special.ndtr(-bound)
+    if tails < 1e-100:  # Quantiles of t so far out are unreliable, and too large to matter.
+        return -1.0 if total._relative else -np.inf, np.inf
+    return total.conf_int(tails)
