@@ -42,11 +42,13 @@ class LaggedRows:
 
     def moments(self, one: Product, other: Product) -> tuple[FloatArray, FloatArray]:
         """Return each row's E[x x'] and E[x u'] for two products, moderators and h aside."""
-        second, responds = np.ones(1), np.ones(1)
-        for (a, k), (b, _) in zip(one, other, strict=True):
-            second = second * take(a.moment(b), self.source[k])
-            responds = responds * (take(a.is_randomized, self.source[k]) if a is b else 0.0)
-        return second, responds
+        (a, k), (b, _) = one[0], other[0]
+        second = take(a.moment(b), self.source[k])
+        responds = take(a.is_randomized, self.source[k]) if a is b else np.zeros(1)
+        if len(one) == 1:
+            return second, responds
+        older = self.moments(one[1:], other[1:])
+        return second * older[0], responds * older[1]
 
     def gain(self, product: Product) -> FloatArray:
         """Return the factor on a centred treatment whose coefficient is the mean of h times tau."""
@@ -142,17 +144,18 @@ def group_parts(
         groups.setdefault(_flips_of(part.product), []).append(part)
     effects = []
     for members in groups.values():
+        if len(members) == 1 and not members[0].moderated:  # w_k, without the cost of matrices
+            product = members[0].product
+            square, live = (row_sum(x, lagged.n) for x in lagged.moments(product, product))
+            if not square:
+                raise _constant(names[members[0].columns[0]])
+            effects.append(RescaledBlock(tuple(members), np.array([[live / square]])))
+            continue
         second, count = sum_moments(tuple(members), lagged)
         mine = [names[column] for part in members for column in part.columns]
         scale = np.sqrt(second.diagonal())
         if not scale.all():
-            raise ValueError(
-                f"The effect {mine[scale.argmin()]} is constant: in no fitted row could it have "
-                "been otherwise. Check p, and any exposure, weight or moderator in that term."
-            )
-        if len(scale) == 1:
-            effects.append(RescaledBlock(tuple(members), count / second))
-            continue
+            raise _constant(mine[scale.argmin()])
         unit = second / np.outer(scale, scale)
         if np.linalg.eigvalsh(unit)[0] < 1e-10:
             raise ValueError(
@@ -162,6 +165,13 @@ def group_parts(
         rescaling = np.linalg.solve(unit, count / scale[:, None]) / scale[:, None]
         effects.append(RescaledBlock(tuple(members), rescaling))
     return tuple(effects)
+
+
+def _constant(name: str) -> ValueError:
+    return ValueError(
+        f"The effect {name} is constant: in no fitted row could it have been otherwise. Check p, "
+        "and any exposure, weight or moderator in that term."
+    )
 
 
 def write_columns(

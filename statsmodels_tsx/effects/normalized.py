@@ -75,7 +75,7 @@ class NormalizedTreatment:
         """1 in the rows that were randomized, else 0."""
         return (self.variance > 0).astype(float)
 
-    @property
+    @cached_property
     def swing(self) -> FloatArray:
         """By how much the level rises from always off to on wherever possible."""
         off, on = self.extremes
@@ -102,6 +102,10 @@ class NormalizedTreatment:
 
     def moment(self, other: NormalizedTreatment) -> FloatArray:
         """Return the expectation of its product with another of the same flips."""
+        return self._second_moment
+
+    @cached_property
+    def _second_moment(self) -> FloatArray:
         return self.weight * self._scale
 
     def varies(self, path: Array, rows: Rows) -> BoolArray:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import FloatArray, IntArray, row_sum
+from ..arrays import FloatArray, IntArray, row_sum, take
 from ..data.calendars import Clock
 from ..errors import is_number, show, show_all, whole_number
 from .columns import LaggedRows, LagProduct
@@ -101,7 +101,7 @@ class ParameterInfo:
     @property
     def controls(self) -> IntArray:
         """The places of the controls among the parameters."""
-        return np.delete(np.arange(len(self.names)), self.effects)
+        return (np.bincount(self.effects, minlength=len(self.names)) == 0).nonzero()[0]
 
     @property
     def oldest_lags(self) -> IntArray:
@@ -235,13 +235,16 @@ def trace_curves(
     for term, members in by_curve.items():
         steps, ztildes = [], [part.product[0][0] for part in members]
         for part in sorted(members, key=lambda part: part.newest):
-            live = lagged.multiply(part.product, lambda ztilde: ztilde.is_randomized)
-            swing = lagged.multiply(part.product, lambda ztilde: ztilde.swing)
-            weights, in_mean = np.zeros((2, n_columns))
-            for out, by in ((weights, live / row_sum(live, lagged.n)), (in_mean, swing / lagged.n)):
-                out[list(part.columns)] = lagged.gram(part.moderators, by, np.ones((1, 1)))[:, 0]
-            name = part.product[0][0].name(part.newest)
-            steps.append(LagWeights(name, part.newest, part.oldest, weights, in_mean))
+            ((ztilde, lag),), weights = part.product, np.zeros((2, n_columns))
+            swing = take(ztilde.swing, lagged.source[lag])
+            if part.moderated:
+                live = take(ztilde.is_randomized, lagged.source[lag])
+                shares = live / row_sum(live, lagged.n), swing / lagged.n
+                weights[:, part.columns] = [(part.moderators * x).sum(axis=1) for x in shares]
+            else:
+                weights[:, part.columns[0]] = 1, row_sum(swing, lagged.n) / lagged.n
+            last = lag + ztilde.width - 1
+            steps.append(LagWeights(ztilde.name(lag), lag, last, weights[0], weights[1]))
         weightings = {None if c.h is None else c.h.tobytes() for c in set(ztildes)}
         refusal = None
         if len(weightings) > 1:

@@ -210,7 +210,8 @@ def describe_parameters(
     places = np.flatnonzero([bool(spec.ztildes) for spec in specs])
     rescaling = np.zeros((len(places), len(places)))
     for effect in effects:
-        rescaling[np.array(effect.columns)[:, None], effect.columns] = effect.rescaling
+        for row, values in zip(effect.columns, effect.rescaling, strict=True):
+            rescaling[row].put(effect.columns, values)
     spans, curves = list_spans(parts, len(places)), trace_curves(parts, lagged, len(places))
     intercept = not specs[0].ztildes and not specs[0].factors
     return ParameterInfo(

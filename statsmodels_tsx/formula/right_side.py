@@ -74,7 +74,7 @@ class RightSide:
             key = tuple(tuple((x.code, x.column, str(x.by_level)) for x in mix) for mix in mixes)
             if key not in filled:
                 values = [fill(mix, self.covariates, rows) for mix in mixes]
-                filled[key] = np.array(np.broadcast_arrays(*values))
+                filled[key] = np.array(np.broadcast_arrays(*values) if len(mine) > 1 else values)
             parts.append(LagProduct(product, filled[key], tuple(mine)))
         return parts
 
