@@ -115,13 +115,11 @@ def lay_out(series: IntArray, position: IntArray, horizon: int) -> IntArray:
         low = position.min()
         if position.max() - low < len(position):
             return position - low
-    rise, step = np.diff(series), np.diff(position)
-    if not ((rise > 0) | ((rise == 0) & (step >= 0))).all():
+    line, breaks = np.zeros(len(position), np.int64), np.flatnonzero(series[1:] != series[:-1])
+    step = np.subtract(position[1:], position[:-1], out=line[1:])
+    step[breaks] = horizon + 1
+    if step.min(initial=0) < 0 or (series[breaks + 1] < series[breaks]).any():
         codes = pair_codes(series, position)
         first = first_rows(codes)
         return lay_out(series[first], position[first], horizon)[codes]
-    np.minimum(step, horizon + 1, out=step)
-    step[rise != 0] = horizon + 1
-    line = np.zeros(len(position), dtype=step.dtype)
-    np.cumsum(step, out=line[1:])
-    return line
+    return np.minimum(line, horizon + 1, out=line).cumsum(out=line)

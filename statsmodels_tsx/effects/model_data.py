@@ -256,4 +256,5 @@ def lag_rows(
 ) -> LaggedRows:
     """Return the rows behind these, at lag 0 and at every lag in the parts."""
     lags = sorted({0} | {lag for part in parts for _, lag in part.product})
-    return LaggedRows(len(line.period[rows]), line.earlier(rows, lags), window_id)
+    n = rows.stop - rows.start if isinstance(rows, slice) else len(rows)
+    return LaggedRows(n, line.earlier(rows, lags), window_id)

@@ -11,7 +11,17 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray, IntArray, Rows, as_positions, lay_out, sum_by, take
+from ..arrays import (
+    BoolArray,
+    FloatArray,
+    IntArray,
+    Rows,
+    as_positions,
+    chunks,
+    lay_out,
+    sum_by,
+    take,
+)
 from ..effects.columns import Paths
 from ..effects.model_data import ModelData
 from ..errors import show
@@ -55,7 +65,8 @@ class Slots:
         elif isinstance(slots, slice):
             np.multiply(left, right, out=out[..., slots])
         elif len(out) == 1:  # NumPy scatters along one axis several times faster.
-            out[0][slots] = (left * right)[0]
+            for rows in chunks(len(slots), 2):
+                out[0][slots[rows]] = (take(left, rows) * take(right, rows))[0]
         else:
             out[..., slots] = left * right
 

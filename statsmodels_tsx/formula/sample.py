@@ -76,9 +76,12 @@ def count_dropped(dropped: Mapping[Dropped, int]) -> str:
 def refuse_infinite(values: Iterable[Covariate], grid: Grid, rows: Rows) -> None:
     """Refuse a value in the fitted rows that no sum can hold."""
     for value in values:
-        if isinstance(value, Numbers) and np.abs(value.values[:, rows]).max(initial=0) > 1e100:
+        if isinstance(value, Numbers):
+            huge = ((value.values > 1e100) | (value.values < -1e100)).any(axis=0)
+            if not huge[rows].any():
+                continue
             bad = np.zeros(len(grid), dtype=bool)
-            bad[rows] = (np.abs(value.values[:, rows]) > 1e100).any(axis=0)
+            bad[rows] = huge[rows]
             raise ValueError(
                 f"The term {show(value.name)} is infinite (or beyond 1e100) {grid.where(bad)}. "
                 "Mend those values; for the logarithm of 0, add a constant first."
@@ -128,12 +131,14 @@ def drop_singletons(
 ) -> tuple[Sample, tuple[Cells, ...]]:
     """Return the sample without the rows that are alone in a cell, and each factor's cells."""
     found = tuple(make_cells(columns, sample.rows) for columns in factors)
+    if min(np.bincount(x.codes).min() for x in found) > 1:
+        return sample, found
     rows = as_positions(sample.rows)
     keep, left = np.ones(len(rows), dtype=bool), len(rows) + 1
     while left > (left := int(np.count_nonzero(keep))):  # Dropping one may leave another alone.
         for x in found:
             keep &= (np.bincount(x.codes, keep) > 1)[x.codes]
-    if left in (0, len(rows)):  # If all are alone, the fit says that rows are too few.
+    if not left:  # If all are alone, the fit says that rows are too few.
         return sample, found
     dropped = {**sample.dropped, Dropped.ALONE: len(rows) - left}
     emptied = (np.flatnonzero(np.bincount(x.codes, keep) == 0) for x in found)
@@ -147,5 +152,6 @@ def make_cells(columns: list[Labels], rows: Rows) -> Cells:
     """Return the absorbed cells of the fitted rows."""
     codes = cross(columns, rows)
     first = first_rows(codes)
-    labels = ([x.levels[i] for i in x.codes[rows][first].tolist()] for x in columns)
+    at = as_positions(rows)[first]
+    labels = ([x.levels[i] for i in x.codes[at].tolist()] for x in columns)
     return Cells(":".join(x.name for x in columns), codes, list(zip(*labels, strict=True)))

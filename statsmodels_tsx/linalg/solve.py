@@ -23,8 +23,8 @@ def whiten(matrices: FloatArray, scale: FloatArray) -> tuple[FloatArray, FloatAr
 
     The second is the inverse's diagonal times `scale` squared; infinite if singular.
     """
-    usable = np.asarray((scale > 0).all(axis=-1))
-    scale = np.where(scale > 0, scale, 1.0)
+    positive = scale > 0
+    usable, scale = np.asarray(positive.all(axis=-1)), np.where(positive, scale, 1.0)
     unit = matrices / (scale[..., :, None] * scale[..., None, :])
     try:
         factor = np.linalg.cholesky(unit)
@@ -112,9 +112,9 @@ class Projection:
             )
         columns, means = (pool(self.net), None) if by_window else (self.columns, self.means)
         offset = None if means is None else self.whitener @ means
-        batch, q, n = columns.shape
+        batch, _, n = columns.shape
         leverage = np.empty((batch, n))
-        for rows in chunks(n, 2 * q):
+        for rows in chunks(n, 8):  # Shorter pieces would slow NumPy's loops.
             white = self.whitener @ columns[..., rows]
             if offset is not None:
                 white -= offset
