@@ -77,7 +77,7 @@ def refuse_infinite(values: Iterable[Covariate], grid: Grid, rows: Rows) -> None
     """Refuse a value in the fitted rows that no sum can hold."""
     for value in values:
         if isinstance(value, Numbers):
-            huge = ((value.values > 1e100) | (value.values < -1e100)).any(axis=0)
+            huge = np.logical_or.reduce((value.values > 1e100) | (value.values < -1e100))
             if not huge[rows].any():
                 continue
             bad = np.zeros(len(grid), dtype=bool)

@@ -115,12 +115,12 @@ def test_cr3_is_the_jackknife_though_units_have_levels_of_their_own():
 
 
 def test_rows_left_alone_by_dropping_others_are_dropped_and_counted():
-    df = experiment(40).assign(a=lambda d: d.t % 3, b=lambda d: d.t % 4)
+    df = experiment(80).assign(a=lambda d: d.t % 3, b=lambda d: d.t % 4)
     df.loc[:2, ["a", "b"]] = [[7, 8], [9, 8], [9, 0]]  # Each is alone once the one before is gone.
     res = tsx.ols("Y ~ lags(Z, 0)", df, p=0.5, absorb="a + b").fit()
     assert "3 are alone" in words(res.summary())
     assert_same_fit(res, tsx.ols("Y ~ lags(Z, 0) + C(a) + C(b)", df[3:], p=0.5).fit())
-    assert res.predict(df).isna().tolist() == [True] * 3 + [False] * 37
+    assert res.predict(df).isna().tolist() == [True] * 3 + [False] * 77
 
 
 def test_what_cannot_be_absorbed_is_refused(monkeypatch):
