@@ -21,8 +21,8 @@ from .samplers import FixedCounts
 # Summing by block leaves a degree of freedom for each block. With fewer blocks than this, or than
 # there are flips in one, centring within blocks gives much narrower intervals.
 FEWEST_BLOCKS = 6
-# Centring makes neighbours in a block of m correlate by -1 / (m - 1), which a kernel would take for
-# a lower variance. From this size on that is negligible.
+# Smaller groups get no kernel. It would count the spread of the effects several times, and take the
+# correlation of -1 / (m - 1) that centring gives the m members for a lower variance.
 KERNEL_BLOCK = 40
 
 
@@ -37,19 +37,17 @@ def within_units(grid: Grid, group: IntArray) -> bool:
     return bool((grid.unit == grid.unit[first_rows(group)][group]).all())
 
 
-def pool_groups(
-    by_flip: Pooling, count: int, size: int, blocks: IntArray | None, close: bool
-) -> Pooling:
+def pool_groups(by_flip: Pooling, count: int, size: int, blocks: IntArray | None) -> Pooling:
     """Sum the scores of short runs of flips; else centre them within their group.
 
     There are `count` groups of up to `size` flips. If they are runs, `blocks` numbers them along
-    each unit's time. They are `close` if the kernel would reach from one member to another.
+    each unit's time.
     """
     if blocks is not None and (size == 2 or count >= max(FEWEST_BLOCKS, size)):
         return replace(
             by_flip, position=blocks, noun="block", stride=size, df_spent=1, corrected=True
         )
-    length = 0 if close and size < KERNEL_BLOCK else by_flip.length
+    length = 0 if size < KERNEL_BLOCK else by_flip.length
     return replace(by_flip, length=length, df_spent=0, centred=True)
 
 
@@ -122,7 +120,7 @@ class FixedCount(Design):
         group, _, size, _ = self._groups(grid)
         count, size = int(group.max()) + 1, int(np.max(size))
         blocks = self._block_numbers(grid) if self._span(grid, group) <= size else None
-        return pool_groups(super()._pooling(grid), count, size, blocks, blocks is not None)
+        return pool_groups(super()._pooling(grid), count, size, blocks)
 
 
 class Blocked(FixedCount):

@@ -17,6 +17,10 @@ from ..arrays import Array, BoolArray, FloatArray, IntArray, pair_codes, take
 class Sampler(ABC):
     """The joint distribution of a treatment's flips."""
 
+    # Whether flips are independent, or drawn without replacement from known counts. The chance of
+    # a run of flips then follows from their probabilities and groups.
+    from_urns = False
+
     @abstractmethod
     def draw(self, rng: np.random.Generator, batch: int) -> Array:
         """Return `batch` paths of arm numbers or doses."""
@@ -63,6 +67,7 @@ class Coins(Sampler):
 
     probabilities: FloatArray  # arms by flips
     n_flips: int
+    from_urns = True
     inflation = 1.0
 
     def draw(self, rng: np.random.Generator, batch: int) -> Array:
@@ -163,6 +168,7 @@ class FixedCounts(Groups):
     """Groups of flips, each with a fixed number on."""
 
     treated: IntArray  # by group
+    from_urns = True
 
     @cached_property
     def within(self) -> FloatArray:

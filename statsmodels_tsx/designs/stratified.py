@@ -18,7 +18,6 @@ from ..data.grid import Grid
 from ..data.table import Table, is_vector
 from ..data.values import as_labels
 from ..errors import is_number, show
-from ..linalg.kernel import default_bandwidth
 from .arms import arm_labels, check_p, describe_probabilities, read_arms, read_probabilities
 from .assignment import Assignment, Pooling
 from .base import Calendar, Design, Observed, leading_rows, needs_panel, refuse_change
@@ -307,7 +306,4 @@ class Stratified(Design):
         starts = rows[runs(members)[0]]
         if len(starts) == count:
             blocks = np.maximum(np.searchsorted(starts, np.arange(len(grid)), "right") - 1, 0)
-        order = np.argsort(members, kind="stable")
-        steps = np.diff(grid.flip_index[rows][order])[np.diff(members[order]) == 0]
-        close = bool((steps <= default_bandwidth(by_flip.length)).any())
-        return pool_groups(by_flip, count, size, blocks, close)
+        return pool_groups(by_flip, count, size, blocks)

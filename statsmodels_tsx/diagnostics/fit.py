@@ -48,6 +48,12 @@ def _unseen_total(data: ModelData) -> Iterator[str]:
     if not data.inverses:
         return
     seen, others = data.outcome[data.total_seen], data.outcome[~data.total_seen]
+    if not len(seen):
+        yield (
+            "In no row does the design let all the lags agree, so the total is right only if the "
+            "effects are the same at every time. Use fewer lags if carryover allows; next time, "
+            "use longer blocks or windows."
+        )
     if min(len(seen), len(others)) < FEWEST_ROWS:
         return
     # Steps between neighbours measure the noise without the trend or the units' levels.

@@ -175,6 +175,11 @@ class Sustained(_Weighting):
         super().check(data)
         if self.step or len(data.parts) != data.parameters.last_lag + 1:
             raise ValueError("sustained=True needs all of lags(Z, K), and no step=.")
+        flips = _treatment(data)
+        if flips.sampler is not None and not flips.sampler.from_urns:
+            raise ValueError(
+                f"sustained=True does not work with this design ({flips.description}). Use tsx.ols."
+            )
 
     def parameters(self, data: ModelData) -> ParameterInfo:
         info, treatment = super().parameters(data), _treatment(data).name

@@ -41,8 +41,9 @@ class _Unrecorded(Design):
 
     def _read(self, values: Any, name: str) -> NoReturn:
         raise ValueError(
-            f"The probabilities of {show(name)} were given as an array, so they are unknown for "
-            "new rows. Fit with p= the name of a column, and give the new data that column."
+            f"The probabilities of {show(name)} were given as an array or vary along a sequence, "
+            "so they are unknown for new rows. Fit with p= the name of a column, and give the new "
+            "data that column."
         )
 
 

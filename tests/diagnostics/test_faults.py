@@ -211,5 +211,6 @@ def test_rows_that_hide_the_total_draw_a_warning_if_their_level_differs(rng):
     flat = {"Y": 200 * noise * (1 + 0.1 * z), "Z": z}
     uneven = {"Y": np.tile([0.5, 1.5], 200) * flat["Y"], "Z": z}
     assert "leaves out 200 rows" in doubts("Y ~ lags(Z, 1)", uneven, design=design)[0]
+    assert "In no row" in doubts("Y ~ lags(Z, 2)", uneven, design=design)[0]
     assert not doubts("Y ~ lags(Z, 0)", uneven, design=design)
     assert not doubts("Y ~ lags(Z, 1)", flat, design=design)

@@ -156,3 +156,13 @@ def test_sustained_effect_is_refused_with_fewer_than_three_blocks(size, rng):
     design = tsx.Blocked(size, size // 2)
     with pytest.raises(ValueError, match=f"three independent draws.*has {240 // size}"):
         sustained(design.draw(240, rng=rng), rng.normal(size=240), design, 1)
+
+
+@pytest.mark.parametrize(
+    "design", [tsx.Sequences([[0, 0, 1, 1], [1, 1, 0, 0]]), tsx.Stratified("unit")]
+)
+def test_the_sustained_effect_is_refused_where_the_chance_of_a_run_is_unknown(design, rng):
+    z = design.draw(4, units=12, rng=rng).ravel()
+    data = {"Y": rng.normal(size=48), "Z": z, "u": np.repeat(range(12), 4)}
+    with pytest.raises(ValueError, match="sustained=True does not work with this design"):
+        horvitz_thompson("Y ~ lags(Z, 1)", data, design=design, unit="u", sustained=True)

@@ -171,6 +171,7 @@ RULES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:In no row")
 @pytest.mark.parametrize("name", RULES)
 def test_each_design_has_its_own_instruments_and_pools_the_scores_of_its_own_flips(name):
     design, units, flips, length, slot, L, factor, nu = RULES[name]
