@@ -13,6 +13,7 @@ from .plan import Plan, Runs
 from .trials import Trials
 
 MOST_PASSES = 8  # of the search for an effect in which the outcome or the fit is not linear
+PILOT = 100  # the simulations that give such a search its start
 
 
 @dataclass(frozen=True, repr=False)
@@ -115,6 +116,7 @@ def power(
         The number of joblib workers.
     eval_env, **options
         ``p``, ``design``, ``time``, ``unit``, ``window`` and the other arguments of `ols`.
+        With ``adjust``, the history's periods before the simulated experiment serve as its history.
 
     Returns
     -------
@@ -190,17 +192,23 @@ def mde(
 def _detectable(plan: Plan, runs: Runs, target: float) -> tuple[Trials, float]:
     """Return the least scale of the effects that reaches this power, after the trials near it."""
     outcomes, data = plan.simulator.outcomes, plan.simulator.procedure.data
-    linear = not (outcomes.relative or outcomes.event_rate or uses_outcome(plan.simulator.problem))
+    # How far from the scale that was tried the trials' line still holds. A logarithm bends slowly.
+    reach = 0.1 if outcomes.relative else np.inf
+    reach = 0.01 if outcomes.event_rate or uses_outcome(plan.simulator.problem) else reach
     # The search starts from the textbook's size for independent rows.
     size = data.outcome_all_rows if outcomes.relative else outcomes.divisor
     guess = 5.6 * np.std(data.control_basis.net(data.outcome)) / np.sqrt(data.n) or 1.0
     guess /= abs(outcomes.total * (1 if size is None else size[data.rows].mean()))
     most = 0.999 * outcomes.largest_scale
+    if reach < np.inf and runs.count > 2 * PILOT:
+        pilot, guess = Runs(runs.alpha, PILOT, runs.seed, 1), min(guess, most)
+        found = _smallest_scale(plan.simulate(pilot, (guess, guess / 2)), pilot, target, guess)
+        guess = min(found, 4 * guess)
     for _ in range(MOST_PASSES):
         tried = float(min(guess, most))
         trials = plan.simulate(runs, (tried, tried / 2))
         scale = _smallest_scale(trials, runs, target, tried)
-        if linear or abs(scale / tried - 1) < 0.01 or scale > most == tried:
+        if abs(scale / tried - 1) <= reach or scale > most == tried:
             break
         guess = min(scale, 4 * tried)
     if not scale < most:

@@ -4,22 +4,24 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import FloatArray, IntArray, as_positions, first_rows, pair_codes
+from ..arrays import FloatArray, IntArray, as_positions, pair_codes
 from ..data.calendars import DAY, Clock
 from ..data.grid import Grid
 from ..data.table import is_vector
 from ..data.windows import names_windows
+from ..estimation.fit import Procedure
 from ..formula.parse import parse
 from ..formula.sample import cross, read_absorb
 from .horizon import Horizon, Layout
 from .inputs import PlanInputs
+from .labels import renew
 
+BASELINE = "_baseline"  # the control that stands for adjust= among copies
 MERGED = "merged cells"  # the column that stands for absorbed cells which the history holds once
 
 
@@ -72,24 +74,21 @@ class Stage:
         """Whether experiments differ in their rows, and not only in their flips."""
         return self.horizon.n_units % self.horizon.history_units > 0
 
-    @cached_property
-    def _variances(self) -> FloatArray:
-        """By row of the history, the squared residual with what the controls took given back."""
-        history = self.horizon.history
-        procedure, squares = self.inputs.procedure(history), np.full(len(history.table), np.nan)
-        data, estimator = procedure.data, procedure.estimator
-        free = data.n - estimator.rank(data) + len(data.parameters.effects)
-        squares[data.positions] = np.square(estimator.null_residuals(data)) * data.n / free
-        return squares
-
     def experiment(self, rng: np.random.Generator) -> Experiment:
         """Return the history's rows, cut or repeated to the size of the experiment."""
-        inputs, horizon, options = self.inputs, self.horizon, self.inputs.options
-        table, line = horizon.history.table, horizon.history.data.timeline
+        horizon, line = self.horizon, self.horizon.history.data.timeline
         if (horizon.n_periods, horizon.n_units) == (line.span, horizon.history_units):
-            return Experiment(inputs, inputs.history)
+            return Experiment(self.inputs, self.inputs.history)
         layout = horizon.lay_out(rng)
-        at, copied = as_positions(line.order)[layout.source], layout.has_copies
+        if layout.has_copies:
+            return self._repeated(layout)
+        inputs = self._cut(layout.source)
+        return Experiment(inputs, inputs.history)
+
+    def _take(self, inputs: PlanInputs, rows: IntArray, layout: Layout | None = None) -> PlanInputs:
+        """Return the inputs on these rows of the timeline; given their layout, as copies."""
+        table, options = self.horizon.history.table, inputs.options
+        at = as_positions(self.horizon.history.data.timeline.order)[rows]
 
         def moved(value: Any) -> Any:
             if is_vector(value) and len(value) == len(table):
@@ -100,18 +99,24 @@ class Stage:
                 return value
             if isinstance(value, np.ndarray):
                 return value[at]
-            return value.iloc[at].reset_index(drop=True) if copied else value.iloc[at]
+            return value.iloc[at].reset_index(drop=True) if layout else value.iloc[at]
 
-        def renewed(value: Any, is_unit: bool = False) -> Any:
+        def renewed(value: Any) -> Any:
             value = moved(value)
-            return _renew(value, layout, horizon, is_unit) if copied and is_vector(value) else value
+            if layout and isinstance(value, pd.Series):
+                return renew(value, layout, self.horizon, False)
+            return value
 
-        subset = layout.fitted
+        subset = layout.fitted if layout else np.ones(len(at), dtype=bool)
         if options.subset is not None:
             subset = subset & table.mask(options.subset)[at]
-        design = options.shared_design()
-        staged = replace(
-            options,
+        design, frame = options.shared_design(), inputs.history
+        if layout:
+            levels = (x for x in table.index.names if x and x not in frame)
+            frame = frame.assign(**{name: table.column(name, "") for name in levels})
+        scope = {name: moved(x) for name, x in inputs.scope.items()}
+        inputs = replace(inputs, history=moved(frame), scope=scope, per=moved(inputs.per))
+        return inputs.with_options(
             p=None,
             design=design and design._with_arrays(renewed),
             time=moved(options.time),
@@ -120,68 +125,82 @@ class Stage:
             absorb=renewed(options.absorb),
             subset=None if subset.all() else subset,
         )
-        scope = {name: moved(x) for name, x in inputs.scope.items()}
-        inputs = replace(inputs, scope=scope, options=staged, per=moved(inputs.per))
-        if not copied:
-            frame = moved(table.frame)
-            return Experiment(replace(inputs, history=frame), frame)
 
-        window = options.window
+    def _cut(self, rows: IntArray) -> PlanInputs:
+        """Return the inputs on some rows of the timeline. The periods before them serve adjust=."""
+        inputs, line = self.inputs, self.horizon.history.data.timeline
+        earlier = (line.period < line.period[rows].min()) & np.isin(line.unit, line.unit[rows])
+        earlier &= np.isfinite(self.horizon.history.data.outcome_all_rows)
+        if self.horizon.history.data.adjustment is None or not earlier.any():
+            return self._take(inputs, rows)
+        for name in ("time", "unit"):  # The two frames are matched by the names of their columns.
+            if is_vector(value := getattr(inputs.options, name)):
+                column = {f"given {name}": self.horizon.history.table.align(value, f"{name}=")}
+                inputs = replace(inputs, history=inputs.history.assign(**column))
+                inputs = inputs.with_options(**{name: f"given {name}"})
+        before = inputs.history.iloc[as_positions(line.order)[earlier]]
+        return self._take(inputs, rows).with_options(history=before)
+
+    def _with_baseline(self, layout: Layout) -> PlanInputs:
+        """Return the inputs with a control in place of the parts of adjust= that would see copies.
+
+        The calendar and the other units would predict a row exactly from its copy. So they are
+        learnt where each row occurs once, and what they predict travels with the row.
+        """
+        inputs, line = self.inputs, self.horizon.history.data.timeline
+        rows = np.unique(layout.source)
+        once = self._cut(rows)
+        procedure = once.procedure(once.problem())
+        data, estimator = procedure.data, procedure.estimator
+        assert data.adjustment is not None
+        parts = tuple(x for x in data.arrangement.parts if x != "past")
+        past = "past" if len(parts) < len(data.arrangement.parts) else None
+        if parts:
+            learnt = replace(data, adjustment=replace(data.adjustment, asked=parts))
+            column = np.full(len(inputs.history), np.nan)
+            at = as_positions(line.order)[rows][data.positions]
+            column[at] = noise(procedure)[0] - estimator.null_residuals(learnt)
+            frame = inputs.history.assign(**{BASELINE: column})
+            inputs = replace(inputs, formula=f"{inputs.formula} + {BASELINE}", history=frame)
+        return inputs.with_options(adjust=past)
+
+    def _repeated(self, layout: Layout) -> Experiment:
+        """Return an experiment in which some rows of the history occur more than once."""
+        inputs, horizon, history = self.inputs, self.horizon, self.horizon.history
+        options, table, problem = inputs.options, history.table, history
+        if history.data.adjustment is not None:
+            inputs = self._with_baseline(layout)
+            problem = inputs.with_options(adjust=None).problem()
+        at = as_positions(history.data.timeline.order)[layout.source]
+        procedure, variances = inputs.procedure(problem), np.full(len(table), np.nan)
+        resid, free = noise(procedure)
+        variances[procedure.data.positions] = np.square(resid) * len(resid) / free
+
+        inputs, window = self._take(inputs, layout.source, layout), options.window
         if names_windows(window, table):
             window = layout.lap * len(table) + pd.factorize(table.read(window, "window")[0])[0][at]
         elif window is not None:
             window = horizon.window
-        unit = layout.unit if layout.twin.any() else moved(options.unit)
+        unit = layout.unit if layout.twin.any() else inputs.options.unit
         inputs = inputs.with_options(time=layout.period, freq=1, unit=unit, window=window)
-        levels = {x: table.column(x, "") for x in table.index.names if x and x not in table.frame}
-        whole = table.frame.assign(**levels)
-        whole = whole.loc[:, ~whole.columns.duplicated()]
+        copies = inputs.history.loc[:, ~inputs.history.columns.duplicated()]
         units = options.unit if isinstance(options.unit, str) else None
-        rows = pd.DataFrame({name: renewed(x, name == units) for name, x in whole.items()})
+        rows = pd.DataFrame({k: renew(x, layout, horizon, k == units) for k, x in copies.items()})
         # A control must still be the one that went with its outcome, even if it is a trend.
         kept = [*parse(inputs.formula).variables, *[inputs.per] * isinstance(inputs.per, str)]
-        frame = rows.assign(**{name: moved(whole[name]) for name in kept if name in whole})
+        frame = rows.assign(**{name: copies[name] for name in kept if name in copies})
         if self.cycle:
             # As many cells as the experiment will have, each made of different rows of the history.
             season, place = np.divmod(layout.period, horizon.season)
             run = season * self.cycle // (season.max() + 1)
             frame[MERGED] = pair_codes(layout.unit, run * horizon.season + place)
-        return Experiment(replace(inputs, history=frame), rows, self._variances[at])
+        return Experiment(replace(inputs, history=frame), rows, variances[at])
 
 
-def _renew(values: pd.Series, layout: Layout, horizon: Horizon, is_unit: bool) -> pd.Series:
-    """Return a copied column with new labels where a real experiment would have them.
-
-    Dates and the like run on from lap to lap, while the hour or the weekday recurs. A label that
-    belongs to one unit is new in each copy of that unit.
-    """
-    if len(values) != len(layout.lap) or values.dtype.kind == "b":
-        return values
-    if values.dtype.kind == "f" and (values % 1 != 0).any():
-        return values
-    clock, first = horizon.history.data.timeline.clock, (layout.lap == 0) & (layout.twin == 0)
-    codes = pd.factorize(values)[0][first] + 1
-    unit, period, suffix = layout.unit[first], layout.period[first], 0 * layout.lap
-    pairs = pair_codes(unit, codes)
-    if layout.lap.any() and 2 * _longest(pairs, period) <= _longest(pair_codes(unit, unit), period):
-        if values.dtype.kind in "iuf":
-            known = values[first].to_numpy(float, na_value=np.nan)
-            if (np.diff(known) >= 0)[np.diff(unit) == 0].all():
-                values = values + layout.lap * int(np.ptp(known) + 1)
-        elif values.dtype.kind == "M" and clock.calendar in ("wall", "elapsed"):
-            values = values + pd.to_timedelta(layout.lap * horizon.lap_length * clock.step, "us")
-        else:
-            suffix = layout.lap
-    own = is_unit or (unit[-1] > unit[0] and pairs.max() + 1 == len(np.unique(codes)))
-    if layout.twin.any() and own and (is_unit or values.dtype.kind != "M"):
-        suffix = suffix * (layout.twin.max() + 1) + layout.twin
-    if not suffix.any():
-        return values
-    return pd.Series(pair_codes(pd.factorize(values)[0] + 1, suffix), dtype="category").where(
-        values.notna()
-    )
-
-
-def _longest(codes: IntArray, period: IntArray) -> int:
-    """Return the most periods from the first row of a code to its last."""
-    return int((period - period[first_rows(codes)][codes]).max()) + 1
+def noise(procedure: Procedure) -> tuple[FloatArray, int]:
+    """Return the outcome net of the controls alone, and its degrees of freedom."""
+    data, estimator = procedure.data, procedure.estimator
+    free = data.n - estimator.rank(data) + len(data.parameters.effects)
+    return estimator.null_residuals(
+        replace(data, adjustment=None) if data.adjustment else data
+    ), free

@@ -18,7 +18,7 @@ from ..inference.batches import batch_size, cut
 from ..inference.redraws import draw_paths, samplers_of
 from .assumed import AssumedEffects, Outcomes
 from .inputs import uses_outcome
-from .staging import Experiment
+from .staging import BASELINE, Experiment, noise
 
 NORMAL = 1e9  # degrees of freedom at which Student's t is the normal
 
@@ -27,8 +27,8 @@ NORMAL = 1e9  # degrees of freedom at which Student's t is the normal
 class Trials:
     """The totals of the experiments that gave an interval; log ratios on a relative scale.
 
-    Each is fitted at one scale of the effects, or at two. The line through those two gives any
-    other scale: exactly if the outcome and the fit are linear in it, and else nearby.
+    Each is fitted at one scale of the effects, and may come with its change up to a second. That
+    line gives other scales: exactly if the outcome and the fit are linear, and else nearby.
     """
 
     scales: FloatArray  # experiments by scales, like the estimates
@@ -46,9 +46,7 @@ class Trials:
     def at(self, scale: float) -> tuple[FloatArray, FloatArray]:
         """Return the estimates and their standard errors."""
         first, *others = self.scales[0]
-        weights = np.ones(1)
-        if others:
-            weights = np.array([others[0] - scale, scale - first]) / (others[0] - first)
+        weights = np.array([1, *((scale - first) / (other - first) for other in others)])
         return self.estimates @ weights, np.sqrt(np.maximum(self.cov @ weights @ weights, 0))
 
     def critical(self, alpha: float) -> FloatArray:
@@ -95,9 +93,8 @@ class Simulator:
         """
         if self.experiment.variances is None:
             return 0.0
-        data, estimator = self.procedure.data, self.procedure.estimator
-        resid, wanted = estimator.null_residuals(data), self.experiment.variances[data.positions]
-        have = resid @ resid / (data.n - estimator.rank(data) + len(data.parameters.effects))
+        data, (resid, free) = self.procedure.data, noise(self.procedure)
+        have, wanted = resid @ resid / free, self.experiment.variances[data.positions]
         factor = np.sqrt(np.nanmean(wanted) / have) if have and np.isfinite(wanted).any() else 1.0
         if abs(factor - 1) < 0.01:  # Not worth making a count or an event into a fraction.
             return 0.0
@@ -105,24 +102,38 @@ class Simulator:
         more[data.rows] = (factor - 1) * resid
         return more
 
+    @cached_property
+    def _fixed(self) -> Procedure:
+        """The analysis with any baseline of ``adjust=`` learnt once, from the untreated rows."""
+        data, rows = self.procedure.data, self.experiment.inputs.history
+        outcome = data.outcome_all_rows + self.outcomes.more_noise
+        if BASELINE in rows:  # The past forecasts what the calendar and the other units leave.
+            outcome = outcome - rows[BASELINE].to_numpy()[data.timeline.order]
+        return self.procedure.for_redraws(outcome)
+
     def run(self, draws: range, scales: Sequence[float], rng: np.random.Generator) -> Trials:
         """Return the draws that give an interval."""
-        procedure, data, parts = self.procedure, self.procedure.data, []
+        procedure, data, parts = self._fixed, self.procedure.data, []
         samplers, feedback = samplers_of(data, list(data.flips)), uses_outcome(self.problem)
         size = 1 if feedback else batch_size(data.n * len(data.parameters.effects))
+        relative, change = self.outcomes.relative, np.eye(len(scales))
+        change[1:, 0] -= relative
         for batch in cut(draws, size):
             paths = draw_paths(data, samplers, rng, len(batch))
             outcomes, departure = self.outcomes.draw(paths, scales, rng)
             if feedback:
                 procedure = self.experiment.inputs.procedure(self._treated(outcomes[0][0]))
+            if not relative:  # A linear estimator takes a further outcome as a change to the first.
+                outcomes[1:] = [y - outcomes[0] for y in outcomes[1:]]
             solution, cov, usable = procedure.run(paths, outcomes)
             df = procedure.covariance.degrees_of_freedom(procedure.data, solution)
             df = df if procedure.covariance.use_t else np.full(len(df), NORMAL)
             params = solution.params.reshape(len(batch), len(scales), -1)
             with np.errstate(all="ignore"):
                 totals, slopes = self._totals(paths, outcomes, params)
+                totals = totals @ change.T
             cov = cov.reshape(*params.shape, *params.shape[1:])
-            cov = np.einsum("bip,bipjq,bjq->bij", slopes, cov, slopes)
+            cov = change @ np.einsum("bip,bipjq,bjq->bij", slopes, cov, slopes) @ change.T
             kept = usable & procedure.estimator.accepts(data, paths) & (df > 1e-6)
             kept &= np.isfinite(totals).all(axis=1)
             departure *= not procedure.covariance.for_population
