@@ -89,6 +89,13 @@ class Horizon:
         """The number of units in the history."""
         return max(len(self.history.data.timeline.units), 1)
 
+    @property
+    def ties_laps(self) -> bool:
+        """Whether the history is repeated under flips that follow one pattern within a unit."""
+        data = self.history.data
+        tied = any(x.groups is None and not x.independent_in_time for x in data.flips.values())
+        return tied and self.n_periods > data.timeline.span
+
     @cached_property
     def _extent(self) -> int:
         """The history's periods, with the night after its last day if it is closed at night."""

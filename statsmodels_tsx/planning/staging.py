@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import FloatArray, IntArray, as_positions, pair_codes
+from ..arrays import IntArray, as_positions, pair_codes
 from ..data.calendars import DAY, Clock
 from ..data.grid import Grid
 from ..data.table import is_vector
 from ..data.windows import names_windows
-from ..estimation.fit import Procedure
 from ..formula.parse import parse
 from ..formula.sample import cross, read_absorb
 from .horizon import Horizon, Layout
 from .inputs import PlanInputs
 from .labels import renew
+from .noise import Copies, noise
 
 BASELINE = "_baseline"  # the control that stands for adjust= among copies
 MERGED = "merged cells"  # the column that stands for absorbed cells which the history holds once
@@ -31,7 +31,7 @@ class Experiment:
 
     inputs: PlanInputs
     rows: pd.DataFrame  # as a function of the rows should see them
-    variances: FloatArray | None = None  # of each row's noise in the history, if rows are copies
+    copies: Copies | None = None  # if any row of the history is used twice
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +72,7 @@ class Stage:
     @property
     def is_random(self) -> bool:
         """Whether experiments differ in their rows, and not only in their flips."""
-        return self.horizon.n_units % self.horizon.history_units > 0
+        return self.horizon.n_units % self.horizon.history_units > 0 or self.horizon.ties_laps
 
     def experiment(self, rng: np.random.Generator) -> Experiment:
         """Return the history's rows, cut or repeated to the size of the experiment."""
@@ -81,7 +81,7 @@ class Stage:
             return Experiment(self.inputs, self.inputs.history)
         layout = horizon.lay_out(rng)
         if layout.has_copies:
-            return self._repeated(layout)
+            return self._repeated(layout, rng)
         inputs = self._cut(layout.source)
         return Experiment(inputs, inputs.history)
 
@@ -164,7 +164,7 @@ class Stage:
             inputs = replace(inputs, formula=f"{inputs.formula} + {BASELINE}", history=frame)
         return inputs.with_options(adjust=past)
 
-    def _repeated(self, layout: Layout) -> Experiment:
+    def _repeated(self, layout: Layout, rng: np.random.Generator) -> Experiment:
         """Return an experiment in which some rows of the history occur more than once."""
         inputs, horizon, history = self.inputs, self.horizon, self.horizon.history
         options, table, problem = inputs.options, history.table, history
@@ -194,13 +194,13 @@ class Stage:
             season, place = np.divmod(layout.period, horizon.season)
             run = season * self.cycle // (season.max() + 1)
             frame[MERGED] = pair_codes(layout.unit, run * horizon.season + place)
-        return Experiment(replace(inputs, history=frame), rows, variances[at])
-
-
-def noise(procedure: Procedure) -> tuple[FloatArray, int]:
-    """Return the outcome net of the controls alone, and its degrees of freedom."""
-    data, estimator = procedure.data, procedure.estimator
-    free = data.n - estimator.rank(data) + len(data.parameters.effects)
-    return estimator.null_residuals(
-        replace(data, adjustment=None) if data.adjustment else data
-    ), free
+        signs = None
+        if horizon.ties_laps:
+            if horizon.lap_length < 2 * horizon.window:
+                raise ValueError(
+                    "The design compares a unit's windows with each other, but the history holds "
+                    "only one. Give a history of two windows or more."
+                )
+            stretch = pair_codes(layout.unit, layout.lap)
+            signs = rng.choice([-1.0, 1.0], stretch.max() + 1)[stretch]
+        return Experiment(replace(inputs, history=frame), rows, Copies(at, variances[at], signs))

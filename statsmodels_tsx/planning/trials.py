@@ -18,7 +18,7 @@ from ..inference.batches import batch_size, cut
 from ..inference.redraws import draw_paths, samplers_of
 from .assumed import AssumedEffects, Outcomes
 from .inputs import uses_outcome
-from .staging import BASELINE, Experiment, noise
+from .staging import BASELINE, Experiment
 
 NORMAL = 1e9  # degrees of freedom at which Student's t is the normal
 
@@ -75,7 +75,7 @@ class Simulator:
     @cached_property
     def outcomes(self) -> Outcomes:
         """What each path would make of the outcome."""
-        data, inputs = self.procedure.data, self.experiment.inputs
+        data, inputs, copies = self.procedure.data, self.experiment.inputs, self.experiment.copies
         return Outcomes(
             data,
             self.assumed.on_rows(data, self.experiment.rows),
@@ -83,24 +83,8 @@ class Simulator:
             self.assumed.sd,
             inputs.relative,
             None if inputs.per is None else self.problem.other_outcome(inputs.per, "per"),
-            self._more_noise(),
+            0.0 if copies is None else copies.lost_noise(self.procedure, self.curve.treatment),
         )
-
-    def _more_noise(self) -> FloatArray | float:
-        """Return what brings the residuals back to their variance in the history.
-
-        The controls fit copies of a row better than they will fit new rows.
-        """
-        if self.experiment.variances is None:
-            return 0.0
-        data, (resid, free) = self.procedure.data, noise(self.procedure)
-        have, wanted = resid @ resid / free, self.experiment.variances[data.positions]
-        factor = np.sqrt(np.nanmean(wanted) / have) if have and np.isfinite(wanted).any() else 1.0
-        if abs(factor - 1) < 0.01:  # Not worth making a count or an event into a fraction.
-            return 0.0
-        more = np.zeros(len(data.timeline))
-        more[data.rows] = (factor - 1) * resid
-        return more
 
     @cached_property
     def _fixed(self) -> Procedure:

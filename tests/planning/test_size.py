@@ -46,6 +46,46 @@ def test_a_short_history_serves_a_long_experiment_whatever_is_absorbed(absorb, d
     assert found.coverage > 0.92
 
 
+@pytest.mark.parametrize(
+    ("by", "size", "more"),
+    [
+        (["u", "hour"], {"n_periods": "8D"}, {}),
+        (["u", "hour"], {"n_units": 8}, {}),
+        (["u", "slot"], {"n_periods": "8D"}, {"window": 2}),
+        ("t", {"n_periods": "8D"}, {}),
+        ("t", {"n_units": 8}, {}),
+    ],
+)
+def test_strata_remove_their_levels_and_no_more_at_any_size(by, size, more, rng):
+    df = cities(rng, 2, 2).assign(slot=lambda d: d.hour // 2)
+    # Each stratum has two flips, whose noise is +-1 / sqrt(2): the spread of a variance of 1.
+    sign = 2 * df["u" if by == "t" else "day"] - 1
+    df["Y"] = 10 * np.sin(df.slot) + sign * rng.choice([-1, 1], 12)[df.slot] / 2**0.5
+    options = {"effects": [0], "design": tsx.Stratified(by), "n_sims": 600, "rng": 0, **PANEL}
+    found = tsx.power(FORMULA, df, **options, **size, **more)
+    flips = 384 / more.get("window", 1)
+    assert found.rmse == pytest.approx(2 / flips**0.5, rel=3 / 1200**0.5)
+    assert found.coverage > 0.92
+
+
+def test_strata_that_the_history_holds_once_are_refused(rng):
+    options = {"effects": [1], "design": tsx.Stratified(["u", "slot"]), "n_periods": "4D"}
+    df = cities(rng, 1).assign(slot=lambda d: d.hour * 7 % 24)
+    with pytest.raises(ValueError, match="each of the design's strata only once"):
+        tsx.power(FORMULA, df, **options, **PANEL)
+
+
+@pytest.mark.parametrize(("n_periods", "n_units"), [(4, 20), (4, 75), (12, 30)])
+def test_sequences_serve_any_number_of_units_and_longer_paths(n_periods, n_units, rng):
+    y = stats.zscore(rng.normal(size=30))[:, None] * [1, -1, 1, -1] / 2
+    df = pd.DataFrame({"Y": y.ravel(), "u": np.arange(120) // 4})
+    design = tsx.Sequences(["AB" * (n_periods // 2), "BA" * (n_periods // 2)])
+    options = {"effects": [0], "unit": "u", "n_sims": 1000, "rng": 0}
+    found = tsx.power(FORMULA, df, design=design, n_periods=n_periods, n_units=n_units, **options)
+    # Besides the 1000 draws, there are only 20 samples of units or of signs.
+    assert found.rmse == pytest.approx(2 / (n_periods * n_units) ** 0.5, rel=4.5 / 2000**0.5)
+
+
 def test_a_history_that_holds_each_cell_once_draws_a_warning(rng):
     options = {"effects": [1], "p": 0.5, "absorb": "u:of_week", "n_sims": 5, **PANEL}
     with pytest.warns(tsx.DesignWarning, match="holds each cell twice"):
