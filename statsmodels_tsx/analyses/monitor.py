@@ -13,7 +13,7 @@ from scipy import special
 from ..arrays import BoolArray, IntArray
 from ..data.table import Table
 from ..effects.model_data import ModelData
-from ..errors import flag, fraction, warn
+from ..errors import flag, fraction, warn, whole_number
 from ..estimation.cov_types import CovOptions
 from ..estimation.fit import solve_observed
 from ..estimation.ols import LeastSquares
@@ -165,12 +165,15 @@ def monitor(
 
 def _check(whole: Problem, cov_type: Any, cov_kwds: Any, term: Any, scale: dict[str, Any]) -> None:
     """Refuse the mistakes that no amount of data would mend."""
-    CovOptions.read(cov_type, cov_kwds, whole.groups)
+    maxlags = CovOptions.read(cov_type, cov_kwds, whole.groups).keywords.get("maxlags")
+    if maxlags is not None:
+        whole_number(maxlags, "maxlags")
     whole.data.parameters.curve(term).total()
     if scale["per"] is not None:
         whole.other_outcome(scale["per"], "per")
+        whole.earlier_divisor(scale["per"])
     if scale["received"] is not None:
-        whole.table.read(scale["received"], "received")
+        whole.treatment_given(scale["received"])
 
 
 def _randomized(data: ModelData, name: str) -> BoolArray:

@@ -125,7 +125,8 @@ class _Scoring:
             "baseline": total.baseline,
         }
         cell.used = problem.data.n
-        if self.grouped.several and cell.numbers["std_err"] > 0:
+        # In an outcome without noise, the totals would differ by their rounding errors.
+        if self.grouped.several and cell.numbers["std_err"] > 1e-12 * abs(cell.numbers["effect"]):
             procedure = scale.procedure if isinstance(scale, Solved) else res._procedure
             rows, values = influence(procedure, total.gradient)
             error = np.sqrt(total.gradient @ scale.cov @ total.gradient)

@@ -2,7 +2,7 @@
 
 python tests/analyses/measure.py groups
     TSX_DATA=folder python tests/analyses/measure.py looks
-    TSX_DATA=folder python tests/analyses/measure.py adjusted_looks
+    TSX_DATA=folder python tests/analyses/measure.py adjusted_looks [NEAR]
 """
 
 import os
@@ -28,7 +28,7 @@ def panel(rng, z, shock):
     return pd.DataFrame({name: x.ravel() for name, x in columns.items()})
 
 
-def groups(draws=400):
+def groups(*, draws=400):
     """Print how often equal totals are said to differ: by the scorecard, and by Cochran's Q."""
     fair, shared = tsx.Bernoulli(0.5), tsx.Bernoulli(0.5, cluster="all")
     cases = {  # the design, units, flips, window, shocks and groups
@@ -126,7 +126,7 @@ def report(rows, columns):
     print(pd.concat([table, table.agg(["mean", "max"])]).round(3).to_string())
 
 
-def looks(draws=1000):
+def looks(*, draws=1000):
     """Print the false positives of daily looks, the day of a stop, and the last width."""
     rows = {}
     for name in sorted(x.stem for x in HISTORIES.glob("*.csv")):
@@ -149,12 +149,12 @@ def looks(draws=1000):
     report(rows, "end14 end28 open14 open28 naive14 naive28 stop14 width14 stop28 width28".split())
 
 
-def adjusted_looks(draws=400, near=0.7):
+def adjusted_looks(near=0.7, draws=300):
     """Print the false positives for a fare per order, with ``adjust`` and a history.
 
     A fit that learns its baseline takes one path at a time. So it is run only where a fit with one
-    baseline for all paths comes `near` a bound. The column "least" shows that this is wide enough:
-    it is the least share of the bound that this quick fit reached where the real one crossed.
+    baseline for all paths comes `near` a bound. That can miss some, unless `near` is 0. The column
+    "least" is the least share of the bound that the quick fit reached where the real one crossed.
     """
     rows = {}
     for name in ("bike_rentals", "highway_traffic", "ride_pickups", "taxi_rides"):
@@ -179,4 +179,4 @@ def adjusted_looks(draws=400, near=0.7):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", tsx.DesignWarning)
-    globals()[sys.argv[1]]()
+    globals()[sys.argv[1]](*map(float, sys.argv[2:]))

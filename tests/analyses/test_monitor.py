@@ -217,6 +217,8 @@ def test_a_look_without_an_estimate_spends_nothing_and_only_the_latest_warns():
         ({"every": "daily"}, "every='daily' is not a length"),
         ({"time": "t"}, "every='1D' is not a whole number of periods"),
         ({"per": "nope"}, "per= names 'nope'"),
+        ({"received": "time"}, "'time'"),
+        ({"cov_kwds": {"maxlags": -1}}, "maxlags must be"),
         ({"term": "W"}, "term='W'"),
         ({"cov_type": "nope"}, "cov_type must be"),
     ],

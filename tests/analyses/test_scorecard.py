@@ -219,6 +219,14 @@ def test_two_groups_that_share_flips_differ_as_their_difference_does_from_0(sign
     assert_allclose(card.heterogeneity_pvalue, paired.pvalue)
 
 
+def test_rounding_errors_are_no_difference_between_groups():
+    df = experiment(units=2).assign(Y=lambda d: 0.1 + 0.7 * d.Z)
+    with quiet():
+        card = tsx.scorecard("Y ~ lags(Z, 1)", df, by="u", unit="u", p=0.5)
+    assert_allclose(card.effect, 0.7)
+    assert card.heterogeneity_pvalue.isna().all()
+
+
 def test_long_independent_groups_are_compared_as_by_cochrans_q():
     df = experiment(4000, units=4).assign(Y=lambda d: d.Y + 0.1 * d.Z * (d.u == 0))
     card = tsx.scorecard("Y ~ lags(Z, 1)", df, by="u", unit="u", p=0.5)
