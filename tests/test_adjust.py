@@ -290,3 +290,13 @@ def test_many_short_units_draw_the_warning_of_any_level_for_each(rng):
     df = treat(seasonal(rng, 12, 24)[0], rng)
     with pytest.warns(tsx.DesignWarning, match="adjust= gives each of 12 units of about 23 rows"):
         fit(df)
+
+
+def test_a_history_may_be_numbered_below_zero_and_a_subset_pays_for_its_own_baseline(rng):
+    base, history = seasonal(rng, 1, 240, 120)
+    df, before = treat(base, rng).assign(t=np.arange(240)), history.assign(t=np.arange(-120, 0))
+    moved = fit(df.assign(t=df.t + 120), history=before.assign(t=before.t + 120))
+    assert_same_fit(fit(df, history=before), moved)
+    same_bandwidth = {"maxlags": 2}
+    both = (fit(df, subset=df.t < 100), fit(df[:100]))
+    assert_same_fit(*(x.model.fit(cov_kwds=same_bandwidth) for x in both))

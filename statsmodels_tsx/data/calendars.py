@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
+import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -243,7 +244,7 @@ def count_from_origin(times: Times, row: int, clock: Clock) -> int:
             (_months if clock.calendar == "month" else _business_days)(ticks)[0] // clock.step
         )
     since = ticks.item() + 3 * DAY * (times.kind == "date")
-    return 0 if clock.calendar == "rows" else int(since / clock.step + 0.1)
+    return 0 if clock.calendar == "rows" else math.floor(since / clock.step + 0.1)
 
 
 def step_times(

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import FloatArray, IntArray
+from ..arrays import FloatArray, IntArray, runs
 from ..baseline.steps import Baseline
 from ..effects.model_data import ModelData
 from ..linalg.controls import Controls
@@ -111,7 +111,7 @@ class Filter:
         """Return the adjusted solution, given one with the same instruments to start from."""
         data, columns, projection = self.data, start.scores[0].columns, start.scores[0].projection
         params, bread, solved = self.estimate(equation, start)
-        flips = min(len(x.randomized_rows) for x in data.flips.values())
+        flips = min(len(runs(x.flips_at(data.rows))[0]) for x in data.flips.values())
         df = self.baseline.df + len(self._covariates[0])
         level = self.baseline.level.ravel()[data.arrangement.in_experiment]
         # Residuals are smaller than errors by what the baseline's coefficients took.
