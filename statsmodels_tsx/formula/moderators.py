@@ -110,8 +110,10 @@ class Moderators:
     def parts_at(self, points: Mapping[str, pd.Series]) -> Iterator[list[LagProduct]]:
         """Yield for each point the effect columns, with these variables so set in every period."""
         fixed = self._fixed(points)
+        every = np.ones(self._data.n)  # A part with one value for all rows is taken as unmoderated.
         free = {
-            i: fill(tuple(x for x in factors if x not in fixed), self._values, self._data.rows)
+            i: every
+            * fill(tuple(x for x in factors if x not in fixed), self._values, self._data.rows)
             for i, factors in self._factors.items()
         }
         for point in range(len(next(iter(points.values())))):
@@ -122,7 +124,7 @@ class Moderators:
             yield [
                 replace(
                     x,
-                    moderators=np.array(np.broadcast_arrays(*map(columns.__getitem__, x.columns))),
+                    moderators=np.array([columns[i] for i in x.columns]),
                 )
                 for x in self._data.parts
                 if len(x.product) == 1
