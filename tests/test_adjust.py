@@ -300,3 +300,13 @@ def test_a_history_may_be_numbered_below_zero_and_a_subset_pays_for_its_own_base
     same_bandwidth = {"maxlags": 2}
     both = (fit(df, subset=df.t < 100), fit(df[:100]))
     assert_same_fit(*(x.model.fit(cov_kwds=same_bandwidth) for x in both))
+
+
+def test_a_row_alone_at_its_time_of_week_is_predicted_from_its_time_of_day(rng):
+    df = treat(seasonal(rng)[0], rng).assign(
+        Y=lambda d: 50 * np.cos(d.t.dt.hour) + rng.normal(size=336)
+    )
+    df["Y"] += np.tile(np.repeat(5 * rng.normal(size=42), 4), 2)
+    holed = fit(df.assign(Y=df.Y.mask(df.index.isin([208, 209]))))
+    assert holed.nobs == 333
+    assert holed.total_effect().std_err < 1.5 * fit(df).total_effect().std_err < 0.75

@@ -20,6 +20,9 @@ class Calendar:
         unit, period = layout.runs(layout.history)
         own, cell = u[unit, period], unit * share.shape[1] + layout.cell[:, period]
         means = (layout.sum_by_cell(u).take(cell) - own) * share.take(cell)
+        # Where a row is alone in its cell, as beside an absent row, the other calendars stand in.
+        alone = share.take(cell) == 0
+        means += alone * divide(means.sum(0), len(cell) - alone.sum(0))
         means = np.einsum("crh,rh->rc", means, layout.present[unit, period].astype(float))
         self.mix = np.zeros(len(cell))
         if means.any():
@@ -27,13 +30,20 @@ class Calendar:
             self.mix *= shrinkage(
                 own.sum(1), means @ self.mix, (self.mix > 0).sum(), layout.horizon
             )
-        self.weight = share * self.mix[layout.calendar]
-        self.own = np.add(1, layout.spread(self.weight), order="C")
+        # The small addition lets a calendar with no weight stand in too.
+        weights = (self.mix + 1e-6 * self.mix.sum())[layout.calendar]
+        self.weight = share * weights
+        self.own = np.ascontiguousarray(layout.spread(self.weight))
+        self.stretch = divide(
+            self.mix.sum(), np.ascontiguousarray(layout.spread((share > 0) * weights))
+        )
         self.df = float(np.count_nonzero(self.mix))
 
     def remove(self, x: FloatArray) -> FloatArray:
         """Return centred x less its calendar means."""
         rest = x * self.own
         rest -= self.layout.spread(self.layout.sum_by_cell(x) * self.weight)
+        rest *= self.stretch
+        rest += x
         rest *= self.layout.present
         return rest
