@@ -23,7 +23,7 @@ CALLS = {
     "n_periods": lambda n: COIN.draw(n),
     "unit": lambda n: COIN.draw(2, units=n),
     "units": lambda n: COIN.draw(2, units=range(n)),
-    "periods or units": lambda n: tsx.schedule(COIN, "2026-03-02", "2026-03-09", "1D", units=n),
+    "fewer units": lambda n: tsx.schedule(COIN, "2026-03-02", "2026-03-09", "1D", units=n),
     "n_sims": lambda n: power(n_sims=n),
     "n_periods=.* too large": lambda n: power(n_periods=n),
     "n_units=.* too large": lambda n: power(n_units=n),
