@@ -21,6 +21,10 @@ Rows: TypeAlias = slice | IntArray
 
 CACHE_SIZE = 2**16  # numbers that a step may touch and still run from the cache
 
+# glibc returns free memory to the system once it exceeds twice the largest block yet freed. Each
+# batch of redraws would then fault its pages in anew. Freeing one untouched block lifts that mark.
+np.empty(16 * CACHE_SIZE)
+
 
 def chunks(length: int, breadth: int) -> Iterator[slice]:
     """Cut an axis so that each piece, times the other axes, fits the cache."""

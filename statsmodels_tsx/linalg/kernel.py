@@ -10,6 +10,8 @@ from statsmodels.stats.sandwich_covariance import S_hac_simple
 from ..arrays import CACHE_SIZE, FloatArray
 from .solve import transposed
 
+SHORT_KERNEL = 11  # NumPy unrolls convolutions up to this length, which is faster still
+
 
 def default_bandwidth(length: int) -> int:
     """Return floor(T^(1/4)), without rounding error."""
@@ -30,17 +32,17 @@ def bartlett_sum(scores: FloatArray, bandwidth: int) -> FloatArray:
     if bandwidth:
         line = scores.reshape(-1)  # The zeros that end a row keep it apart from the next.
         step = max(CACHE_SIZE // 2, 4 * bandwidth)
-        for start in reversed(range(0, len(line), step)):
-            if start:
-                piece = line[start - bandwidth : start + step]
-            else:
-                piece = np.concatenate([np.zeros(bandwidth), line[:step]])
+        for start in reversed(range(bandwidth, len(line), step)):
+            piece = line[start - bandwidth : start + step]
             line[start : start + step] = _moving_sums(piece, bandwidth + 1)
+        line[:bandwidth] = line[:bandwidth].cumsum()
     return np.asarray(scores @ transposed(scores) / (bandwidth + 1))
 
 
 def _moving_sums(values: FloatArray, width: int) -> FloatArray:
     """Return the sum of every `width` consecutive values, by doubling the width summed so far."""
+    if width <= SHORT_KERNEL:
+        return np.correlate(values, np.ones(width), "valid")
     sums, summed = values, 1
     for digit in f"{width:b}"[1:]:
         sums, summed = sums[:-summed] + sums[summed:], 2 * summed

@@ -46,10 +46,12 @@ def race(case, calls, peers=(), seconds=2.0):
     """Return the fastest time of each of our calls, which take the package, and of each peer."""
     contenders = {name: functools.partial(call, statsmodels_tsx) for name, call in calls.items()}
     contenders.update(peers)
-    if "other" in PACKAGES:
-        contenders.update(
-            {("other", name): functools.partial(x, PACKAGES["other"]) for name, x in calls.items()}
-        )
+    for name, call in calls.items() if "other" in PACKAGES else ():
+        try:
+            call(PACKAGES["other"])
+            contenders["other", name] = functools.partial(call, PACKAGES["other"])
+        except ValueError:
+            report(case, "time over the other checkout", np.nan, detail="it refuses this case")
     best, spent, rounds = dict.fromkeys(contenders, np.inf), 0.0, 0
     while rounds < 3 or spent < seconds:
         for name, run in contenders.items():
@@ -58,7 +60,7 @@ def race(case, calls, peers=(), seconds=2.0):
             elapsed = time.perf_counter() - start
             best[name], spent = min(best[name], elapsed), spent + elapsed
         rounds += 1
-    for name in calls if "other" in PACKAGES else ():
+    for name in (x for x in calls if ("other", x) in best):
         label = case if name == "tsx" else f"{case}; {name}"
         report_time(label, "the other checkout", best[name], best.pop(("other", name)), "<= 1.1")
     return best
@@ -189,17 +191,17 @@ def absorb():
         kwargs = {"time_id": "t", "panel_id": "u", "lag": 5}
         return pf.feols(f"{formula} | {levels}", rows, vcov="NW", vcov_kwargs=kwargs).se()
 
-    case, peers = "40 units by 1008 periods; 1920 cells", {"pyfixest": lambda: peer("u^slot")}
-    times = race(case, {"tsx": ours(df, 5, absorb="u:slot", **panel)}, peers)
-    compare(case, times, {"pyfixest": ">= 1"})
-    # Another checkout may not take several factors, so it sits this one out.
-    two = functools.partial(ours(df, 5, absorb="u:slot + t", **panel), statsmodels_tsx)
-    times = race(case, {}, {"tsx": two, "pyfixest": lambda: peer("u^slot + t")})
-    compare(f"{case} and each period", times, {"pyfixest": ">= 1"})
+    for levels, words in (("u:slot", ""), ("u:slot + t", " and each period")):
+        case = f"40 units by 1008 periods; 1920 cells{words}"
+        peers = {"pyfixest": functools.partial(peer, levels.replace(":", "^"))}
+        times = race(case, {"tsx": ours(df, 5, absorb=levels, **panel)}, peers)
+        compare(case, times, {"pyfixest": ">= 1"})
 
 
 def grows(case, base, grown, name, target):
-    times = race(case, {"before": base, "after": grown})
+    """Report how our own time grows. Another checkout, which may take hours, sits this out."""
+    calls = {"before": base, "after": grown}
+    times = race(case, {}, {k: functools.partial(x, statsmodels_tsx) for k, x in calls.items()})
     report_time(case, name, times["after"], times["before"], target)
 
 
