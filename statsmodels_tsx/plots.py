@@ -11,6 +11,7 @@ import numpy as np
 from .arrays import FloatArray
 
 _MARKERS = "osD^vP*X"
+MOST_NAMES = 60  # of units in a forest plot
 _STYLES = ("-", "--", "-.", ":")
 
 
@@ -137,4 +138,52 @@ def draw_null_distribution(
     ax.set(xlabel=name[0].upper() + name[1:], ylabel="Probability", title="Randomization test")
     ax.margins(y=0.25)
     ax.legend()
+    return ax.figure
+
+
+def draw_forest(
+    names: list[str],
+    columns: FloatArray,
+    mean: FloatArray,
+    further: FloatArray,
+    labels: dict[str, str],
+    ax: Any,
+) -> Any:
+    """Draw a row for each unit, the largest effect on top, and below them the mean.
+
+    `columns` are the effects, the ends of their intervals, and the shrunken effects. `mean` has its
+    interval's ends too, and `further` is the prediction interval.
+    """
+    count, few = len(names), len(names) <= MOST_NAMES
+    if ax is None:
+        ax = _axes(None)
+        ax.figure.set_figheight(np.clip(2 + 0.2 * count, 4, 2 + 0.2 * MOST_NAMES if few else 6))
+    order = np.argsort(-columns[0], kind="stable")  # A unit with no estimate comes last.
+    (effect, lower, upper, shrunken), rows = columns[:, order], np.arange(count)
+    gap, size = max(count / 25, 1), 5 if few else 1.5
+    below = count - 1 + gap * np.array([1.5, 2.5])
+    ax.axvline(0, color="0.3", linewidth=0.8)
+    ax.plot(effect, rows, "o", color="C0", markersize=size, label="Own effect")
+    if not np.isnan(shrunken).all():
+        ax.plot(shrunken, rows, "x", color="C1", markersize=size, label="Shrunken", zorder=3)
+        ax.legend(loc="lower right", markerscale=5 / size)
+    ax.plot(mean[0], below[0], "D", color="0.1")
+    ax.hlines(below, [mean[1], further[0]], [mean[2], further[1]], color="0.1", linewidth=2)
+    # A few very wide intervals would squeeze all the others, so they run off the edge.
+    finite = np.isfinite(upper - lower)
+    if finite.any():
+        reach = np.median((upper - lower)[finite])
+        ends = [np.maximum(lower, effect - reach), np.minimum(upper, effect + reach)]
+        ax.update_datalim([(x, 0) for x in (np.nanmin(ends), np.nanmax(ends))])
+        ax.autoscale_view()
+    left, right = ax.set_xlim(ax.get_xlim())
+    ends = [np.clip(x, left, right) for x in (lower, upper)]
+    ax.hlines(rows, *ends, color="C0", linewidth=1.2 if few else 0.5, alpha=1 if few else 0.3)
+    words = [names[i] + " (no estimate)" * bool(np.isnan(columns[0, i])) for i in order]
+    ticks = dict(zip(rows.tolist(), map(_literal, words), strict=True)) if few else {}
+    ticks |= {below[0]: "Mean"} | ({} if np.isnan(further[0]) else {below[1]: "A further unit"})
+    ax.set_yticks(list(ticks), list(ticks.values()))
+    ax.set_ylim(max(ticks) + gap, -gap)
+    labels = labels | ({} if few else {"ylabel": f"{count:,} units"})
+    ax.set(**{key: _literal(text) for key, text in labels.items()})
     return ax.figure

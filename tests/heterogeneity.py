@@ -61,8 +61,59 @@ def trials():
         print(f"{people} people", pd.DataFrame(table, names).round(3), sep="\n")
 
 
+def series(rng, spread, people=10, pairs=3, scores=False):
+    """Return a series of N-of-1 trials, and each patient's true effect, whose mean is 1.
+
+    Patients differ in level, and up to twofold in noise, whose standard deviation is about 1. One
+    outcome in ten is missing. With `scores`, outcomes are whole numbers.
+    """
+    shape = (people, 2 * pairs)
+    (u, t), first = np.indices(shape), rng.integers(0, 2, (people, pairs))
+    z, effects = np.stack([first, 1 - first], -1).reshape(shape), rng.normal(1, spread, people)
+    noise = rng.normal(size=shape) * 2 ** rng.uniform(-0.5, 0.5, (people, 1))
+    y = rng.normal(10, 3, (people, 1)) + effects[:, None] * z + noise
+    y = np.where(rng.random(shape) < 0.1, np.nan, y.round() if scores else y)
+    return pd.DataFrame({"Y": y.ravel(), "Z": z.ravel(), "u": u.ravel(), "t": t.ravel()}), effects
+
+
+def series_study(draws, rng, spread, **options):
+    """Return a row for each series: what was covered, the test, and the squared errors."""
+    rows = []
+    for _ in range(draws):
+        df, truth = series(rng, spread, **options)
+        model = tsx.ols("Y ~ lags(Z, 0)", df, design=tsx.Blocked(2, 1), unit="u", time="t")
+        found = model.fit().by_unit()
+        effect, _, lower, upper, shrunken, _ = found.table.to_numpy().T
+        (low, high), ends = found.mean.conf_int(), found.prediction_interval
+        bounded = ~np.isnan(lower)
+        rows.append(
+            {
+                "mean covered": low < 1 < high,
+                "own covered": ((lower < truth) & (truth < upper))[bounded].mean(),
+                "no interval": 1 - bounded.mean(),
+                "further covered": ends[0] < rng.normal(1, spread) < ends[1],
+                "rejected": found.heterogeneity_pvalue <= 0.05,
+                "between_sd": found.between_sd,
+                "raw error": np.nanmean(np.square(effect - truth)),
+                "shrunken error": np.nanmean(np.square(shrunken - truth)),
+                "mean's error": (found.mean.effect - 1) ** 2,
+                "mean's variance": found.mean.std_err**2,
+            }
+        )
+    return pd.DataFrame(rows, dtype=float)
+
+
+def patients():
+    rng = np.random.default_rng(1)
+    table = {
+        f"spread {spread}{', scores' * scores}": series_study(1000, rng, spread, scores=scores)
+        for spread, scores in ((0, False), (0, True), (1, False), (2, False))
+    }
+    print(pd.DataFrame({name: rows.mean() for name, rows in table.items()}).round(3))
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", tsx.DesignWarning)
-    for study in (trials,):
+    for study in (trials, patients):
         if study.__name__ in sys.argv[1:] or not sys.argv[1:]:
             study()

@@ -23,7 +23,7 @@ from ..arrays import BoolArray, FloatArray, reciprocal
 from ..effects.columns import LagProduct, Paths
 from ..effects.model_data import ModelData
 from ..effects.parameters import ParameterInfo
-from ..errors import show, show_all
+from ..errors import one_of, show, show_all
 from ..linalg.controls import orthonormalize
 from ..linalg.solve import Projection, invert, project, transposed
 from .base import Estimator, needs_independent_lags
@@ -94,6 +94,7 @@ class TrialEstimator(Estimator):
         return max(len(self._controls(data, part)) + len(part.columns) for part in data.parts)
 
     def covariance(self, data: ModelData, options: CovOptions) -> Covariance:
+        one_of(options.name, f"cov_type for {self.function}", self.cov_types)
         groups = options.keywords.get("groups")
         units = data.timeline.unit[data.rows] if groups is None else groups
         count, rank = np.count_nonzero(np.bincount(units, _ever_available(data))), self.rank(data)

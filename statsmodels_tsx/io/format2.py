@@ -50,6 +50,7 @@ from ..results.lazy_data import LazyData
 from ..results.ols import DesignOLSResults, DesignOLSResultsWrapper
 from ..results.report import Report
 from ..results.state import ResultsState, Source
+from ..results.units import UnitEffects
 from .values import encode
 
 State = dict[str, Any]
@@ -73,6 +74,7 @@ OBJECTS: dict[str, Any] = {
     "SampleSize": SampleSize,
     "Sequences": designs.Sequences,
     "Stratified": designs.Stratified,
+    "UnitEffects": UnitEffects,
 }
 
 

@@ -23,6 +23,7 @@ from .lazy_data import LazyData
 from .render import Summary2
 from .saving import Saving
 from .summary import parameter_frame
+from .units import UnitEffects, by_unit
 
 
 class DesignOLSResults(StandardResults):
@@ -145,6 +146,37 @@ class DesignOLSResults(StandardResults):
         scale = self._scale(relative, per, received)
         procedure = scale.procedure if isinstance(scale, Solved) else self._procedure
         return randomization_interval(procedure, scale, term, alpha, n_resamples, rng, n_jobs)
+
+    def by_unit(
+        self,
+        alpha: float = 0.05,
+        *,
+        term: Any = None,
+        relative: bool = False,
+        per: Any = None,
+        received: Any = None,
+    ) -> UnitEffects:
+        """Return each unit's own total effect, and their mean and spread in the population.
+
+        Each unit is fitted alone, with its own degrees of freedom, and so without
+        ``adjust="units"``. A covariance that compares units gives way to the default. A unit that
+        cannot be fitted keeps its row, with NaN, and draws a `DesignWarning`.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level 1 - `alpha`, each on its own.
+        term, relative, per, received : optional
+            As for `total_effect`. With `relative`, the mean and the spread are those of the
+            logarithms of the ratios.
+
+        Returns
+        -------
+        UnitEffects
+            With ``table``, ``mean``, ``between_sd``, ``heterogeneity_pvalue``,
+            ``prediction_interval`` and ``plot()``.
+        """
+        return by_unit(self._state.need_source(), self._scale(relative, per, received), term, alpha)
 
     def remove_data(self) -> None:
         """Forget every row of data. Summaries, tests, totals and plots of the effects remain."""

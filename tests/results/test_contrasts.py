@@ -101,22 +101,37 @@ def test_at_and_versus_give_the_ratios_of_means_on_every_scale(rng, relative, mo
         assert np.isnan(total.baseline)
 
 
-@pytest.mark.parametrize("options", [{}, {"relative": True}, {"per": "n"}])
+@pytest.mark.parametrize("options", [{}, {"relative": True}, {"per": "n"}, {"received": "given"}])
 def test_versus_is_the_fit_with_that_arm_as_control(rng, options):
     z = tsx.Bernoulli(ARMS).draw(600, rng=rng)
     y = 9 + (z == "b") + past(z == "c", 1) + rng.normal(size=600)
     df = pd.DataFrame({"Y": y, "Z": z, "n": rng.integers(4, 7, 600)})
+    df["given"] = df.Z.where(rng.random(600) < 0.8, "a")
     res = tsx.ols("Y ~ lags(Z, 1)", df, p=ARMS).fit()
     total = res.total_effect(term="b", versus="c", **options)
     other = tsx.ols("Y ~ lags(Z, 1)", df, p={x: ARMS[x] for x in "cab"}).fit()
     expected = other.total_effect(term="b", **options)
     assert (total.effect, total.baseline) == pytest.approx((expected.effect, expected.baseline))
-    assert total.conf_int() == pytest.approx(expected.conf_int())
+    assert total.std_err == pytest.approx(expected.std_err)
+    # With received=, the interval is inverted along a direction that depends on the control.
+    slack = total.std_err * (0.1 if "received" in options else 1e-6)
+    assert total.conf_int() == pytest.approx(expected.conf_int(), abs=slack)
     if not options:
         res.remove_data()
         assert res.total_effect(term="b", versus="c") == total
         weights = {f"Z[T.{arm}].L{k}": w for arm, w in (("b", 1), ("c", -1)) for k in (0, 1)}
         assert_contrast(res, total, weights)
+
+
+def test_a_percentage_at_a_level_is_as_sure_as_from_its_rows_alone():
+    df = experiment(6000)
+    df["Y"] = (df.Y + 5) * np.where(df.g == "c", 3 + df.Z, 1)
+    total = (
+        tsx.ols("Y ~ lags(Z, 1) * g", df, p=0.5).fit().total_effect(at={"g": "c"}, relative=True)
+    )
+    alone = tsx.ols("Y ~ lags(Z, 1)", df, p=0.5, subset=df.g == "c").fit()
+    alone = alone.total_effect(relative=True)
+    assert (total.effect, total.std_err) == pytest.approx((alone.effect, alone.std_err), rel=2e-3)
 
 
 def test_arms_that_ran_in_different_periods_are_not_compared(rng):
