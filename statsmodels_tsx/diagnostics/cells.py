@@ -65,7 +65,7 @@ def uneven_cells(data: ModelData) -> Iterator[str]:
     """Doubt absorbed cells that weigh the rows unevenly: each counts 1 - 1 / its cell's size."""
     if data.cells is None:
         return
-    alone, sizes = data.sample.dropped.get(Dropped.ALONE, 0), data.control_basis.cell_sizes
+    alone, sizes = data.sample.dropped.get(Dropped.ALONE, 0), np.bincount(data.cells.codes)
     weights = 1 - 1 / sizes
     mean, square = sizes @ weights / data.n, sizes @ np.square(weights) / data.n
     if alone > MOST_ALONE * (data.n + alone):

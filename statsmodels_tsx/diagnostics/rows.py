@@ -110,11 +110,11 @@ def _columns_of_times(problem: Problem) -> Iterator[tuple[pd.Series, bool]]:
     """Yield the columns and index levels that may be times, and whether they certainly are."""
     frame, data = problem.frame, problem.data
     guess = data.parameters.last_lag > 0 and not data.timeline.units
-    for i, (name, dtype) in enumerate(zip(frame.columns, frame.dtypes.to_numpy(), strict=True)):
-        if dtype.kind in "OUM" and is_dated(frame.iloc[:, i]):
-            yield frame.iloc[:, i], True
-        elif guess and dtype.kind in "iuf" and _is_time(name):
-            yield frame.iloc[:, i], False
+    for name, values in frame.items():
+        if values.dtype.kind in "OUM" and is_dated(values):
+            yield values, True
+        elif guess and values.dtype.kind in "iuf" and _is_time(name):
+            yield values, False
     for level in _index_levels(frame):
         is_unit = level.name is not None and level.name == problem.spec.arguments.get("unit")
         numbers, certain = level.dtype.kind in "iuf", frame.index.nlevels > 1
@@ -147,6 +147,9 @@ def _repeats(times: pd.Series, unit: object, has_units: bool) -> str:
 
 def _steps(values: pd.Series, line: Timeline) -> Array | None:
     """Return the steps in time between the rows of a unit, or None if they cannot be read."""
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind == "i":
+        numbers = values.to_numpy()[line.order]
+        return np.asarray((numbers[1:] - numbers[:-1])[line.unit[1:] == line.unit[:-1]])
     values = values.iloc[line.order]
     present = ~missing_cells(values)
     try:

@@ -77,9 +77,9 @@ def covariates(data: ModelData) -> tuple[list[str], FloatArray]:
         if part.newest == 0 and part.moderators.shape[-1] > 1:
             names += [f"The moderator in {info.names[info.effects[i]]}" for i in part.columns]
             values.append(part.moderators)
-    if data.cells is not None and len(data.cells.labels) <= FEW_CELLS:
-        names += ["The grouping in absorb="] * len(data.cells.labels)
-        values.append(data.cells.codes == np.arange(len(data.cells.labels))[:, None])
+    for cells in (x for x in data.absorbed if len(x.labels) <= FEW_CELLS):
+        names += ["The grouping in absorb="] * len(cells.labels)
+        values.append(cells.codes == np.arange(len(cells.labels))[:, None])
     return names, np.concatenate(values) if len(values) > 1 else values[0]
 
 
