@@ -63,7 +63,7 @@ def is_number(value: Any) -> bool:
 
 def whole_number(value: Any, what: str, least: int = 0) -> int:
     """Return the value as an int, if it is one and no smaller than `least`."""
-    if not (is_number(value) and value >= least and float(value).is_integer()):
+    if not (is_number(value) and value >= least and value < np.inf and value == int(value)):
         raise ValueError(f"{what} must be a whole number, {least} or more; got {show(value)}.")
     return int(value)
 

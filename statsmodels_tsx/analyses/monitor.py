@@ -12,6 +12,7 @@ from scipy import special
 
 from ..arrays import BoolArray, IntArray
 from ..data.table import Table
+from ..designs import Stratified
 from ..effects.model_data import ModelData
 from ..errors import flag, fraction, warn, whole_number
 from ..estimation.cov_types import CovOptions
@@ -41,9 +42,22 @@ class _Looking(Experiment):
     term: Any
     scale: dict[str, Any]  # the keywords that choose it
 
-    def total(self, rows: IntArray, checked: bool) -> Estimate:
+    def _before(self, seen: BoolArray) -> tuple[Problem, IntArray | None]:
+        """Return the problem of the rows seen so far, and the rows that its table holds."""
+        if not isinstance(self.options.design, Stratified):
+            return self.build(rows := np.flatnonzero(seen)), rows
+        # A stratum's size is read from the table, so the later rows stay, without their outcomes.
+        frame, parsed = self.table.frame, parse(self.formula)
+        names = {x.name for x in parsed.factors[parsed.outcome].uses} & set(frame.columns)
+        blank = frame.assign(**{name: frame[name].where(seen) for name in names})
+        subset = seen if self.options.subset is None else seen & self.options.subset
+        options = replace(self.options, subset=subset)
+        return build_problem(self.formula, blank, self._scope(None), options), None
+
+    def total(self, seen: BoolArray, checked: bool) -> Estimate:
         """Return the total effect from these rows alone; if `checked`, with a fit's warnings."""
-        problem, cov_kwds = self.build(rows), self.cut(self.cov_kwds, rows)
+        problem, rows = self._before(seen)
+        cov_kwds = self.cut(self.cov_kwds, rows)
         if checked:
             state = DesignOLS._of(problem).fit(self.cov_type, cov_kwds)._state
         else:
@@ -139,6 +153,8 @@ def monitor(
     looks, information, flips = looks[taken], information[taken], flips[taken]
     experiment = _Looking(formula, table, scope, given, cov_type, cov_kwds, term, scale)
     totals, notes = _fit_looks(experiment, whole.data, looks)
+    if last is not None and given.absorb is None and given.adjust is None:
+        notes += _straddled(whole.data, name, looks)
     ends, valid = np.full((len(looks), 3), np.nan), [i for i, x in totals.items() if x.std_err >= 0]
     ends[list(totals), 0] = [x.effect for x in totals.values()]
     if (
@@ -193,6 +209,26 @@ def _flip_periods(data: ModelData, name: str, randomized: BoolArray) -> IntArray
     return np.sort(period)
 
 
+def _straddled(data: ModelData, name: str, looks: IntArray) -> list[str]:
+    """Return a warning if a group of flips with a fixed count is half done at several looks.
+
+    Its level is then noise at those looks and cancels at the end, so the looks are less alike than
+    the bounds assume.
+    """
+    flips = data.flips[name]
+    if flips.groups is None:
+        return []
+    rows = flips.randomized_rows
+    passed = pd.Series(np.searchsorted(looks, data.timeline.period[rows], "right"))
+    by_group = passed.groupby(flips.groups.group[flips.flips_at(rows)])
+    if (by_group.max() - by_group.min()).max() < 2:
+        return []
+    return [
+        "The design's strata or blocks run over several looks, so false positives can exceed "
+        "alpha. Pass absorb= with the column that names them, or adjust='auto'."
+    ]
+
+
 def _fit_looks(
     experiment: _Looking, data: ModelData, looks: IntArray
 ) -> tuple[dict[int, Estimate], list[str]]:
@@ -204,7 +240,7 @@ def _fit_looks(
     for i, look in enumerate(looks):
         with collecting(notes := []):
             try:
-                totals[i] = experiment.total(np.flatnonzero(period < look), look == looks[-1])
+                totals[i] = experiment.total(period < look, look == looks[-1])
             except ValueError as error:
                 notes.append(f"The latest look has no estimate. {error}")
     return totals, notes

@@ -17,6 +17,7 @@ from ..errors import show, whole_number
 from .arms import arm_labels, check_p, describe_probabilities, read_arms, read_probabilities
 from .assignment import Assignment, Pooling
 from .base import (
+    MOST_ROWS,
     Design,
     Observed,
     leading_rows,
@@ -186,6 +187,8 @@ class RegularSwitchback(Bernoulli):
             The number of later periods that a treatment can affect.
         """
         total, m = whole_number(n_periods, "n_periods", 1), whole_number(carryover, "carryover")
+        if total > MOST_ROWS:
+            raise ValueError(f"n_periods must be at most {MOST_ROWS:,}; got {total:,}. Use fewer.")
         if m == 0:
             return cls(range(total))
         if total % m or total < 4 * m:

@@ -70,7 +70,8 @@ class Jackknife(Clustered):
     def why_none(self, data: ModelData, solution: Solution, index: Any) -> str:
         return (
             "CR3 leaves out one unit at a time, but some column varies in one unit only, as a "
-            "dummy for that unit does. Remove it or absorb it, or keep the default covariance."
+            "dummy for that unit does. Remove it. In tsx.ols you can also absorb it, or keep "
+            "the default covariance."
         )
 
     def residuals(self, data: ModelData, scores: tuple[Scores, ...]) -> Residuals:

@@ -227,6 +227,21 @@ def growth():
     grows("windows with varying p; K = 300", summary(0.5), summary("p"), "constant p", "<= 2")
 
 
+def adjustment():
+    def hourly(periods, units):
+        df = experiment(periods, units)
+        return df.assign(t=pd.Timestamp("2026-03-02") + pd.to_timedelta(df.t, "h"))
+
+    for periods, units in ((336, 1), (10_000, 100)):
+        df, options = hourly(periods, units), {"time": "t", "unit": "u" if units > 1 else None}
+        plain, adjusted = (ours(df, 5, adjust=x, **options) for x in (None, "auto"))
+        case = f"adjust=auto; {units} unit(s) by {periods} periods"
+        grows(case, plain, adjusted, "no adjustment", "<= 4")
+    wide = ours(hourly(100, 2000), 5, adjust="auto", time="t", unit="u")
+    size = peak(lambda: wide(statsmodels_tsx))
+    report("adjust=auto; 2000 units by 100 periods", "GB of memory", size / 1e9, "<= 1")
+
+
 def randomization():
     for T, statistic, target in ((336, "wald", ">= 5"), (10_000, "score", ">= 50")):
         df, rng = experiment(T), np.random.default_rng(0)
@@ -279,6 +294,13 @@ def planning():
         times = race(case, {"tsx": plan}, peers)
         times = {"tsx": times["tsx"] / 5000, "cluster-experiments": times["peer"] / 20}
         compare(case, times, {"cluster-experiments": ">= 100"})
+    case, options = f"{case}; adjust=auto", {"effects": [0.3], "p": 0.5, "time": "t", "n_jobs": 1}
+    peers["tsx"] = functools.partial(
+        statsmodels_tsx.power, "Y ~ lags(Z, 5)", history, n_sims=1000, adjust="auto", **options
+    )
+    times = race(case, {}, peers)
+    times = {"tsx": times["tsx"] / 1000, "cluster-experiments": times["peer"] / 20}
+    compare(case, times, {"cluster-experiments": ">= 20"})
 
 
 WRITE_LOG = """copy (
@@ -325,7 +347,7 @@ def imports():
     report("import", "time over statsmodels.formula.api", times["tsx"] / times["smf"], "<= 1.2")
 
 
-FITS = [small, medium, large, panel, absorb, scaling, growth]
+FITS = [small, medium, large, panel, absorb, scaling, growth, adjustment]
 CASES = {x.__name__: x for x in [*FITS, randomization, planning, aggregate, imports]}
 
 if __name__ == "__main__":
