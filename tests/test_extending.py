@@ -118,8 +118,10 @@ def test_a_new_estimator_gets_its_exact_randomization_test():
     assert test.pvalue == pytest.approx(np.mean(null >= statistic(df.Z.to_numpy()) - 1e-9))
 
 
-@pytest.mark.parametrize("name", tsx.estimators.__all__[:5])
-def test_every_estimator_tests_hypotheses_and_redraws_as_a_loop_of_fits_does(name):
+@pytest.mark.parametrize(
+    "name", ["horvitz_thompson", "local_projections", "marginal", "method_of_moments", "wls"]
+)
+def test_every_estimator_of_one_series_tests_hypotheses_and_redraws_as_a_loop_of_fits_does(name):
     df, make = experiment(40), getattr(tsx.estimators, name)
     res = make("Y ~ lags(Z, 1)", df, p=0.5).fit()
     total, test = res.total_effect(), res.t_test("Z.L0 + Z.L1")

@@ -334,7 +334,7 @@ def test_numpy_durations_are_durations():
 
 
 def test_too_many_periods_are_refused_before_they_are_made():
-    with pytest.raises(ValueError, match="60,480,000 periods.*limit is 10,000,000"):
+    with pytest.raises(ValueError, match="60,480,000 rows.*limit is 10,000,000"):
         tsx.schedule(tsx.Bernoulli(0.5), "2026-03-02", "2026-03-16", "20ms")
 
 

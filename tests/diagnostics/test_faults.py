@@ -105,6 +105,8 @@ def test_overrides_and_uptake_draw_a_warning_first(K, window, rng):
     assert "subset goes with Z" in doubts(formula, df, window=window, subset=df.taken == df.Z)[0]
     assert "control taken goes with Z" in doubts(formula + " + taken", df, window=window)[0]
     assert "absorb= goes with Z" in doubts(formula, df, window=window, absorb="taken")[0]
+    df["half"] = np.arange(len(df)) % 2
+    assert "goes with Z" in doubts(formula, df, window=window, absorb="half + taken")[0]
     assert not doubts(formula, df, window=window, subset=~refused)
     with quiet():
         summary = words(tsx.ols(formula + " + taken", df, p=0.5, window=window).fit().summary())

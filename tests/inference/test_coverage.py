@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from support import assert_rate, assert_uniform, monte_carlo_error
 
+import statsmodels_tsx as tsx
+
 # The standard error over the true error, before Monte Carlo error is allowed for. At 0.93 a normal
 # interval covers 0.932.
 NARROWEST, WIDEST = 0.93, 1.05
@@ -20,10 +22,11 @@ VARYING_EFFECTS = {
 }
 # These report an upper bound on the variance.
 BOUNDS = {"horvitz_thompson": 1.35, "sustained_effect": 1.5}
-# These are wider than they need be. Lower a limit when its standard error improves.
+# These are wider than they need be: six pairs give 11 / 10 of the paired t test's standard error.
+# The limits are from 8,000 draws. Lower one when its standard error improves.
 TOO_WIDE = {
-    "weekly_pairs": 1.08,
-    "weekly_pairs_with_lags": 1.13,
+    "weekly_pairs": 1.1,
+    "weekly_pairs_with_lags": 1.15,
     "blocks_of_two": 1.1,
 }
 # With 238 paths, coverage depends on the one noise: enumeration gives this one 0.916. Another test
@@ -104,3 +107,13 @@ def test_band_has_its_level_under_the_multivariate_t(rho, rng):
 
 def test_relative_and_ratio_intervals_cover_when_treatment_moves_the_denominator(rng):
     assert_uniform(rates.pvalues(rates.ratios(rng, 250)))
+
+
+@pytest.mark.parametrize("pairs", [3, 6, 20])
+def test_pairs_give_the_paired_t_test_with_a_known_margin(pairs, rng):
+    design = tsx.Blocked(2, 1)
+    z, y = design.draw(2 * pairs, rng=rng), rng.normal(size=2 * pairs)
+    res = tsx.ols("Y ~ lags(Z, 0)", {"Y": y, "Z": z}, design=design).fit()
+    margin = (2 * pairs - 1) / (2 * pairs - 2)
+    assert_allclose(res.bse["Z.L0"], margin * stats.sem(y[z == 1] - y[z == 0]))
+    assert_allclose(res.df_resid_inference, pairs - 1)
