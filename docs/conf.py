@@ -13,14 +13,24 @@ html_theme = "furo"
 html_show_copyright = False
 autodoc_typehints = "none"
 napoleon_use_ivar = True
-doctest_global_setup = """
+HERE = Path(__file__).resolve().parent
+doctest_global_setup = f"""
+import os, runpy, shutil, tempfile
 import matplotlib, numpy as np, pandas as pd, statsmodels_tsx as tsx
 matplotlib.use("Agg")
+
+def enter_example_folder():
+    os.chdir(tempfile.mkdtemp())
+    runpy.run_path({str(HERE / "examples.py")!r})
+
+def leave_example_folder(back=os.getcwd()):
+    folder = os.getcwd()
+    os.chdir(back)
+    shutil.rmtree(folder)
 """
 nb_execution_mode = "force"
 nb_execution_raise_on_error = True
 nb_execution_timeout = 600
 
 # Sphinx reads only what lies below this folder.
-HERE = Path(__file__).parent
 shutil.copytree(HERE.parent / "notebooks", HERE / "notebooks", dirs_exist_ok=True)

@@ -211,6 +211,9 @@ class EffectResults(Saving):
     def check_design(self) -> pd.DataFrame:
         """Test the observed treatment against the design that was declared.
 
+        It also tests for an effect before its flip or after the last lag, and for rows that were
+        lost or selected by treatment.
+
         Returns
         -------
         DataFrame
