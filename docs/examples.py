@@ -1,4 +1,4 @@
-"""Write the simulated files that the manual's three worked examples read into the current folder."""
+"""Write the simulated files of the manual's three worked examples into the current folder."""
 
 import numpy as np
 import pandas as pd
@@ -36,7 +36,7 @@ diary = pd.DataFrame(
 diary.loc[rng.random(len(diary)) < 0.08, "pain"] = np.nan
 diary.to_csv("diary.csv", index=False)
 
-# A micro-randomized trial. A prompt makes a walk 60% more likely at first, and not at all by day 30.
+# A micro-randomized trial. A prompt makes a walk 60% more likely, which fades out by day 30.
 user, decision = np.indices((120, 150)).reshape(2, -1)
 available = rng.random(len(user)) < 0.8
 prompt = rng.binomial(1, 0.6 * available)

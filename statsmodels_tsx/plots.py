@@ -166,7 +166,7 @@ def draw_forest(
     ax.plot(effect, rows, "o", color="C0", markersize=size, label="Own effect")
     if not np.isnan(shrunken).all():
         ax.plot(shrunken, rows, "x", color="C1", markersize=size, label="Shrunken", zorder=3)
-        ax.legend(loc="lower right", markerscale=5 / size)
+        ax.legend(loc="upper left", markerscale=5 / size)
     ax.plot(mean[0], below[0], "D", color="0.1")
     ax.hlines(below, [mean[1], further[0]], [mean[2], further[1]], color="0.1", linewidth=2)
     # A few very wide intervals would squeeze all the others, so they run off the edge.

@@ -22,6 +22,7 @@ from scipy import stats
 import statsmodels_tsx as tsx
 
 PANEL = {"time": "t", "unit": "u"}
+PATHS = [[(t // k + first) % 2 for t in range(18)] for k in (1, 3) for first in (0, 1)]
 NEIGHBOURS = {0: [1, 2], 1: [0], 2: [3], 3: [0, 1, 2]}
 
 
@@ -66,6 +67,10 @@ def holes(df):
 
 def dated(df):
     return series(df).set_axis(pd.period_range("2020-01", periods=72, freq="M"))
+
+
+def listed(df):
+    return df.assign(listed=np.array(PATHS)[df.u, df.t], by_site=(df.site + df.t**2 // 5) % 2)
 
 
 def fits():
@@ -128,6 +133,19 @@ def fits():
         "method of moments": case(
             "Y ~ lags(Z, 1)", other.method_of_moments, p=0.5, data=series, circular=True
         ),
+        "strata": case("Y ~ lags(halved, 1)", design=tsx.Stratified("u")),
+        "sequences": case("Y ~ lags(listed, 0)", design=tsx.Sequences(PATHS), data=listed),
+        "balanced clusters": case(
+            "Y ~ lags(by_site, 1)", design=tsx.Balanced(1, cluster="site"), data=listed
+        ),
+        "two absorbed": case("Y ~ lags(Z, 1) + x", absorb="u + g"),
+        "closed": case("Y ~ lags(Z, 1)", gaps="off", data=lambda df: df[df.t % 6 < 5]),
+        "adjusted": case("Y ~ lags(Z, 1)", adjust="auto", time="when", data=zoned),
+        "history": case(
+            "Y ~ lags(Z, 1)", adjust="auto", history=table(2).assign(t=lambda x: x.t - 18)
+        ),
+        "wcls": case("Y ~ lags(Z, 1)", other.wcls),
+        "emee": case("I(Y > 20) ~ lags(Z, 1)", other.emee),
         "linear moments": case("Y ~ lags(Z, 1) - 1", other.method_of_moments, p=0.5, data=series),
     }
 
@@ -161,6 +179,11 @@ def things():
         "design/Blocked": tsx.Blocked(4, 1),
         "design/Balanced": tsx.Balanced(2),
         "design/Continuous": tsx.Continuous(stats.uniform(1, scale=2)),
+        "design/Stratified": tsx.Stratified("unit", 0.25),
+        "design/Sequences": tsx.Sequences(["AB" * 6, "BA" * 6], p=[0.4, 0.6]),
+        "record/UnitEffects": found["results/windows"].by_unit(),
+        "record/Progress": tsx.monitor("Y ~ lags(Z, 1)", df, p="p", every=6, end=18, **PANEL),
+        "record/SampleSize": tsx.sample_size("Y ~ lags(Z, 0)", df[["Y"]], **plan),
         "record/Estimate": res.total_effect(relative=True),
         "record/RandomizationTest": res.randomization_test(n_resamples=19, rng=0),
         "record/exact RandomizationTest": short.randomization_test(),
@@ -193,7 +216,8 @@ def questions(key, x):
         return {"words": lambda: " ".join(str(x).split()), "tables": lambda: len(x.tables)}, {}
     if kind == "record":
         names = """effect std_err pvalue baseline terms statistic null_distribution mc_error exact
-            power coverage bias rmse total n_periods n_sims mde aic bic table""".split()
+            power coverage bias rmse total n_periods n_sims mde aic bic table n_units between_sd
+            stopped_at""".split()
         stored = {k: lambda k=k: getattr(x, k) for k in names if hasattr(x, k)}
         if name == "Estimate":
             stored["interval"] = lambda: x.conf_int(0.1)

@@ -12,7 +12,6 @@ from scipy import special
 
 from ..arrays import BoolArray, IntArray
 from ..data.table import Table
-from ..designs import Stratified
 from ..effects.model_data import ModelData
 from ..errors import flag, fraction, warn, whole_number
 from ..estimation.cov_types import CovOptions
@@ -44,7 +43,8 @@ class _Looking(Experiment):
 
     def _before(self, seen: BoolArray) -> tuple[Problem, IntArray | None]:
         """Return the problem of the rows seen so far, and the rows that its table holds."""
-        if not isinstance(self.options.design, Stratified):
+        design = self.options.shared_design()
+        if design is None or not design._needs_every_flip:
             return self.build(rows := np.flatnonzero(seen)), rows
         # A stratum's size is read from the table, so the later rows stay, without their outcomes.
         frame, parsed = self.table.frame, parse(self.formula)

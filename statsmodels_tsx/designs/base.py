@@ -25,6 +25,8 @@ MOST_ROWS = 10**8  # of a schedule that is drawn
 class Design:
     """A rule for drawing treatment."""
 
+    _needs_every_flip = False  # whether leaving rows out of the table changes the design
+
     def draw(self, n_periods: int, *, units: Any = None, rng: Any = None) -> Array:
         """Draw one schedule.
 

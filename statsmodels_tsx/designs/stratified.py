@@ -171,6 +171,8 @@ class Stratified(Design):
     array([2, 2, 2])
     """
 
+    _needs_every_flip = True
+
     def __init__(self, by: Any, p: Any = 0.5) -> None:
         check_p(p)
         chances = [x for x in p.values() if x is not None] if isinstance(p, Mapping) else [p]

@@ -113,7 +113,7 @@ def test_relative_and_ratio_intervals_cover_when_treatment_moves_the_denominator
 def test_pairs_give_the_paired_t_test_with_a_known_margin(pairs, rng):
     design = tsx.Blocked(2, 1)
     z, y = design.draw(2 * pairs, rng=rng), rng.normal(size=2 * pairs)
-    res = tsx.ols("Y ~ lags(Z, 0)", {"Y": y, "Z": z}, design=design).fit()
+    res = tsx.ols("Y ~ lags(Z, 0)", {"Y": y, "Z": z}, design=design).fit("design", {"maxlags": 0})
     margin = (2 * pairs - 1) / (2 * pairs - 2)
     assert_allclose(res.bse["Z.L0"], margin * stats.sem(y[z == 1] - y[z == 0]))
     assert_allclose(res.df_resid_inference, pairs - 1)

@@ -289,4 +289,4 @@ def test_the_current_format_has_an_archive_and_the_manual_names_every_key():
     found = keys([Raw(io.BytesIO(raw)).load() for raw in fits]) - {"when"}
     found |= {key for cls in format2._KEYS for key in format2._attributes(cls)}
     manual = re.findall("``(.+?)``", (ROOT / "docs" / "formats.rst").read_text())
-    assert not found - set(manual)
+    assert not (unnamed := found - set(manual)), unnamed
