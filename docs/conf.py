@@ -31,6 +31,7 @@ def leave_example_folder(back=os.getcwd()):
 nb_execution_mode = "force"
 nb_execution_raise_on_error = True
 nb_execution_timeout = 600
+nb_merge_streams = True  # so that a progress bar overwrites itself
 
 # Sphinx reads only what lies below this folder.
 shutil.copytree(HERE.parent / "notebooks", HERE / "notebooks", dirs_exist_ok=True)

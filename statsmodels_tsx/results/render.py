@@ -163,12 +163,14 @@ class _Sheet:
     def as_html(self) -> str:
         """Return the summary as HTML."""
         left = ' style="text-align: left"'
+        right = ' style="text-align: right; padding-left: 1em"'
         lines = ['<div class="tex2jax_ignore mathjax_ignore">']
         for title, table, remarks in self._parts():
             lines.append('<table class="simpletable">')
             lines += [f"<caption>{html.escape(title)}</caption>"] * bool(title)
             for is_header, rows in _sections(table):
-                tag, style = "th" if is_header else "td", left * isinstance(table, _Facts)
+                tag = "th" if is_header else "td"
+                style = left if isinstance(table, _Facts) else right
                 for stub, *cells in (map(html.escape, row) for row in rows):
                     rest = "".join(f"<{tag}{style}>{cell}</{tag}>" for cell in cells)
                     lines.append(f"<tr><th{left}>{stub}</th>{rest}</tr>")
