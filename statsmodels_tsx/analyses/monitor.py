@@ -90,7 +90,8 @@ def monitor(
     """Return intervals for the total effect that hold over all the looks at a running experiment.
 
     Each look is the fit of `ols` to the data before it, with a larger critical value. The first
-    waits for 20 flips. Choose `every`, `end` and `tightest` before the first look, and keep them.
+    waits for 20 flips; with ``adjust=``, at 20 different times. Choose `every`, `end` and
+    `tightest` before the first look, and keep them.
 
     Parameters
     ----------
@@ -148,8 +149,11 @@ def monitor(
 
     # The rows under a flip measure information also when a look falls inside a window.
     information = np.searchsorted(np.sort(line.period[randomized]), looks)
-    flips = np.searchsorted(_flip_periods(whole.data, name, randomized), looks)
-    taken = (flips >= FEWEST_FLIPS) | (looks == last)
+    periods = _flip_periods(whole.data, name, randomized)
+    flips = np.searchsorted(periods, looks)
+    # A baseline is learnt along time, so flips that several units make at once count as one.
+    counted = flips if given.adjust is None else np.searchsorted(np.unique(periods), looks)
+    taken = (counted >= FEWEST_FLIPS) | (looks == last)
     looks, information, flips = looks[taken], information[taken], flips[taken]
     experiment = _Looking(formula, table, scope, given, cov_type, cov_kwds, term, scale)
     totals, notes = _fit_looks(experiment, whole.data, looks)

@@ -65,7 +65,7 @@ class Progress:
         if self._next is None:
             return f"End the experiment: it has reached its planned end, and {found}."
         if not len(table):
-            found = f"the first look needs {FEWEST_FLIPS} flips"
+            found = f"the first look needs {FEWEST_FLIPS} flips (with adjust=, at different times)"
         return (
             f"Keep running: {found}. Look again when every unit's data reach {_when(self._next)}."
         )

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..arrays import FloatArray, as_positions, pair_codes, take
+from ..arrays import FloatArray, as_positions, pair_codes, reciprocal, take
 from ..data.values import plain
 from ..designs.arms import OFF
 from ..designs.assignment import Assignment
@@ -22,6 +22,7 @@ from .findings import THRESHOLD, Stage, normal_pvalue
 from .rows import lost_to_gaps, misread_order
 
 FEWEST_ROWS = 5  # for a mean whose error can be judged
+FEW_FLIPS = 20
 
 
 def find_warnings(
@@ -40,6 +41,7 @@ def find_warnings(
             found += control_not_first(flips)
         found += () if estimator.weighs_by_variance else _rare_arm(data, flips)
         found += () if resid is None else _skewed(data, flips, resid)
+        found += () if resid is None else _leading_unit(data, flips, resid)
     return tuple(found)
 
 
@@ -96,13 +98,33 @@ def _rare_arm(data: ModelData, flips: Assignment) -> Iterator[str]:
         v = v[v > 0]
         if len(v) and v.min() < v.max() * (1 - 1e-9):
             effective = (1 / v).sum() ** 2 / ((1 - 3 * v) / v**3).sum()
-            if effective < min(20, len(v) / 2):
+            if effective < min(FEW_FLIPS, len(v) / 2):
                 yield (
                     f"A few periods with p near 0 or 1 carry most of the weight of {flips.name} "
                     f"(like {effective:.0f} flips in all), so the intervals may be too narrow. Use "
                     "tsx.estimators.wls, or leave those periods out with subset=."
                 )
                 return
+
+
+def _leading_unit(data: ModelData, flips: Assignment, resid: FloatArray) -> Iterator[str]:
+    """Doubt a short panel whose noise lies mostly in one unit, since only its flips then count."""
+    line, rows = data.timeline, flips.randomized_rows
+    if not flips.independent_units or len(rows) >= FEW_FLIPS * len(line.units):
+        return
+    unit, size = line.unit[data.rows], len(line.units)
+    means = np.bincount(unit, resid, size) * reciprocal(np.bincount(unit, minlength=size) * 1.0)
+    noise = np.bincount(unit, np.square(resid - means[unit]), size)
+    if noise.sum() <= 1e-20 * (data.outcome @ data.outcome):
+        return
+    share = noise / noise.sum()
+    effective = 1 / (share**2 / np.bincount(line.unit[rows], minlength=size).clip(1)).sum()
+    if effective < min(FEW_FLIPS, len(rows) / 3):
+        yield (
+            f"Unit {show(line.units[share.argmax()])} holds {share.max():.0%} of the noise, so the "
+            f"{len(rows):,} flips count like {effective:.0f}, and the intervals may be too narrow. "
+            "Collect more periods, or use a randomization test."
+        )
 
 
 def _skew(values: FloatArray) -> float:

@@ -2,7 +2,7 @@
 
 python tests/analyses/measure.py groups
     TSX_DATA=folder python tests/analyses/measure.py looks
-    TSX_DATA=folder python tests/analyses/measure.py adjusted_looks [NEAR]
+    TSX_DATA=folder python tests/analyses/measure.py adjusted_looks [SERIES ...]
 """
 
 import os
@@ -77,8 +77,8 @@ class Replay:
         self.paths = np.repeat(rng.integers(0, 2, (draws, units, n // window), np.uint8), window, 2)
         self.df = df[df.time >= self.start].assign(Z=self.paths[0].ravel())
         self.days = np.arange(1, 29)
-        # The first look needs 20 flips, and a row that has every lag.
-        self.first = int(np.ceil(max(20 * window / units, 3) / self.day))
+        # The first look needs 20 flips (with adjust, in each unit), and a row that has every lag.
+        self.first = int(np.ceil(max(20 * window / (1 if per_order else units), 3) / self.day))
 
     def procedure(self, day):
         rows = self.df[self.df.time < self.start + pd.Timedelta(days=day)]
@@ -149,34 +149,23 @@ def looks(*, draws=1000):
     report(rows, "end14 end28 open14 open28 naive14 naive28 stop14 width14 stop28 width28".split())
 
 
-def adjusted_looks(near=0.7, draws=300):
-    """Print the false positives for a fare per order, with ``adjust`` and a history.
-
-    A fit that learns its baseline takes one path at a time. So it is run only where a fit with one
-    baseline for all paths comes `near` a bound. That can miss some, unless `near` is 0. The column
-    "least" is the least share of the bound that the quick fit reached where the real one crossed.
-    """
+def adjusted_looks(*names, draws=300):
+    """Print the false positives for a fare per order, with ``adjust`` and a history."""
     rows = {}
-    for name in ("bike_rentals", "highway_traffic", "ride_pickups", "taxi_rides"):
-        replay, crossed, least = Replay(name, draws, True), np.zeros((4, draws), bool), np.inf
+    for name in names or ("bike_rentals", "highway_traffic", "ride_pickups", "taxi_rides"):
+        replay, crossed = Replay(name, draws, True), np.zeros((4, draws), bool)
         bounds, first = np.array([replay.bounds(*x) for x in PLANS]), np.full((3, 28), np.nan)
         for day in range(replay.first, 29):
-            procedure, mine = replay.procedure(day), bounds[:, day - 1, None]
-            effect, error, df = replay.batched(
-                procedure.for_redraws(procedure.data.outcome_all_rows), day
-            )
-            share = abs(effect) / error / critical(mine, df)
-            first[:, day - 1] = replay.totals(procedure, day, [0])[:, 0]
-            for i in np.flatnonzero(((share > near) & ~crossed).any(axis=0)):
-                effect, error, df = replay.totals(procedure, day, [i])
-                now = (abs(effect) > error * critical(mine, df))[:, 0] & ~crossed[:, i]
-                crossed[:, i] |= now
-                least = share[now, i].min(initial=least)
+            procedure = replay.procedure(day)
+            # A fit that learns its baseline takes one path at a time.
+            totals = np.hstack([replay.totals(procedure, day, [i]) for i in range(draws)])
+            (effect, error, df), first[:, day - 1] = totals, totals[:, 0]
+            crossed |= abs(effect) > error * critical(bounds[:, day - 1, None], df)
         replay.check(first)
-        rows[name] = [*crossed.mean(axis=1), least]
-    report(rows, "end14 end28 open14 open28 least".split())
+        rows[name] = crossed.mean(axis=1)
+    report(rows, "end14 end28 open14 open28".split())
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", tsx.DesignWarning)
-    globals()[sys.argv[1]](*map(float, sys.argv[2:]))
+    globals()[sys.argv[1]](*sys.argv[2:])

@@ -43,9 +43,10 @@ def test_each_look_is_the_fit_of_the_data_so_far_at_the_published_bound(right, o
     with quiet():
         table = tsx.monitor(formula, df, end="2026-03-07", **OPTIONS, **options, **scale).table
     assert list(table) == ["time", "flips", "effect", "ci_lower", "ci_upper", "stop"]
-    assert list(table.time) == list(pd.date_range("2026-03-03", periods=5))
-    assert list(table.flips) == [24, 48, 72, 96, 120]
-    for look, bound in zip(table.itertuples(), FIVE_LOOKS, strict=True):
+    first = int("adjust" in options)  # It waits for flips at 20 times, and a day has 12.
+    assert list(table.time) == list(pd.date_range("2026-03-03", periods=5))[first:]
+    assert list(table.flips) == [24, 48, 72, 96, 120][first:]
+    for look, bound in zip(table.itertuples(), FIVE_LOOKS[first:], strict=True):
         with quiet():
             res = tsx.ols(formula, df[df.time < look.time], **OPTIONS, **options).fit()
         total = res.total_effect(**scale)
@@ -257,7 +258,8 @@ def test_strata_that_run_over_the_looks_can_stop_early(rng, more):
     assert whole.stopped_at < 80
     so_far = df.assign(Y=df.Y.where(df.t < 48))
     running = tsx.monitor("Y ~ lags(Z, 0)", so_far, every=8, end=112, **options)
-    pd.testing.assert_frame_equal(running.table, whole.table[:6])
+    pd.testing.assert_frame_equal(running.table, whole.table[whole.table.time <= 48])
+    assert whole.table.time[0] == (24 if "adjust" in more else 8)
     fit = tsx.ols("Y ~ lags(Z, 0)", so_far, **options).fit()
     assert_allclose(running.table.effect.iloc[-1], fit.total_effect().effect)
 
