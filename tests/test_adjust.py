@@ -288,7 +288,10 @@ def test_the_other_estimators_and_statsmodels_covariances_refuse_it(rng):
 
 def test_many_short_units_draw_the_warning_of_any_level_for_each(rng):
     df = treat(seasonal(rng, 12, 24)[0], rng)
-    with pytest.warns(tsx.DesignWarning, match="adjust= gives each of 12 units of about 23 rows"):
+    with (
+        pytest.warns(tsx.DesignWarning, match="Unit 11 holds"),
+        pytest.warns(tsx.DesignWarning, match="adjust= gives each of 12 units of about 23 rows"),
+    ):
         fit(df)
 
 
