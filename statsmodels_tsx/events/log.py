@@ -105,7 +105,8 @@ def read_log(events: Any, time: str, unit: str | None, by: str | None, metrics: 
         text = schema["unit"] == nw.String and not frame.implementation.is_pyarrow()
         if not (text or schema["unit"].is_integer() or schema["unit"].is_float()):
             changes.append(nw.col("unit").cast(nw.String))
-    frame, dtype = frame.with_columns(changes) if changes else frame, schema["micros"]
+    with np.errstate(invalid="ignore"):  # NumPy 1.24.0 complains when pandas casts NaN to text.
+        frame, dtype = frame.with_columns(changes) if changes else frame, schema["micros"]
     what = f"The events' column {show(time)}"
     if dtype in (nw.Datetime, nw.Date):
         zone = known_zone(getattr(dtype, "time_zone", None))
