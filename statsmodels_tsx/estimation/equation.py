@@ -65,6 +65,17 @@ class Equation:
             else less_ratio(self.centred * self.divisor, self.divisor)
         )
 
+    def sizes(self) -> FloatArray | None:
+        """Return how much each row weighs in the solution, or None if all weigh alike."""
+        n = None if self.divisor is None else np.abs(self.divisor)
+        if not self.relative:
+            return n
+        # Leaving out a share h of a sum moves its log by about h / (1 - h / 2), and a ratio by
+        # h / (1 - h). So half of the weight follows the outcome, and half the divisor or a count.
+        size: FloatArray = np.abs(self.outcome)
+        size += size.mean(axis=-1, keepdims=True) * (1 if n is None else n / n.mean())
+        return size
+
     def solve(
         self, moments: Callable[[FloatArray], tuple[FloatArray, FloatArray]], params: FloatArray
     ) -> tuple[FloatArray, FloatArray, BoolArray]:

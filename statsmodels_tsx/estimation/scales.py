@@ -79,7 +79,11 @@ def _solve(equation: Equation, instruments: FloatArray, projection: Projection) 
         )
 
     params, bread, solved = equation.solve(moments, np.zeros(instruments.shape[:2]))
-    projection = replace(projection, other_regressors=controls.net(equation.slopes(params)))
+    projection = replace(
+        projection,
+        other_regressors=controls.net(equation.slopes(params)),
+        sizes=equation.sizes(),
+    )
     scores = Scores(
         instruments, controls.net(equation.left(params)), range(params.shape[1]), projection
     )

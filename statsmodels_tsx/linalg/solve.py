@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import CACHE_SIZE, BoolArray, FloatArray, chunks, take
+from ..arrays import CACHE_SIZE, BoolArray, FloatArray, chunks, reciprocal, take
 from .controls import Controls
 
 LARGEST_INFLATION = 1e10  # beyond it a variance has lost more than six digits
@@ -53,6 +53,7 @@ class Projection:
     other_instruments: FloatArray | None = None  # net of the controls
     other_regressors: FloatArray | None = None
     oblique: bool = False  # whether leverage is x'(D'X)^-1 d, and not that of least squares
+    sizes: FloatArray | None = None  # of the rows, where effects move a row in proportion to it
 
     @cached_property
     def net(self) -> FloatArray:
@@ -121,6 +122,17 @@ class Projection:
             np.einsum("bqn,bqn->bn", white, white, out=leverage[:, rows])
         return leverage
 
+    def _by_size(self, leverage: FloatArray, room: FloatArray, by_window: bool) -> FloatArray:
+        """Share the effects' leverage out again, so that a row twice the size gets twice as much.
+
+        No row is raised beyond half of its room: one spike would blow up the variance.
+        """
+        assert self.sizes is not None
+        pool = self.controls.window_sums if by_window else np.asarray
+        weighted = leverage * pool(self.sizes) / pool(np.ones(self.sizes.shape[-1]))
+        weighted *= (leverage.sum(axis=-1) * reciprocal(weighted.sum(axis=-1)))[:, None]
+        return np.where(leverage > room / 2, leverage, np.minimum(weighted, room / 2))
+
     def inflation(self, by_window: bool) -> tuple[FloatArray, FloatArray, BoolArray]:
         """Return 1 / (1 - h), 1 - hC, and the rows that the effects fit exactly.
 
@@ -131,6 +143,8 @@ class Projection:
         windows = controls.windows if by_window else None
         room = 1 - (controls.row_leverage if windows is None else controls.window_leverage)
         slack = self._own_leverage(windows is not None)
+        if self.sizes is not None:
+            slack = self._by_size(slack, room, windows is not None)
         np.subtract(room, slack, out=slack)
         exact = np.zeros((len(slack), 1), dtype=bool)
         if slack.min() < 1e-8:

@@ -86,6 +86,15 @@ def test_a_lift_on_a_real_history_is_covered(name, rng):
     assert_honest(lifts.on_history(name)["windows"].measure(rng, 300, relative=True), 300)
 
 
+@pytest.mark.parametrize("scale", list(SCALES)[1:])
+@pytest.mark.parametrize("every", [17, 37])
+def test_a_ratio_is_not_narrow_where_spikes_hold_much_of_the_outcome(every, scale, rng):
+    base = demand(336)
+    base[:, ::every] *= 20
+    found = Trial(base, COIN, 4, 1, absorb=None).measure(rng, 2000, **SCALES[scale])
+    assert_honest(found, 2000, 0.95, 1.1)
+
+
 def test_pairs_with_a_lag_say_that_half_the_rows_cannot_show_the_total(rng):
     base = np.tile([100, 300.0], (1, 200))
     trial = Trial(base, PAIRS, K=0, season=2)

@@ -64,6 +64,11 @@ def test_each_scale_equals_its_dense_formula(scale, window):
     theta, resid, bread = solve_densely(rows.Y.to_numpy(), n, X, D, C, "relative" in scale)
     windows = (rows.u * 100 + rows.t // window).to_numpy()
     room, slack = (1 - oracles.leverage(x, windows) for x in (C, np.hstack([X, C])))
+    size = np.ones(len(rows)) if n is None else n / n.mean()
+    size = pd.Series(size + ("relative" in scale) * rows.Y.to_numpy() / rows.Y.mean())
+    own = (room - slack) * size.groupby(windows).transform("mean").to_numpy()
+    once = np.unique(windows, return_index=True)[1]
+    slack = room - own * (room - slack)[once].sum() / own[once].sum()
     scores, slots = D * (resid * room / slack)[:, None], rows.u.to_numpy()[:, None] * 100 + flips
     sums = np.column_stack([np.bincount(slots[:, k], scores[:, k], 200) for k in range(3)])
     cov = bread @ sums.T @ oracles.kernel(np.zeros(200), np.arange(200), 2) @ sums @ bread.T
