@@ -12,6 +12,7 @@ import os
 os.environ.update({f"{x}_NUM_THREADS": "1" for x in ("OPENBLAS", "OMP", "MKL", "NUMBA", "RAYON")})
 
 import argparse
+import compileall
 import functools
 import importlib.util
 import subprocess
@@ -342,6 +343,8 @@ def imports():
     def load(module, folder=None):
         subprocess.run([sys.executable, "-c", f"import {module}"], check=True, cwd=folder)
 
+    for tsx in PACKAGES.values():  # pip compiled the peer; a checkout may have no bytecode.
+        compileall.compile_dir(Path(tsx.__file__).parent, quiet=1)
     calls = {"tsx": lambda tsx: load("statsmodels_tsx", Path(tsx.__file__).parents[1])}
     times = race("import", calls, {"smf": lambda: load("statsmodels.formula.api")}, 10)
     report("import", "time over statsmodels.formula.api", times["tsx"] / times["smf"], "<= 1.2")
