@@ -40,6 +40,15 @@ def spending_bounds(information: FloatArray, shares: FloatArray, alpha: float) -
     return bounds
 
 
+def relearnt(information: FloatArray) -> FloatArray:
+    """Return what stands in for the information when each look learns its own baseline.
+
+    Looks at s and t are then less alike. On real series their correlation fell from sqrt(s / t) to
+    as little as (s / t)^2, which is that of a Brownian motion in the fourth power.
+    """
+    return information.astype(float) ** 4
+
+
 def _beyond(mean: FloatArray, sd: float, mass: FloatArray, bound: Any) -> FloatArray:
     """Return the chance that |z| exceeds the bound, for a mixture of normals with these masses."""
     tails = special.ndtr((mean - bound) / sd) + special.ndtr((-mean - bound) / sd)

@@ -25,7 +25,7 @@ from ..inference.totals import Estimate
 from ..models.ols import DesignOLS, caller_scope
 from ..results.scales import on_scale
 from ..results.state import ResultsState, Source
-from .boundaries import mixture_bounds, spending_bounds
+from .boundaries import mixture_bounds, relearnt, spending_bounds
 from .experiment import Experiment
 from .looks import Calendar, plan_looks, tightest_at
 from .progress import FEWEST_FLIPS, Progress
@@ -161,12 +161,12 @@ def monitor(
         notes += _straddled(whole.data, name, looks)
     ends, valid = np.full((len(looks), 3), np.nan), [i for i, x in totals.items() if x.std_err >= 0]
     ends[list(totals), 0] = [x.effect for x in totals.values()]
-    if (
-        last is None
-    ):  # The first look's pace tells how much is to come, and no later data changes it.
+    if last is None:
+        # The first look's pace tells how much is to come, and no later data changes it.
         planned = information[:1] * span / (looks[:1] - start)
         bounds = mixture_bounds(information[valid] / planned, alpha)
     else:
+        information = information if given.adjust is None else relearnt(information)
         bounds = spending_bounds(information[valid], (looks[valid] - start) / (last - start), alpha)
     for i, bound in zip(valid, bounds, strict=True):
         ends[i, 1:] = _interval(totals[i], bound)

@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import stats
 
 import statsmodels_tsx as tsx
-from statsmodels_tsx.analyses.boundaries import mixture_bounds, spending_bounds
+from statsmodels_tsx.analyses.boundaries import mixture_bounds, relearnt, spending_bounds
 
 
 def panel(rng, z, shock):
@@ -102,7 +102,8 @@ class Replay:
         bounds, days = np.full(28, np.inf), self.days[self.first - 1 : length]
         if planned:
             days = days if len(days) else np.array([length])
-            bounds[days - 1] = spending_bounds(days, days / length, 0.05)
+            information = relearnt(days) if "adjust" in self.options else days
+            bounds[days - 1] = spending_bounds(information, days / length, 0.05)
         else:
             bounds[days - 1] = mixture_bounds(days / 14, 0.05)
         return bounds
@@ -149,7 +150,7 @@ def looks(*, draws=1000):
     report(rows, "end14 end28 open14 open28 naive14 naive28 stop14 width14 stop28 width28".split())
 
 
-def adjusted_looks(*names, draws=300):
+def adjusted_looks(*names, draws=1500):
     """Print the false positives for a fare per order, with ``adjust`` and a history."""
     rows = {}
     for name in names or ("bike_rentals", "highway_traffic", "ride_pickups", "taxi_rides"):

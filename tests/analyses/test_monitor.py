@@ -10,7 +10,7 @@ from scipy import stats
 from support import assert_rate, experiment, monte_carlo_error, past, quiet, words
 
 import statsmodels_tsx as tsx
-from statsmodels_tsx.analyses.boundaries import mixture_bounds, spending_bounds
+from statsmodels_tsx.analyses.boundaries import mixture_bounds, relearnt, spending_bounds
 
 FORMULA = "Y ~ lags(Z, 1)"
 FIVE_LOOKS = [4.877, 3.357, 2.680, 2.290, 2.031]  # Lan and DeMets' bounds for equal looks
@@ -46,7 +46,9 @@ def test_each_look_is_the_fit_of_the_data_so_far_at_the_published_bound(right, o
     first = int("adjust" in options)  # It waits for flips at 20 times, and a day has 12.
     assert list(table.time) == list(pd.date_range("2026-03-03", periods=5))[first:]
     assert list(table.flips) == [24, 48, 72, 96, 120][first:]
-    for look, bound in zip(table.itertuples(), FIVE_LOOKS[first:], strict=True):
+    days = np.arange(2, 6)
+    bounds = spending_bounds(days**4, days / 5, 0.05) if first else FIVE_LOOKS
+    for look, bound in zip(table.itertuples(), bounds, strict=True):
         with quiet():
             res = tsx.ols(formula, df[df.time < look.time], **OPTIONS, **options).fit()
         total = res.total_effect(**scale)
@@ -77,6 +79,14 @@ def test_the_bounds_spend_what_they_should_at_uneven_looks(rng):
     spent = 4 * stats.norm.sf(stats.norm.isf(0.025) / np.sqrt(shares))
     found = np.maximum.accumulate(crossed, axis=1).mean(axis=0)
     assert np.all(abs(found - spent) < monte_carlo_error(spent, len(steps)))
+
+
+def test_looks_that_learn_their_own_baselines_may_be_less_alike(rng):
+    days = np.arange(4, 15)
+    correlation = (np.minimum.outer(days, days) / np.maximum.outer(days, days)) ** 2
+    z = abs(rng.multivariate_normal(np.zeros(len(days)), correlation, 100_000))
+    assert_rate((z > spending_bounds(relearnt(days), days / 14, 0.05)).any(axis=1), 0.05, 0.05)
+    assert (z > spending_bounds(days, days / 14, 0.05)).any(axis=1).mean() > 0.065
 
 
 def test_all_looks_cover_a_percentage_together_and_the_last_is_not_much_wider(rng):
