@@ -153,7 +153,8 @@ def looks(*, draws=1000):
 def adjusted_looks(*names, draws=1500):
     """Print the false positives for a fare per order, with ``adjust`` and a history."""
     rows = {}
-    for name in names or ("bike_rentals", "highway_traffic", "ride_pickups", "taxi_rides"):
+    tuned_on = ["bike_rentals", "highway_traffic", "ride_pickups", "taxi_rides"]
+    for name in names or [*tuned_on, "ad_prices", "electricity", "pizza_revenue"]:
         replay, crossed = Replay(name, draws, True), np.zeros((4, draws), bool)
         bounds, first = np.array([replay.bounds(*x) for x in PLANS]), np.full((3, 28), np.nan)
         for day in range(replay.first, 29):
