@@ -23,7 +23,7 @@ from ..arrays import BoolArray, FloatArray
 from ..linalg.solve import invert
 
 MOST_STEPS = 40
-TOLERANCE = 1e-10  # on the log scale, in standard deviations of a column
+TOLERANCE = 1e-10  # in a typical row's log ratio
 
 
 def less_ratio(values: FloatArray, n: FloatArray | None) -> FloatArray:
@@ -89,8 +89,9 @@ class Equation:
             step = (bread @ values[..., None])[..., 0] * exists[:, None]
             if not self.relative:
                 return params + step, bread, exists
-            spread = 2 * np.sqrt(np.square(self.centred).mean(axis=-1))
-            size = np.abs(step * spread).max(axis=-1, keepdims=True)
+            # A step is sized by how it moves the rows. With a moderator far from 0, such as a date,
+            # the coefficients take large steps that nearly cancel.
+            size = 2 * np.sqrt(np.square(step[:, None] @ self.centred).mean(axis=-1))
             if size.max() < TOLERANCE:
                 break
             params = params + step / np.maximum(size, 1)
