@@ -169,6 +169,21 @@ def test_a_point_that_cannot_be_set_is_refused(df, moderator, at, message):
         res.total_effect(at=at)
 
 
+@pytest.mark.parametrize(("adjust", "per"), [(None, None), (None, "N"), ("auto", None)])
+def test_a_percentage_does_not_depend_on_where_a_moderator_has_its_zero(df, adjust, per):
+    df = df.assign(Y=df.Y * np.exp(df.Z * (0.4 - 0.012 * df.day)), N=1 + df.t % 5)
+    found = []
+    for zero in (0, 20_000, 200_000):
+        data = df.assign(day=df.day + zero)
+        res = tsx.ols("Y ~ lags(Z, 1) * day", data, adjust=adjust, **PANEL).fit()
+        total = res.total_effect(at={"day": zero + 5}, relative=True, per=per)
+        found.append([total.effect, total.std_err])
+    effects, errors = np.transpose(found)
+    assert effects == pytest.approx(effects[0], rel=1e-8)
+    # Rounding in the sandwich grows fast with the offset; 20,000 is that of a date.
+    assert errors[1] == pytest.approx(errors[0], rel=1e-5)
+
+
 def test_extrapolation_draws_a_warning(df):
     res = tsx.ols("Y ~ lags(Z, 1) * day", df, **PANEL).fit()
     with pytest.warns(tsx.DesignWarning, match="ran only from 0 to 29"):
