@@ -1,4 +1,4 @@
-"""The package's warning, and the checks that many arguments share."""
+"""The package's refusal and warning, and the checks that many arguments share."""
 
 from __future__ import annotations
 
@@ -10,6 +10,14 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+
+
+class Refused(ValueError):
+    """An input that the package declines, with the reason.
+
+    Users catch it as a ValueError. Code that turns a refusal into a note or a fallback catches only
+    this, so that a bug cannot pass for one.
+    """
 
 
 class DesignWarning(UserWarning):
@@ -64,14 +72,14 @@ def is_number(value: Any) -> bool:
 def whole_number(value: Any, what: str, least: int = 0) -> int:
     """Return the value as an int, if it is one and no smaller than `least`."""
     if not (is_number(value) and value >= least and value < np.inf and value == int(value)):
-        raise ValueError(f"{what} must be a whole number, {least} or more; got {show(value)}.")
+        raise Refused(f"{what} must be a whole number, {least} or more; got {show(value)}.")
     return int(value)
 
 
 def fraction(value: Any, what: str) -> float:
     """Return the value as a float, if it lies strictly between 0 and 1."""
     if not (is_number(value) and 0 < value < 1):
-        raise ValueError(f"{what} must be a number between 0 and 1; got {show(value)}.")
+        raise Refused(f"{what} must be a number between 0 and 1; got {show(value)}.")
     return float(value)
 
 
@@ -80,7 +88,7 @@ def generator(rng: Any) -> np.random.Generator:
     try:
         return np.random.default_rng(rng)
     except (TypeError, ValueError):
-        raise ValueError(
+        raise Refused(
             f"rng must be a seed (a whole number, 0 or more) or a Generator; got {show(rng)}."
         ) from None
 
@@ -88,7 +96,7 @@ def generator(rng: Any) -> np.random.Generator:
 def flag(value: Any, what: str) -> bool:
     """Return the value, if it is True or False."""
     if not isinstance(value, (bool, np.bool_)):
-        raise ValueError(f"{what} must be True or False; got {show(value)}.")
+        raise Refused(f"{what} must be True or False; got {show(value)}.")
     return bool(value)
 
 
@@ -96,5 +104,5 @@ def one_of(value: Any, what: str, options: Iterable[str]) -> str:
     """Return the value, if it is among the options."""
     options = list(options)
     if not isinstance(value, str) or value not in options:
-        raise ValueError(f"{what} must be one of {show_all(options, 20)}; got {show(value)}.")
+        raise Refused(f"{what} must be one of {show_all(options, 20)}; got {show(value)}.")
     return value

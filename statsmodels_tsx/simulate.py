@@ -11,7 +11,7 @@ import pandas as pd
 
 from .arrays import FloatArray
 from .designs.base import as_design, draw_labels
-from .errors import generator, show, whole_number
+from .errors import Refused, generator, show, whole_number
 
 __all__ = ["autoregressive", "linear", "moving_average"]
 
@@ -41,7 +41,7 @@ class Simulation:
         """
         flips = as_design(design)._plan(self._n_periods, None)[1]
         if len(flips.arms) > 2:
-            raise ValueError(f"A simulation has two arms, but the design has {len(flips.arms)}.")
+            raise Refused(f"A simulation has two arms, but the design has {len(flips.arms)}.")
         path = draw_labels(flips, generator(rng))
         levels = (path == flips.arms[1]) if flips.arms else path
         p = np.broadcast_to(flips.mean(), len(path)).copy()
@@ -62,7 +62,7 @@ class Simulation:
             Its column means are the estimand, and it can be passed to ``bias_term``.
         """
         if whole_number(K, "K") >= self._n_periods:
-            raise ValueError(f"K must be less than the {self._n_periods} periods; got {K}.")
+            raise Refused(f"K must be less than the {self._n_periods} periods; got {K}.")
         columns = {f"Z.L{k}": self._effect(k)[K - k :] for k in range(K + 1)}
         return pd.DataFrame(columns, index=pd.RangeIndex(K, self._n_periods))
 
@@ -76,9 +76,9 @@ def _array(
     try:
         array = np.array(value, dtype=float)
     except (TypeError, ValueError):
-        raise ValueError(f"{what} must be {wanted}; got {show(value)}.") from None
+        raise Refused(f"{what} must be {wanted}; got {show(value)}.") from None
     if not fits(array.shape) or not np.isfinite(array).all():
-        raise ValueError(f"{what} must be {wanted}, all finite; got shape {array.shape}.")
+        raise Refused(f"{what} must be {wanted}, all finite; got shape {array.shape}.")
     return array
 
 

@@ -17,7 +17,7 @@ from ..data.timeline import time_column
 from ..data.values import as_labels, distinct
 from ..effects.model_data import ModelData
 from ..effects.slicing import cut
-from ..errors import show
+from ..errors import Refused, show
 from ..estimation.cov_types import COV_TYPES, CovOptions
 from ..formula.build import describe_parameters
 from ..formula.problem import Problem
@@ -34,12 +34,12 @@ def read_groups(table: Table, by: Any, chosen: BoolArray | None) -> dict[Any, In
     chosen = np.ones(len(table), dtype=bool) if chosen is None else chosen
     missing = chosen & (codes < 0)
     if not table.blank(missing).all():
-        raise ValueError(
+        raise Refused(
             f"{what} is missing in {missing.sum()} row(s). Give them a group of their own."
         )
     rows = np.flatnonzero(np.isin(codes, codes[chosen & ~missing]))
     if not len(rows):
-        raise ValueError("subset= leaves no row. Check its condition.")
+        raise Refused("subset= leaves no row. Check its condition.")
     rows = rows[np.argsort(codes[rows], kind="stable")]
     return {labels[codes[x[0]]]: x for x in np.split(rows, runs(codes[rows])[0][1:])}
 
@@ -69,7 +69,7 @@ class Grouped(Experiment):
     @cached_property
     def whole(self) -> Problem | None:
         """The problem of all the groups together, unless they repeat or one of them spoils it."""
-        with contextlib.suppress(ValueError):
+        with contextlib.suppress(Refused):
             return self.build()
         return None
 
@@ -107,7 +107,7 @@ class Grouped(Experiment):
         if self.several and self.whole is not None:
             places = np.sort(self._places[self.chosen(rows)])
             # If a group lacks a level of a moderator, its columns must be coded anew.
-            with contextlib.suppress(ValueError):
+            with contextlib.suppress(Refused):
                 if places[0] >= 0 and (found := cut(self.whole.data, places)):
                     return _with_own_controls(self.whole, *found), found[1]
         return self._subset(rows), None
@@ -118,10 +118,10 @@ class Grouped(Experiment):
             return None
         history = Table(as_frame(self.options.history, "history"), {}, ())
         if not (isinstance(self.by, str) and self.by in history):
-            raise ValueError("by= must name a column of the history too, to give each its own.")
+            raise Refused("by= must name a column of the history too, to give each its own.")
         groups = read_groups(history, self.by, None)
         if label not in groups:
-            raise ValueError(f"history= has no row of the group {show(label)}. Add some.")
+            raise Refused(f"history= has no row of the group {show(label)}. Add some.")
         return history.frame.iloc[groups[label]]
 
     def together(self, rows: IntArray) -> tuple[Problem, IntArray | None, IntArray]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..errors import Refused
 from ..formula.arguments import Options
 from ..formula.build import build_problem
 from ..linalg.solve import project
@@ -73,7 +74,7 @@ def select_lags(
             pvalue = float(
                 full.wald_test(np.eye(len(parameters.names))[parameters.effects[oldest > k]]).pvalue
             )
-        except ValueError:
+        except Refused:
             pvalue = np.nan
         rows[k] = {"aic": deviance + 2 * size, "bic": deviance + np.log(n) * size, "pvalue": pvalue}
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("K")

@@ -17,7 +17,7 @@ from ..data.timeline import Timeline, time_column
 from ..data.times import read_times
 from ..data.windows import window_length
 from ..effects.model_data import ModelData
-from ..errors import is_number, show, whole_number
+from ..errors import Refused, is_number, show, whole_number
 
 MOST_LOOKS = 2000
 
@@ -35,7 +35,7 @@ class Calendar:
         stamps, what = time_column(table, time, unit)
         if stamps is None or line.clock.calendar == "rows":
             if not line.aligned:
-                raise ValueError(
+                raise Refused(
                     "monitor must know which rows come first, but the units' rows do not line up. "
                     "Pass time=, with freq= if the times are not on one grid."
                 )
@@ -96,7 +96,7 @@ class Calendar:
         else:
             period = int(min(np.ceil((time - self.first) / self._step - 1e-9), 2**62))
         if period <= start:
-            raise ValueError(
+            raise Refused(
                 f"end={show(end)} must come after the first flip, at {self.starts([start])[0]}."
             )
         return period
@@ -108,7 +108,7 @@ class Calendar:
                 return None
             if is_number(end) and np.isfinite(end):
                 return end
-            raise ValueError(f"end must be a number, as the periods are; got {show(end)}.")
+            raise Refused(f"end must be a number, as the periods are; got {show(end)}.")
         with contextlib.suppress(ValueError, TypeError, IndexError):
             (times,) = read_times(pd.Series([end]), "end")
             if times.kind == "date" and not pd.isna(end):
@@ -120,7 +120,7 @@ class Calendar:
         with contextlib.suppress(ValueError):
             if not is_number(end) and read_duration(end, "end"):
                 return None
-        raise ValueError(
+        raise Refused(
             f"end={show(end)} is neither a time like {str(self.first)!r} nor a length such as "
             "'14D'. Give it a time zone only if the data has one."
         )
@@ -147,7 +147,7 @@ def plan_looks(
         looks = np.append(looks[looks < end], end)
     done = int(np.count_nonzero(looks <= reach_open))
     if done > MOST_LOOKS:
-        raise ValueError(
+        raise Refused(
             f"every={show(every)} makes {done:,} looks, and the limit is {MOST_LOOKS:,}. Use a "
             "longer one."
         )

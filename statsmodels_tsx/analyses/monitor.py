@@ -13,7 +13,7 @@ from scipy import special
 from ..arrays import BoolArray, IntArray
 from ..data.table import Table
 from ..effects.model_data import ModelData
-from ..errors import flag, fraction, warn, whole_number
+from ..errors import Refused, flag, fraction, warn, whole_number
 from ..estimation.cov_types import CovOptions
 from ..estimation.fit import solve_observed
 from ..estimation.ols import LeastSquares
@@ -130,7 +130,7 @@ def monitor(
     """
     scope, given, alpha = caller_scope(eval_env), Options.of(options), fraction(alpha, "alpha")
     if end is not None and tightest is not None:
-        raise ValueError("tightest= is for an experiment without an end=. Pass only one of them.")
+        raise Refused("tightest= is for an experiment without an end=. Pass only one of them.")
     table = Table(data, scope, parse(formula).variables)
     whole = build_problem(formula, data, scope, given)
     if given.subset is not None:
@@ -245,7 +245,7 @@ def _fit_looks(
         with collecting(notes := []):
             try:
                 totals[i] = experiment.total(period < look, look == looks[-1])
-            except ValueError as error:
+            except Refused as error:
                 notes.append(f"The latest look has no estimate. {error}")
     return totals, notes
 

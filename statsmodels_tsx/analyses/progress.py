@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..errors import Refused
 from ..plots import _axes, _literal
 
 FEWEST_FLIPS = 20  # before the first look
@@ -98,7 +99,7 @@ class Progress:
         """
         table = self.table.dropna()
         if not len(table):
-            raise ValueError(f"There is no interval to plot yet. {self._advice()}")
+            raise Refused(f"There is no interval to plot yet. {self._advice()}")
         ax, unit = _axes(ax), 100 if self._relative else 1
         effect, lower, upper = unit * table[["effect", "ci_lower", "ci_upper"]].to_numpy().T
         # The first intervals can be millions of times wider than the last, and run off the plot.

@@ -14,7 +14,7 @@ from statsmodels.stats.multitest import multipletests, multitest_alias
 from ..arrays import FloatArray, IntArray
 from ..data.table import Table, as_frame
 from ..data.timeline import Timeline
-from ..errors import flag, fraction, one_of, show, warn
+from ..errors import Refused, flag, fraction, one_of, show, warn
 from ..estimation.cov_types import CovOptions
 from ..estimation.ols import LeastSquares
 from ..formula.arguments import Options
@@ -38,23 +38,23 @@ def _outcomes(outcomes: Any, left: str) -> dict[str, tuple[str, Any]]:
         and len(outcomes) == 2
         and all(isinstance(x, str) for x in outcomes)
     ):
-        raise ValueError(
+        raise Refused(
             f"outcomes={outcomes} could be two outcomes or one ratio. Write {list(outcomes)} for "
             f"two, or {[outcomes]} for the ratio."
         )
     if isinstance(outcomes, Mapping):
-        raise ValueError(f"outcomes must be a list of columns and pairs; got {show(outcomes)}.")
+        raise Refused(f"outcomes must be a list of columns and pairs; got {show(outcomes)}.")
     found = {}
     for outcome in listed:
         parts = list(outcome) if isinstance(outcome, (tuple, list)) else [outcome]
         if len(parts) not in (1, 2) or not all(isinstance(x, str) and x.strip() for x in parts):
-            raise ValueError(
+            raise Refused(
                 f"Each of outcomes must be a column, or a pair of them for a ratio; got "
                 f"{show(outcome)}."
             )
         found[" per ".join(parts)] = (parts[0], parts[1] if len(parts) == 2 else None)
     if not found:
-        raise ValueError("outcomes is empty. List one column or more.")
+        raise Refused("outcomes is empty. List one column or more.")
     return found
 
 
@@ -67,7 +67,7 @@ def _joint_pvalue(scale: Scale, term: Any) -> float:
                 scale.params[mine], scale.cov[np.ix_(mine, mine)], reference.use_t
             ).pvalue
         )
-    except ValueError:
+    except Refused:
         return np.nan
 
 
@@ -87,7 +87,7 @@ class _Cell:
     numbers: dict[str, float] = field(default_factory=dict)
     used: int = 0
     notes: list[str] = field(default_factory=list)
-    error: ValueError | None = None
+    error: Refused | None = None
     total: Total | None = None  # if it is to be compared with other groups
 
 
@@ -108,7 +108,7 @@ class _Scoring:
         with collecting(cell.notes):
             try:
                 self._fill(label, cell)
-            except ValueError as error:
+            except Refused as error:
                 cell = _Cell(rows, notes=cell.notes, error=error)
                 cell.notes.append(f"Not estimated. {error}")
         return cell
@@ -142,7 +142,7 @@ class _Scoring:
         doubts: list[str] = []
         if len(compared) > 1:
             # Groups that form no experiment together have no known dependence.
-            with collecting(doubts), contextlib.suppress(ValueError):
+            with collecting(doubts), contextlib.suppress(Refused):
                 whole, kept, place = self.grouped.together(
                     np.concatenate([x.rows for x in compared])
                 )
@@ -246,8 +246,8 @@ def scorecard(
         text = f"{f'Q({outcome!r})' if outcome in table else outcome} ~ {right}"
         try:
             _check_outcome(table, scope, text, per)
-        except ValueError as error:
-            raise ValueError(f"The outcome {show(name)} cannot be scored. {error}") from error
+        except Refused as error:
+            raise Refused(f"The outcome {show(name)} cannot be scored. {error}") from error
         grouped = Grouped(text, table, scope, given, by, len(groups) > 1)
         scale = {"relative": relative, "per": per, "received": received}
         scoring = _Scoring(grouped, cov_type, cov_kwds, term, scale, alpha)
@@ -279,7 +279,7 @@ def _report(cells: dict[tuple[str, Any], _Cell], grouped: bool) -> None:
     which = show(name) + f" in group {show(label)}" * grouped
     failed = sum(x.error is not None for x in cells.values())
     if failed == len(cells):
-        raise ValueError(f"The outcome {which} cannot be scored. {first.error}") from first.error
+        raise Refused(f"The outcome {which} cannot be scored. {first.error}") from first.error
     lacking = f" ({failed} without an estimate)" * bool(failed)
     warn(
         f"The scorecard has notes on {len(noted)} of its {len(cells)} row(s){lacking}: read the "

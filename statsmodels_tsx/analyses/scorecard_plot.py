@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import show
+from ..errors import Refused, show
 from ..plots import _literal, _pyplot
 
 MOST_ROWS = 300
@@ -31,9 +31,9 @@ def plot_scorecard(card: pd.DataFrame, *, ax: Any = None) -> Any:
     """
     needed = {"effect", "ci_lower", "ci_upper", "pvalue_adjusted"}
     if not (isinstance(card, pd.DataFrame) and needed <= set(card.columns)):
-        raise ValueError(f"card must be a table from tsx.scorecard; got {show(card)}.")
+        raise Refused(f"card must be a table from tsx.scorecard; got {show(card)}.")
     if not 0 < len(card) <= MOST_ROWS:
-        raise ValueError(
+        raise Refused(
             f"card has {len(card):,} rows, but a plot shows 1 to {MOST_ROWS}. Pick some with "
             "card.loc[...]."
         )

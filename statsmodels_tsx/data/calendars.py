@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array, BoolArray, IntArray
-from ..errors import is_number, show
+from ..errors import Refused, is_number, show
 from .times import Times
 
 DAY = 86_400_000_000
@@ -76,9 +76,7 @@ def _anchor(name: str, suffix: str | None) -> int | None:
     if re.fullmatch(r"B?[QYA][SE]?", name) and suffix in (None, *_MONTH_NAMES):
         return 0 if suffix is None else (_MONTH_NAMES.index(suffix) + (name[-1] != "S")) % 12
     if suffix is not None:
-        raise ValueError(
-            f"'{name}-{suffix}' is no frequency. Write one such as 'W-SUN' or 'QS-FEB'."
-        )
+        raise Refused(f"'{name}-{suffix}' is no frequency. Write one such as 'W-SUN' or 'QS-FEB'.")
     return None
 
 
@@ -103,9 +101,7 @@ def read_duration(value: Any, argument: str) -> Clock:
             count, name = int(match[1] or 1), match[2]
             anchor = _anchor("W" if name == "w" else name, match[3] and match[3].upper())
             if name == "M" and count > 1:
-                raise ValueError(
-                    f"{argument}={text!r} is unclear. Write '{count}min' or '{count}MS'."
-                )
+                raise Refused(f"{argument}={text!r} is unclear. Write '{count}min' or '{count}MS'.")
             if re.fullmatch(r"B?[MQYA][SE]?|months?", name):
                 return Clock("month", count * _MONTHS[name.lstrip("B")[0].upper()], anchor)
             if name == "B":
@@ -118,7 +114,7 @@ def read_duration(value: Any, argument: str) -> Clock:
         except (ValueError, TypeError):
             micros = 0
     if not micros > 0:
-        raise ValueError(
+        raise Refused(
             f"{argument}={show(value)} is not a length of time. Write one such as '10min', "
             "'4h', '1D', 'B', '1W' or 'MS'."
         )
@@ -200,12 +196,12 @@ def snap_periods(times: Times, clock: Clock, what: str) -> Iterator[IntArray]:
     dated = clock.calendar in ("month", "business")
     if (clock.calendar == "number") != (times.kind == "number") or (dated and times.kind != "date"):
         example = "a number, such as freq=1" if times.kind == "number" else "such as freq='1h'"
-        raise ValueError(
+        raise Refused(
             f"{what} holds {times.kind}s, which cannot be counted in the period that was given. "
             f"Give the period in the same terms, {example}."
         )
     if clock.calendar == "business" and _weekday(times.wall).max() >= 5:
-        raise ValueError(f"{what} holds a Saturday or Sunday, but freq is 'B'. Use freq='1D'.")
+        raise Refused(f"{what} holds a Saturday or Sunday, but freq is 'B'. Use freq='1D'.")
     if dated:
         ticks = (_months if clock.calendar == "month" else _business_days)(times.wall)
         into = (
@@ -252,12 +248,12 @@ def step_times(
 ) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
     """Return the starts and the ends of the periods from `first` up to `last`."""
     if clock.calendar in ("number", "rows"):
-        raise ValueError(f"freq={show(clock.step)} has no unit. Write one such as '1h' or '1D'.")
+        raise Refused(f"freq={show(clock.step)} has no unit. Write one such as '1h' or '1D'.")
     step, one_day = int(clock.step), pd.Timedelta(days=1)
     shortest = {"month": 28 * DAY * step, "business": DAY}.get(clock.calendar, step)
     count = (last - first) // pd.Timedelta(microseconds=shortest) + 3
     if count - 3 > MOST_PERIODS:
-        raise ValueError(
+        raise Refused(
             f"freq makes {count - 3:,} periods from {first} to {last}, and the limit is "
             f"{MOST_PERIODS:,}. Use a longer one."
         )

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import BoolArray, FloatArray, IntArray, as_positions, first_rows, pair_codes
-from ..errors import is_number, show
+from ..errors import Refused, is_number, show
 from .table import Table
 from .timeline import Timeline
 from .values import as_numbers
@@ -76,7 +76,7 @@ class Grid:
             bad &= needed
             numbers = np.where(needed, numbers, numbers[needed.argmax()])
         if bad.any():
-            raise ValueError(
+            raise Refused(
                 f"{what} is missing or infinite ({show(numbers[bad][0])}) {self.where(bad)}. "
                 f"Give {argument} for every row that has a treatment."
             )

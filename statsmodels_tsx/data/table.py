@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import BoolArray
-from ..errors import show, show_all
+from ..errors import Refused, show, show_all
 from .values import as_answers, is_boolean, is_categorical, keep_digits, missing_cells
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -89,13 +89,13 @@ class Table:
             self.frame = as_frame(data)
             self.index = self.frame.index
         if not len(self):
-            raise ValueError("The data has no rows. Check the filter or the file that made it.")
+            raise Refused("The data has no rows. Check the filter or the file that made it.")
 
     def _find_index(self, scope: Any, variables: Iterable[Any]) -> pd.Index:
         found = [self.loose[name] if name in self.loose else scope.get(name) for name in variables]
         found = [x for x in found if is_vector(x) or isinstance(x, pd.DataFrame)]
         if not found:
-            raise ValueError(
+            raise Refused(
                 f"None of {show_all(variables)} is a column or a variable with a value for "
                 "each row. Pass data=."
             )
@@ -119,13 +119,13 @@ class Table:
         if name in self.frame.columns:
             values = self.frame[name]
             if values.ndim > 1:
-                raise ValueError(f"The data has several columns named {show(name)}. Keep one.")
+                raise Refused(f"The data has several columns named {show(name)}. Keep one.")
             return values
         if name in self.index.names:
             return pd.Series(self.index.get_level_values(name), self.index, name=name)
         if name in self:
             return self.align(self._scope[name], f"variable {show(name)}")
-        raise ValueError(f"{argument} names {show(name)}, but {self.lacks(name)}")
+        raise Refused(f"{argument} names {show(name)}, but {self.lacks(name)}")
 
     def lacks(self, name: Any) -> str:
         """Return the end of a message about a name that is not a column."""
@@ -169,12 +169,12 @@ class Table:
             alike = value.index.nlevels == self.index.nlevels and value.index.is_unique
             if alike and self.index.isin(value.index).all():
                 return value.reindex(self.index)
-            raise ValueError(
+            raise Refused(
                 f"{what} is a Series whose index does not match the data's ({len(value)} rows "
                 f"against {len(self)}). Make it a column, or use .to_numpy() to go by position."
             )
         if not is_vector(value):
-            raise ValueError(
+            raise Refused(
                 f"{what} must be a column's name or hold one value a row; got {show(value)}."
             )
         if (
@@ -182,12 +182,12 @@ class Table:
             and isinstance(value, list)
             and all(isinstance(x, str) and x in self for x in value)
         ):
-            raise ValueError(
+            raise Refused(
                 f"{what} takes one column, not the list {value}. Give its name alone, or combine "
                 "several into one with df.groupby([...]).ngroup()."
             )
         if len(value) != len(self):
-            raise ValueError(
+            raise Refused(
                 f"{what} has {len(value)} values, but the data has {len(self)} rows. "
                 "Give one value for each row."
             )
@@ -210,7 +210,7 @@ class Table:
         """Return the rows that `subset` keeps."""
         named = isinstance(subset, str)
         if not named and not (is_vector(subset) or isinstance(subset, list)):
-            raise ValueError(f"subset= must be a mask or index labels; got {show(subset)}.")
+            raise Refused(f"subset= must be a mask or index labels; got {show(subset)}.")
         if named:
             values = self.column(subset, "subset=")
         else:
@@ -224,7 +224,7 @@ class Table:
             given = pd.Series(answers, values.index) if named or values is subset else answers
             return np.asarray(self.align(given, "subset=") == 1)
         if named:
-            raise ValueError(
+            raise Refused(
                 f"subset= holds {show_all(values.unique(), 3)}, not True and False or 1 and 0. "
                 "Write a comparison, such as df['phase'] == 'trial'."
             )
@@ -234,12 +234,12 @@ class Table:
         index, values = index.astype(object), values.astype(object)
         unknown, mask = values[~values.isin(index)], index.isin(values).to_numpy()
         if len(unknown):
-            raise ValueError(
+            raise Refused(
                 f"subset= holds {show(unknown.iloc[0])}, which is not in the data's index. "
                 "Give index labels, or a mask of True and False."
             )
         if not self.index.is_unique and mask.sum() != len(values):
-            raise ValueError(
+            raise Refused(
                 f"subset= holds {len(values)} labels, but they pick {mask.sum()} rows, since the "
                 "index repeats. Give a mask of True and False."
             )

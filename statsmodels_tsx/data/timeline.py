@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import BoolArray, FloatArray, IntArray, Rows, as_positions, as_rows, lay_out
-from ..errors import show
+from ..errors import Refused, show
 from .calendars import (
     MOST_PERIODS,
     Clock,
@@ -64,7 +64,7 @@ class Timeline:
         gaps = np.where(self.unit[1:] == self.unit[:-1], np.diff(self.period) - 1, 0)
         counts = np.append(0, np.minimum(gaps, depth)) + 1
         if counts.sum() - len(self) > max(MOST_PERIODS, len(self)):
-            raise ValueError(
+            raise Refused(
                 f"gaps='off' would add {counts.sum() - len(self):,} absent periods. Use fewer "
                 f"lags, or set freq= if a period is not {self.clock.span(1)}."
             )
@@ -158,9 +158,7 @@ def build_timeline(
     stamps, what = time_column(table, time, unit)
     by_row = isinstance(freq, str) and freq == "rows"
     if stamps is None and freq is not None and not by_row:
-        raise ValueError(
-            "The length of a period is given, but no times. Pass time=, or a date index."
-        )
+        raise Refused("The length of a period is given, but no times. Pass time=, or a date index.")
     if stamps is None and unit is None:
         return Timeline.of_rows(len(table))
     clock = Clock("rows", 1) if by_row else None if freq is None else read_duration(freq, "freq")
@@ -168,14 +166,14 @@ def build_timeline(
     keys.update({} if stamps is None else {"time": (stamps, what)})
     try:
         return _place(table, np.arange(len(table)), keys, clock)
-    except ValueError:
+    except Refused:
         if chosen is None or chosen.all() or not chosen.any():
             raise
     cells = pd.DataFrame({key: distinct(*column)[0] for key, column in keys.items()})
     shared = cells.duplicated(keep=False).to_numpy() & (stamps is not None)
     # If most chosen rows share their time, the others are another kind of row, and never periods.
     if shared[chosen].mean() <= 0.5:
-        with contextlib.suppress(ValueError):
+        with contextlib.suppress(Refused):
             lone = ~shared & (cells.to_numpy() >= 0).all(axis=1)
             return _place(table, np.flatnonzero(chosen | lone), keys, clock)
     return _place(table, np.flatnonzero(chosen), keys, clock)
@@ -222,10 +220,10 @@ def time_column(table: Table, time: Any, unit: Any) -> tuple[pd.Series | None, s
 def _present(table: Table, rows: IntArray, missing: BoolArray, what: str) -> BoolArray:
     if missing.any():
         if missing.all():
-            raise ValueError(f"{what} is empty. Name the column that holds these values.")
+            raise Refused(f"{what} is empty. Name the column that holds these values.")
         filled = ~table.blank(np.isin(np.arange(len(table)), rows[missing]))
         if filled.any():
-            raise ValueError(
+            raise Refused(
                 f"{what} is missing in {filled.sum()} row(s), first at index "
                 f"{show(table.index[rows[missing][filled][0]])}. Fill it in, or remove those rows."
             )
@@ -254,7 +252,7 @@ class _TimeColumn:
         for times in readings:
             try:
                 timeline = self.place(times, clock)
-            except ValueError as error:
+            except Refused as error:
                 errors.append(error)
                 continue
             if (timeline.depth == 0).sum() == timeline.unit[-1] + 1:
@@ -264,7 +262,7 @@ class _TimeColumn:
         if len(regular) == 1:
             return regular[0]
         unclear = np.argmax(readings[0].wall != readings[1].wall)
-        raise ValueError(
+        raise Refused(
             f"{self.what} holds dates such as {show(self.stamps.iloc[unclear])}, which read both "
             "day first and month (or year) first. Convert it with pd.to_datetime(..., "
             "format='%d/%m/%Y'), or whichever format is yours."
@@ -302,18 +300,18 @@ class _TimeColumn:
         at, unit = repeats[0], self.unit[order]
         count = ((ticks == ticks[at]) & (unit == unit[at])).sum()
         within = f" for unit {show(self.units[unit[at]])}" if self.units else ""
-        raise ValueError(
+        raise Refused(
             f"{prefix}time {show(self.stamps.iloc[order].iloc[at])} occurs {count} times in "
             f"{self.what}{within}. If these rows are different units, pass unit=...; if they are "
             "events, reduce them to one row per period with tsx.aggregate; if the clocks went "
             "back, give the times their zone."
         )
 
-    def _irregular(self, times: Times, same_unit: BoolArray, order: Rows) -> ValueError:
+    def _irregular(self, times: Times, same_unit: BoolArray, order: Rows) -> Refused:
         gaps = np.where(same_unit, np.diff(times.instant), np.inf)
         at, stamps = gaps.argmin(), self.stamps.iloc[order]
         example = "1" if times.kind == "number" else "'1h' or freq='1D'"
-        return ValueError(
+        return Refused(
             f"The times in {self.what} lie on no regular grid: the smallest gap, from "
             f"{show(stamps.iloc[at])} to {show(stamps.iloc[at + 1])}, does not divide the others. "
             f"Pass freq= to snap them to a grid (such as freq={example}), or freq='rows' to take "

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array, IntArray, Rows
-from ..errors import show
+from ..errors import Refused, show
 from .values import as_numbers, distinct, is_categorical, looks_numeric
 
 _SHORT_DATE = re.compile(
@@ -94,7 +94,7 @@ def _micros(dates: Any) -> IntArray:
 def _from_numbers(numbers: Array, what: str) -> Times:
     if numbers.dtype.kind == "f":
         if not np.isfinite(numbers).all():
-            raise ValueError(f"{what} holds a time that is not finite. Mend or remove that row.")
+            raise Refused(f"{what} holds a time that is not finite. Mend or remove that row.")
         if (numbers == np.rint(numbers)).all() and np.abs(numbers).max() < 2**62:
             numbers = numbers.astype(np.int64)
         else:
@@ -125,7 +125,7 @@ def _dotted_months(numbers: Array) -> Array:
 def _from_text(texts: list[str], what: str) -> list[Times]:
     zoned = [_OFFSET.fullmatch(text) for text in texts]
     if any(zoned) and not all(zoned):
-        raise ValueError(
+        raise Refused(
             f"{what} mixes times with and without a time zone, such as "
             f"{show(texts[zoned.index(None)])}. Give all of them a zone, or none."
         )
@@ -146,7 +146,7 @@ def _from_text(texts: list[str], what: str) -> list[Times]:
         elif not any((_micros(dates) == other.wall).all() for other in readings):
             readings.append(Times("date", _micros(dates) - offsets, _micros(dates), any(zoned)))
     if not readings:
-        raise ValueError(
+        raise Refused(
             f"{what} holds {show(texts[min(failures, key=len)[0]])}, which cannot be read as a "
             "time like the others. Convert the column with pd.to_datetime(..., format=...), "
             "or number the periods."

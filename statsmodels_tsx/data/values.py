@@ -11,7 +11,7 @@ import pandas as pd
 from pandas.api import types
 
 from ..arrays import BoolArray, FloatArray, IntArray, runs
-from ..errors import show
+from ..errors import Refused, show
 
 EXACT_FLOATS = 2**53  # Beyond this, floats cannot tell neighbouring integers apart.
 _ANSWERS = {
@@ -55,7 +55,7 @@ def distinct(values: pd.Series, what: str) -> tuple[IntArray, list[Any]]:
     try:
         codes, uniques = pd.factorize(values.to_numpy() if bare else values.array)
     except TypeError:
-        raise ValueError(
+        raise Refused(
             f"{what} holds values such as {show(values.iloc[0])}. Give it one plain value a row."
         ) from None
     labels = uniques.tolist()
@@ -101,7 +101,7 @@ def as_labels(values: pd.Series, what: str) -> tuple[IntArray, list[Any]]:
 def _refuse_rounded(labels: list[Any], n_bytes: int, what: str) -> None:
     largest = max((x for x in map(abs, labels) if x < np.inf), default=0)
     if largest > (EXACT_FLOATS if n_bytes >= 8 else 2**24):
-        raise ValueError(
+        raise Refused(
             f"{what} holds labels such as {largest:.0f} as floats, which have lost their last "
             "digits, so that different labels may have become one. Read the column again with "
             "dtype='Int64' or dtype='string'."
@@ -127,7 +127,7 @@ def _refuse_near_twins(labels: list[Any], what: str) -> None:
     for label in labels:
         twin = seen.setdefault(plain(label), label)
         if twin is not label:
-            raise ValueError(
+            raise Refused(
                 f"{what} holds both {show(twin)} and {show(label)}, which differ only in case, "
                 "padding, a full stop, Unicode form or type. If they are one label, clean the "
                 "column, as with .astype('string').str.normalize('NFKC').str.strip(' .')"
@@ -184,4 +184,4 @@ def as_numbers(values: pd.Series, what: str, hint: str = "") -> FloatArray:
         remedy = (
             "Convert it, or read the file again with pandas' thousands=, decimal= or na_values=."
         )
-    raise ValueError(f"{what} must hold numbers, but holds {show(odd)}. {remedy}{hint}")
+    raise Refused(f"{what} must hold numbers, but holds {show(odd)}. {remedy}{hint}")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, BoolArray, IntArray, first_rows
-from ..errors import is_number, show, show_all, whole_number
+from ..errors import Refused, is_number, show, show_all, whole_number
 from .calendars import MOST_PERIODS, Clock, read_duration
 from .grid import Grid
 from .table import Table, is_vector
@@ -68,7 +68,7 @@ def align_windows(
         same_unit = np.diff(grid.unit[rows]) == 0
         cuts = (np.diff((grid.period[rows] + x) // length)[same_unit] > 0 for x in leads)
         if any((one != other).any() for one, other in itertools.pairwise(cuts)):
-            raise ValueError(
+            raise Refused(
                 f"The windows do not start with the first period, and the data allow several "
                 f"starts: {show_all(leads)} period(s) before it. Name each row's window in a "
                 "column, and pass that as window=."
@@ -96,7 +96,7 @@ def refuse_coded_washout(grid: Grid, name: str, arm: Array, known: BoolArray | N
     alike = max(((ups == a) & (downs == b)).sum() for a, b in ((1, 0), (0, 1), (1, 1)))
     if alike >= max(len(treated) - 1, 2):
         mixed = np.isin(np.arange(len(grid)), rows[~on & np.isin(window, treated)])
-        raise ValueError(
+        raise Refused(
             f"Treatment {show(name)} changes within a window: it is off at the edge of the treated "
             f"windows, {grid.where(mixed)}. If these are washout periods, leave the treatment "
             "blank in the washout of every window, treated or not; else check window=."
@@ -109,8 +109,8 @@ def window_length(window: Any, clock: Clock, argument: str = "window") -> int:
         return whole_number(window, argument, 1)
     try:
         length = clock.periods_in(read_duration(window, argument))
-    except ValueError:
-        raise ValueError(
+    except Refused:
+        raise Refused(
             f"{argument}={show(window)} is not {'a column, ' * (argument == 'window')}a number of "
             "periods or a duration such as '4h'. Check its spelling."
         ) from None
@@ -118,7 +118,7 @@ def window_length(window: Any, clock: Clock, argument: str = "window") -> int:
         period = (
             "the rows have no dates" if clock.unit[1] == "period" else f"one is {clock.span(1)}"
         )
-        raise ValueError(
+        raise Refused(
             f"{argument}={show(window)} is not a whole number of periods: {period}. Give a number "
             f"of periods{', or a column of windows' * (argument == 'window')}."
         )
@@ -129,13 +129,13 @@ def _number_labelled(grid: Grid, window: Any) -> IntArray:
     values, what = grid.table.read(window, "window")
     codes, labels = as_labels(grid.sort(values), what)
     if (codes < 0).any():
-        raise ValueError(f"{what} is missing {grid.where(codes < 0)}. Name each row's window.")
+        raise Refused(f"{what} is missing {grid.where(codes < 0)}. Name each row's window.")
     new_unit = np.diff(grid.unit, prepend=-1) != 0
     opens = new_unit | (np.diff(codes, prepend=-1) != 0)
     starts = np.flatnonzero(opens)
     keys, counts = np.unique(grid.unit[starts] * len(labels) + codes[starts], return_counts=True)
     if counts.max() > 1:
-        raise ValueError(
+        raise Refused(
             f"{what} returns to {show(labels[keys[counts.argmax()] % len(labels)])} after another "
             "window. Give each window a name of its own, such as its start."
         )

@@ -11,7 +11,7 @@ import pandas as pd
 from ..arrays import Array, BoolArray, FloatArray, collapse
 from ..data.grid import Grid
 from ..data.values import distinct, plain
-from ..errors import as_code, is_number, show, show_all
+from ..errors import Refused, as_code, is_number, show, show_all
 
 ON = ("1", "true", "on", "yes", "treatment")
 OFF = ("0", "false", "off", "no", "control")
@@ -20,18 +20,18 @@ OFF = ("0", "false", "off", "no", "control")
 def check_p(p: Any) -> None:
     """Refuse a `p` that no data could make right."""
     if p is None or isinstance(p, bool):
-        raise ValueError(f"p must be the probability of treatment, such as 0.5; got {p}.")
+        raise Refused(f"p must be the probability of treatment, such as 0.5; got {p}.")
     if isinstance(p, Mapping):
         if len(p) < 2:
-            raise ValueError(
+            raise Refused(
                 f"p={show(p)} must list two arms or more, the control first, as in "
                 "p={'old': 0.5, 'new': 0.5}."
             )
         if sum(value is None for value in p.values()) > 1:
-            raise ValueError(f"p={show(p)} has several None. Only one arm can take the remainder.")
+            raise Refused(f"p={show(p)} has several None. Only one arm can take the remainder.")
     for value in p.values() if isinstance(p, Mapping) else [p]:
         if is_number(value) and not 0 <= value <= 1:
-            raise ValueError(f"p must lie in [0, 1]; got {show(value)}. Write 50% as 0.5.")
+            raise Refused(f"p must lie in [0, 1]; got {show(value)}. Write 50% as 0.5.")
 
 
 def arm_labels(p: Any) -> tuple[Any, ...]:
@@ -57,18 +57,18 @@ def read_arms(
     if -1 in arms:
         label = show(labels[arms.index(-1)])
         if design is not None and listed:
-            raise ValueError(
+            raise Refused(
                 f"Treatment {show(name)} holds {label}, which is not among the arms of {design!r}. "
                 "Use the same labels in both, and leave the cells of a washout blank."
             )
         if design is not None:
-            raise ValueError(
+            raise Refused(
                 f"Treatment {show(name)} holds {label}, but {design!r} needs on and off. "
                 "Make a column of True and False, or compare in the formula: "
                 f"lags({as_code(name)} == 'label of the treated arm', 0)."
             )
         if listed:
-            raise ValueError(
+            raise Refused(
                 f"Treatment {show(name)} holds {label}, which is not among the arms of p "
                 f"({show_all(p)}). List every arm in p, or mend the label. Leave the cells of a "
                 "washout blank, and a baseline phase out with subset=."
@@ -83,7 +83,7 @@ def read_arms(
                 "Name the arms in p={...}, the control first; for a dose, give mean= and var=, "
                 f"or design=tsx.Continuous(...); for a control, write lag({as_code(name)}, 1)."
             )
-        raise ValueError(
+        raise Refused(
             f"Treatment {show(name)} holds {label}, which is neither on nor off. {remedy}"
         )
     known = codes >= 0
@@ -107,7 +107,7 @@ def read_probabilities(p: Any, grid: Grid, name: str, known: BoolArray | None) -
     chance = np.array(np.broadcast_arrays(*map(collapse, rows)))
     outside = (chance < -1e-12) | (chance > 1 + 1e-12)
     if outside.any():
-        raise ValueError(
+        raise Refused(
             f"p for {show(name)} must lie in [0, 1], but is {show(chance[outside][0])} "
             f"{grid.where(outside.any(axis=0))}. Write 50% as 0.5."
         )
@@ -117,7 +117,7 @@ def read_probabilities(p: Any, grid: Grid, name: str, known: BoolArray | None) -
     total = chance.sum(axis=0)
     wrong = np.abs(total - 1) > 1e-6
     if wrong.any():
-        raise ValueError(
+        raise Refused(
             f"The probabilities of the arms of {show(name)} sum to {show(total[wrong][0])}, not 1, "
             f"{grid.where(wrong)}. Mend p, or give one arm None to take the remainder."
         )

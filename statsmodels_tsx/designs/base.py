@@ -13,7 +13,7 @@ from ..data.calendars import Clock
 from ..data.grid import Grid
 from ..data.table import Table
 from ..data.timeline import Timeline
-from ..errors import generator, is_number, show, whole_number
+from ..errors import Refused, generator, is_number, show, whole_number
 from .assignment import Assignment, Pooling
 
 Observed = tuple[Array, BoolArray | None]
@@ -100,7 +100,7 @@ class Design:
             return self._assign(grid, name, np.zeros(len(grid), dtype=np.uint8), None)
         observed, known = self._read(grid.sort(values), name)
         if known is not None and not known.any():
-            raise ValueError(f"Treatment {show(name)} is missing in every row. Check its column.")
+            raise Refused(f"Treatment {show(name)} is missing in every row. Check its column.")
         flips = self._assign(grid, name, observed, known)
         remedy = "Check window= and the first period, or name each row's window in a column."
         refuse_change(
@@ -136,7 +136,7 @@ def as_design(design: Any) -> Design:
 def draw_labels(flips: Assignment, rng: np.random.Generator) -> Array:
     """Draw one path, in the arms' own labels."""
     if flips.sampler is None:
-        raise ValueError(
+        raise Refused(
             f"{flips.name} cannot be drawn: its design ({flips.description}) does not say what "
             "other paths were possible. Use a design such as tsx.Bernoulli or tsx.Continuous."
         )
@@ -153,9 +153,9 @@ def complete_grid(n_periods: int, units: Any) -> Grid:
         units = units if isinstance(units, Sized) else list(units)
         count = len(units)
     else:
-        raise ValueError(f"units must be a count, a list of labels or a frame; got {show(units)}.")
+        raise Refused(f"units must be a count, a list of labels or a frame; got {show(units)}.")
     if max(count, 1) * n_periods > MOST_ROWS:
-        raise ValueError(
+        raise Refused(
             f"n_periods={n_periods:,} for {count:,} unit(s) makes more than {MOST_ROWS:,} rows. "
             "Use fewer periods or units."
         )
@@ -166,7 +166,7 @@ def complete_grid(n_periods: int, units: Any) -> Grid:
         frame = units if isinstance(units, pd.DataFrame) else pd.DataFrame({"unit": list(units)})
         frame = frame if "unit" in frame.columns else frame.assign(unit=frame.index)
         if frame.empty or frame["unit"].duplicated().any() or frame["unit"].isna().any():
-            raise ValueError(f"units must list each unit once; got {show(list(frame['unit']))}.")
+            raise Refused(f"units must list each unit once; got {show(list(frame['unit']))}.")
         rows, labels = frame.iloc[unit].reset_index(drop=True), tuple(frame["unit"])
     line = Timeline(slice(0, len(unit)), unit, period, labels, Clock("rows", 1), True)
     return Grid(Table(rows, {}, ()), line)
@@ -188,7 +188,7 @@ def refuse_change(
     if known is not None:
         changed &= known
     if changed.any():
-        raise ValueError(f"{what} changes within a {group}, {grid.where(changed)}. {remedy}")
+        raise Refused(f"{what} changes within a {group}, {grid.where(changed)}. {remedy}")
 
 
 def leading_rows(codes: IntArray, known: BoolArray | None) -> IntArray:
@@ -202,9 +202,9 @@ def leading_rows(codes: IntArray, known: BoolArray | None) -> IntArray:
 def needs_panel(grid: Grid, what: str) -> None:
     """Refuse rows in which the units of one period cannot be told."""
     if len(grid.line.units) < 2:
-        raise ValueError(f"{what} needs several units. Pass unit= (or units=, to draw).")
+        raise Refused(f"{what} needs several units. Pass unit= (or units=, to draw).")
     if not grid.line.aligned:
-        raise ValueError(
+        raise Refused(
             f"{what} compares units within a period, but their rows do not line up. "
             "Pass time=, with freq= if the times are not on one grid."
         )

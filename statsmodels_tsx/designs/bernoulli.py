@@ -13,7 +13,7 @@ import pandas as pd
 from ..arrays import Array, BoolArray, pair_codes, take
 from ..data.grid import Grid
 from ..data.table import is_vector
-from ..errors import show, whole_number
+from ..errors import Refused, show, whole_number
 from .arms import arm_labels, check_p, describe_probabilities, read_arms, read_probabilities
 from .assignment import Assignment, Pooling
 from .base import (
@@ -110,7 +110,7 @@ class Bernoulli(Clustered):
             impossible &= flips.is_observed
         if impossible.any():
             arm = flips.arms[flips.observed[impossible.argmax()]]
-            raise ValueError(
+            raise Refused(
                 f"Treatment {show(flips.name)} is {show(arm)} where p gives that no chance, "
                 f"{grid.where(impossible)}. Where p is 0 or 1 the treatment must equal it: mend p "
                 "or the treatment."
@@ -165,10 +165,10 @@ class RegularSwitchback(Bernoulli):
     def __init__(self, points: Sequence[int], p: Any = 0.5) -> None:
         super().__init__(p)
         if not is_vector(points):
-            raise ValueError(f"points must be a list of periods; got {show(points)}.")
+            raise Refused(f"points must be a list of periods; got {show(points)}.")
         self._points = [whole_number(point, "Each of points") for point in points]
         if self._points[:1] != [0] or (np.diff(self._points) <= 0).any():
-            raise ValueError(
+            raise Refused(
                 f"points must start at 0 and rise; got {show(self._points)}. "
                 "Periods are counted from 0."
             )
@@ -188,11 +188,11 @@ class RegularSwitchback(Bernoulli):
         """
         total, m = whole_number(n_periods, "n_periods", 1), whole_number(carryover, "carryover")
         if total > MOST_ROWS:
-            raise ValueError(f"n_periods must be at most {MOST_ROWS:,}; got {total:,}. Use fewer.")
+            raise Refused(f"n_periods must be at most {MOST_ROWS:,}; got {total:,}. Use fewer.")
         if m == 0:
             return cls(range(total))
         if total % m or total < 4 * m:
-            raise ValueError(
+            raise Refused(
                 f"n_periods must be a multiple of carryover={m} and at least {4 * m}; got {total}. "
                 f"Use {max(total - total % m, 4 * m)}."
             )
@@ -200,7 +200,7 @@ class RegularSwitchback(Bernoulli):
 
     def _with_windows(self, grid: Grid) -> Grid:
         if grid.window is not None:
-            raise ValueError("RegularSwitchback brings its own windows. Leave window= out.")
+            raise Refused("RegularSwitchback brings its own windows. Leave window= out.")
         return grid.with_window(np.searchsorted(self._points, grid.period, side="right") - 1)
 
 

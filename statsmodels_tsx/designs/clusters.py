@@ -12,7 +12,7 @@ from ..arrays import IntArray
 from ..data.grid import Grid
 from ..data.table import is_vector
 from ..data.values import as_labels
-from ..errors import show
+from ..errors import Refused, show
 from .assignment import Assignment
 from .base import Design, needs_panel, refuse_change
 
@@ -43,9 +43,7 @@ class Clustered(Design):
             values = grid.sort(values)
         codes = as_labels(values, what)[0]
         if (codes < 0).any():
-            raise ValueError(
-                f"{what} is missing {grid.where(codes < 0)}. Give each unit a cluster."
-            )
+            raise Refused(f"{what} is missing {grid.where(codes < 0)}. Give each unit a cluster.")
         refuse_change(grid, grid.unit, codes, None, what, "unit", "Give each unit one cluster.")
         return codes
 

@@ -11,7 +11,7 @@ import pandas as pd
 from ..arrays import Array, BoolArray, collapse
 from ..data.grid import Grid
 from ..data.values import as_numbers
-from ..errors import is_number, show
+from ..errors import Refused, is_number, show
 from .assignment import Assignment
 from .base import (
     Design,
@@ -30,7 +30,7 @@ class KnownMoments(Design):
     def _read(self, values: pd.Series, name: str) -> Observed:
         doses = as_numbers(values, f"dose {show(name)}")
         if np.isinf(doses).any():
-            raise ValueError(f"Dose {show(name)} holds an infinite value. Mend or blank that cell.")
+            raise Refused(f"Dose {show(name)} holds an infinite value. Mend or blank that cell.")
         known = ~np.isnan(doses)
         return np.where(known, doses, 0.0), None if known.all() else known
 
@@ -40,7 +40,7 @@ class KnownMoments(Design):
         mean = collapse(grid.numbers(self._mean, "mean", known))
         var = collapse(grid.numbers(self._var, "var", known))
         if (var <= 0).any():
-            raise ValueError(
+            raise Refused(
                 f"The variance of dose {show(name)} must be positive, but is {show(var.min())} "
                 f"{grid.where(var <= 0)}. Give var= the variance with which the dose was drawn."
             )
@@ -93,7 +93,7 @@ class Continuous(KnownMoments):
             )
         mean, var = dist.mean(), dist.var()
         if not (is_number(mean) and np.isfinite(mean) and 0 < var < np.inf):
-            raise ValueError(
+            raise Refused(
                 f"dist must have one finite mean and a positive, finite variance; got {show(mean)} "
                 f"and {show(var)}. For moments that vary by row, give the term mean= and var=."
             )
@@ -114,7 +114,7 @@ class Continuous(KnownMoments):
         if flips.is_observed is not None:
             outside &= flips.is_observed
         if outside.any():
-            raise ValueError(
+            raise Refused(
                 f"Dose {show(flips.name)} is {show(flips.observed[outside][0])} "
                 f"{grid.where(outside)}, outside the distribution's range of {show(low)} to "
                 f"{show(high)}. Check its parameters: stats.uniform takes a start and a width."

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..arrays import Array, BoolArray, IntArray, collapse, first_rows, pair_codes, take
 from ..data.grid import Grid
-from ..errors import show, whole_number
+from ..errors import Refused, show, whole_number
 from .arms import read_arms
 from .assignment import Assignment, Pooling
 from .base import Design, Observed, needs_panel
@@ -110,7 +110,7 @@ class FixedCount(Design):
         wrong = (on > groups.treated) | (seen - on > groups.size - groups.treated)
         if wrong.any():
             at = wrong.argmax()
-            raise ValueError(
+            raise Refused(
                 f"{self!r} could not have produced {show(flips.name)}: a {self._group_noun} has "
                 f"{on[at]:.0f} of {seen[at]} treated, "
                 f"{grid.where(flips.spread(groups.group) == at)}. {self._remedy}"
@@ -155,14 +155,14 @@ class Blocked(FixedCount):
         self._size = whole_number(size, "size", 2)
         self._treated = whole_number(treated, "treated", 1)
         if self._treated >= self._size:
-            raise ValueError(f"treated must be less than size={size}; got {treated}.")
+            raise Refused(f"treated must be less than size={size}; got {treated}.")
 
     def _aligned(self, grid: Grid, observed: Array, known: BoolArray | None) -> Design:
         def fits(lead: int | None) -> bool:
             design._lead = lead
             try:
                 design._verify(grid, design._assign(grid, "", observed, known))
-            except ValueError:
+            except Refused:
                 return False
             return True
 
@@ -236,7 +236,7 @@ class Balanced(Clustered, FixedCount):
     def _groups(self, grid: Grid) -> tuple[IntArray, IntArray, int, int]:
         member, count, noun = self._members(grid)
         if self._treated >= count:
-            raise ValueError(f"treated must be less than the {count} {noun}; got {self._treated}.")
+            raise Refused(f"treated must be less than the {count} {noun}; got {self._treated}.")
         return np.unique(grid.flip_index, return_inverse=True)[1], member, count, self._treated
 
     def _flip_id(self, grid: Grid) -> IntArray | None:

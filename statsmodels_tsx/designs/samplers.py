@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, BoolArray, FloatArray, IntArray, pair_codes, take
+from ..errors import Refused
 
 
 class Sampler(ABC):
@@ -213,7 +214,7 @@ class Doses(Sampler):
 
     def draw(self, rng: np.random.Generator, batch: int) -> Array:
         if self.dist is None:
-            raise ValueError(
+            raise Refused(
                 "The doses came from a distribution of your own, which a saved result does not "
                 "hold. Fit the model again to redraw them."
             )

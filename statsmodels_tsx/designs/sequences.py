@@ -25,7 +25,7 @@ from ..arrays import (
 from ..data.grid import Grid
 from ..data.table import is_vector
 from ..data.values import plain
-from ..errors import is_number, show
+from ..errors import Refused, is_number, show
 from .arms import OFF, describe_probabilities, read_arms
 from .assignment import Assignment, Pooling
 from .base import Design, Observed
@@ -146,17 +146,17 @@ class Sequences(Design):
     def __init__(self, paths: Any, p: Any = None) -> None:
         listed = list(paths) if isinstance(paths, (list, tuple, np.ndarray)) else []
         if len(listed) < 2 or not all(isinstance(x, str) or is_vector(x) for x in listed):
-            raise ValueError(
+            raise Refused(
                 f"paths must list two paths or more, as in ['AB', 'BA'] or [[0, 1], [1, 0]]; got "
                 f"{show(paths)}."
             )
         self._paths = [x if isinstance(x, str) else pd.Series(x).tolist() for x in listed]
         if len({len(x) for x in self._paths}) > 1 or len({tuple(x) for x in self._paths}) < 2:
-            raise ValueError(
+            raise Refused(
                 f"paths must be equally long, and not all the same; got {show(self._paths)}."
             )
         if any(pd.isna(x) or not plain(x).strip("-, ") for x in self._arms()):
-            raise ValueError(
+            raise Refused(
                 f"paths must hold an arm at every step, with no blank or separator; got "
                 f"{show(self._paths)}. Leave a washout blank in the data, within its window."
             )
@@ -166,7 +166,7 @@ class Sequences(Design):
             and all(is_number(x) and x > 0 for x in p)
             and abs(sum(p) - 1) < 1e-6
         ):
-            raise ValueError(
+            raise Refused(
                 f"p must give each of the {len(listed)} paths a positive probability, and sum to "
                 f"1; got {show(p)}. Leave it out for equal chances."
             )
@@ -198,7 +198,7 @@ class Sequences(Design):
         design._own_start = True
         try:
             design._verify(grid, design._assign(grid, "", observed, known))
-        except ValueError:
+        except Refused:
             return self
         return design
 
@@ -208,7 +208,7 @@ class Sequences(Design):
         apart, index, length = self._starts_apart(grid), grid.flip_index, len(self._paths[0])
         step = index - (index[first_rows(grid.unit)][grid.unit] if apart else index.min())
         if step.max() >= length:
-            raise ValueError(
+            raise Refused(
                 f"The paths of {self!r} have {length} flips, but a unit has {step.max() + 1}, "
                 f"{grid.where(step >= length)}. Give unit=; window=, if a flip is held for several "
                 "rows; and freq='rows', if absent periods do not count. Remove any rows before or "
@@ -244,7 +244,7 @@ class Sequences(Design):
             at = wrong.argmax()
             seen = [flips.arms[x] for x in flips.observed[rows[grid.unit[rows] == at]]]
             whose = f"unit {show(grid.line.units[at])}" if grid.line.units else "the series"
-            raise ValueError(
+            raise Refused(
                 f"{self!r} could not have produced {show(flips.name)}: {whose} has {show(seen)}, "
                 f"{grid.where(grid.unit == at)}. Use the treatment as assigned, check window=, and "
                 "give a missed first visit a row with a blank treatment."

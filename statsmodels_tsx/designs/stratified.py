@@ -17,7 +17,7 @@ from ..arrays import Array, BoolArray, FloatArray, IntArray, pair_codes, runs
 from ..data.grid import Grid
 from ..data.table import Table, is_vector
 from ..data.values import as_labels
-from ..errors import is_number, show
+from ..errors import Refused, is_number, show
 from .arms import arm_labels, check_p, describe_probabilities, read_arms, read_probabilities
 from .assignment import Assignment, Pooling
 from .base import Calendar, Design, Observed, leading_rows, needs_panel, refuse_change
@@ -177,12 +177,12 @@ class Stratified(Design):
         check_p(p)
         chances = [x for x in p.values() if x is not None] if isinstance(p, Mapping) else [p]
         if not all(is_number(x) and 0 < x < 1 for x in chances):
-            raise ValueError(
+            raise Refused(
                 f"p of Stratified must be a number between 0 and 1, or one for each arm; got "
                 f"{show(p)}. For probabilities that vary by row, use tsx.Bernoulli."
             )
         if not (isinstance(by, str) or (is_vector(by) and len(by))):
-            raise ValueError(f"by must name a column, or list several; got {show(by)}.")
+            raise Refused(f"by must name a column, or list several; got {show(by)}.")
         self._by, self._p = copy.deepcopy(by), copy.deepcopy(p)
 
     @property
@@ -207,7 +207,7 @@ class Stratified(Design):
         assert isinstance(design, Stratified)
         strata = design._strata(grid)
         if strata.min() < 0:
-            raise ValueError(f"by={show(self._by)} is missing for some flips. Give each a stratum.")
+            raise Refused(f"by={show(self._by)} is missing for some flips. Give each a stratum.")
         # The fit counts the rows that it sees, so a window that never happens joins no stratum.
         strata[skipped] = strata.max() + 1
         return Stratified(strata, self._p), {"stratum": strata}
@@ -227,7 +227,7 @@ class Stratified(Design):
                 needs_panel(grid, "by='period'")
                 return grid.flip_index - grid.flip_index.min()
             if by in CALENDAR:
-                raise ValueError(
+                raise Refused(
                     f"There is no column {by!r}, and only tsx.schedule works it out from the "
                     "times. To fit a schedule, pass design=tsx.Stratified('stratum'). To plan, add "
                     "that column to the history."
@@ -246,7 +246,7 @@ class Stratified(Design):
         stratum = self._strata(grid)
         named = stratum >= 0
         if (lacking := ~named & (True if known is None else known)).any():
-            raise ValueError(
+            raise Refused(
                 f"The stratum (by={show(self._by)}) is missing {grid.where(lacking)}. Give one to "
                 "every row that has a treatment."
             )
@@ -286,7 +286,7 @@ class Stratified(Design):
             if len(wrong):
                 at = wrong[0]
                 arm = (seen[at] - strata.size[at] * strata.probabilities[:, at]).argmax()
-                raise ValueError(
+                raise Refused(
                     f"{self!r} could not have produced {show(flips.name)}: a stratum of "
                     f"{strata.size[at]} flips has {seen[at, arm]} in arm {show(flips.arms[arm])}, "
                     f"{grid.where(flips.spread(strata.group) == at)}. Check by=, p and window=. "

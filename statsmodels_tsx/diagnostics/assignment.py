@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 
 from ..arrays import FloatArray
 from ..effects.model_data import ModelData
+from ..errors import Refused
 from ..estimation.ols import LeastSquares
 from .draws import draw_findings
 from .findings import THRESHOLD, Check, Finding, Stage
@@ -38,7 +39,7 @@ def design_checks(data: ModelData, resid: FloatArray | None = None) -> list[Chec
 def _least_squares_resid(data: ModelData) -> FloatArray | None:
     try:
         solution = LeastSquares().solve(data, data.observed, [data.outcome_all_rows])
-    except ValueError:  # The weighting estimators need fewer rows than a regression.
+    except Refused:  # The weighting estimators need fewer rows than a regression.
         return None
     return solution.scores[0].resid[0] if solution.usable[0] else None
 

@@ -12,6 +12,7 @@ from ..baseline.layout import Layout
 from ..data.calendars import DAY
 from ..data.timeline import Timeline
 from ..designs.assignment import Assignment
+from ..errors import Refused
 from .columns import LagProduct
 from .normalized import Spillover
 
@@ -129,7 +130,7 @@ def arrange(
             False,
         )
         if len(present) * len(periods) > room:
-            raise ValueError("adjust= cannot lay out units of such unequal lengths. Leave it out.")
+            raise Refused("adjust= cannot lay out units of such unequal lengths. Leave it out.")
     cells = _calendars(adjustment, line, periods) if common else []
     if not common:
         left_out["calendar"] = left_out["units"] = "the units' rows do not line up in time"
@@ -150,7 +151,7 @@ def arrange(
         left_out["past"] = "the units switch at too many different times"
     for part in adjustment.asked:
         if part in left_out:
-            raise ValueError(
+            raise Refused(
                 f"adjust={part!r} cannot apply here: {left_out[part]}. Use adjust='auto', which "
                 "leaves out what cannot apply."
             )

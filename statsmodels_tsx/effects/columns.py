@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, FloatArray, IntArray, Rows, row_sum, take
-from ..errors import show_all
+from ..errors import Refused, show_all
 from .normalized import NormalizedTreatment
 
 Paths = Mapping[str, Array]  # for each treatment, a batch of paths over the timeline's rows
@@ -158,7 +158,7 @@ def group_parts(
             raise _constant(mine[scale.argmin()])
         unit = second / np.outer(scale, scale)
         if np.linalg.eigvalsh(unit)[0] < 1e-10:
-            raise ValueError(
+            raise Refused(
                 f"The effects {show_all(mine)} are collinear. Remove a moderator that is constant "
                 "or repeats another, and centre one that lies far from 0."
             )
@@ -167,8 +167,8 @@ def group_parts(
     return tuple(effects)
 
 
-def _constant(name: str) -> ValueError:
-    return ValueError(
+def _constant(name: str) -> Refused:
+    return Refused(
         f"The effect {name} is constant: in no fitted row could it have been otherwise. Check p, "
         "and any exposure, weight or moderator in that term."
     )

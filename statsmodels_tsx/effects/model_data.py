@@ -12,6 +12,7 @@ import numpy as np
 from ..arrays import BoolArray, FloatArray, IntArray, Rows, as_positions, as_rows, take
 from ..data.timeline import Timeline
 from ..designs.assignment import Assignment, Pooling
+from ..errors import Refused
 from ..linalg.absorb import Absorbed
 from ..linalg.controls import Controls, orthonormalize
 from .adjustment import Adjustment, Arrangement, arrange
@@ -156,7 +157,7 @@ class ModelData:
         info, levels = self.parameters, self._levels
         rank = len(info.names) + len(extra) + (0 if levels is None else levels.rank)
         if self.n <= rank:
-            raise ValueError(
+            raise Refused(
                 f"Too few rows: {self.n} can be fitted, for {rank} parameters and cells. Use fewer "
                 f"lags, controls or cells, or set freq= if a period is not "
                 f"{self.timeline.clock.span(1)}."

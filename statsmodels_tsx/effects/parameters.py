@@ -12,7 +12,7 @@ import numpy as np
 
 from ..arrays import FloatArray, IntArray, row_sum, take
 from ..data.calendars import Clock
-from ..errors import is_number, show, show_all, whole_number
+from ..errors import Refused, is_number, show, show_all, whole_number
 from .columns import LaggedRows, LagProduct
 from .normalized import Exposure, Spillover
 
@@ -75,7 +75,7 @@ class ImpulseResponse:
     def total(self) -> FloatArray:
         """Return the weights of the total effect."""
         if self.refusal:
-            raise ValueError(self.refusal)
+            raise Refused(self.refusal)
         return np.asarray(self.matrix.sum(axis=0))
 
 
@@ -127,9 +127,7 @@ class ParameterInfo:
             {y.curve for s in self.spans for y in s if y.arm == str(term)}
         )
         if len(found) != 1:
-            raise ValueError(
-                f"term={show(term)} is not one of {show_all(known)}. Name one of them."
-            )
+            raise Refused(f"term={show(term)} is not one of {show_all(known)}. Name one of them.")
         return found[0]
 
     def curve(self, term: Any) -> ImpulseResponse:
@@ -139,7 +137,7 @@ class ParameterInfo:
             c for c in self.curves if name in (None, c.treatment)
         ]
         if not found:
-            raise ValueError(
+            raise Refused(
                 "The formula has only interactions here, whose sum has no meaning. Add the main "
                 "effects, as in lags(Z, 2, order=2)."
             )
@@ -147,7 +145,7 @@ class ParameterInfo:
             return found[0]
         if _own_and_spillover(found):
             return _rollout(*found)
-        raise ValueError(
+        raise Refused(
             f"A sum over {show_all(c.term for c in found)} has no meaning. Pick one with term=, "
             f"such as term={found[0].term!r}."
         )
@@ -170,7 +168,7 @@ class ParameterInfo:
         if is_number(lags) and lags == 0:
             lags = [0]
         if not isinstance(lags, Iterable) or isinstance(lags, str):
-            raise ValueError(
+            raise Refused(
                 f"lags must be a list; got {show(lags)}. Write [2] for lag 2 alone, or range(3) "
                 "for lags 0 to 2."
             )
@@ -180,13 +178,13 @@ class ParameterInfo:
         blocks = {s: set(range(s.first, s.last + 1)) for x in spans for s in x}
         present = set().union(*blocks.values())
         if not wanted or wanted - present:
-            raise ValueError(
+            raise Refused(
                 f"lags=[{show_all(sorted(wanted))}] must be among the lags of the fit: "
                 f"{show_all(sorted(present), 30)}."
             )
         for block in blocks.values():
             if block & wanted and block - wanted:
-                raise ValueError(
+                raise Refused(
                     f"lags={sorted(wanted)} splits the exposure of lags {sorted(block)}. "
                     "List all of its lags, or none."
                 )

@@ -22,6 +22,7 @@ from ..arrays import (
 )
 from ..designs.assignment import Assignment, Pooling
 from ..designs.fixed_count import pool_groups
+from ..errors import Refused
 from ..linalg.controls import orthonormalize
 from .adjustment import Adjustment
 from .columns import LagProduct, group_parts
@@ -36,10 +37,10 @@ class Panel:
     def __init__(self, data: ModelData) -> None:
         self.data, line = data, data.timeline
         if len(line.units) < 2:
-            raise ValueError("by_unit() needs several units. Fit with unit=, the column of labels.")
+            raise Refused("by_unit() needs several units. Fit with unit=, the column of labels.")
         self._ztildes = list(dict.fromkeys(x for part in data.parts for x, _ in part.product))
         if any(isinstance(x, Spillover) for x in self._ztildes):
-            raise ValueError(
+            raise Refused(
                 "by_unit() fits each unit alone, but spillover() needs its neighbours. Fit without "
                 "that term, or moderate it with C(unit)."
             )
@@ -106,7 +107,7 @@ class Panel:
         kept = self._not_alone(np.arange(*self._fitted_starts[unit : unit + 2]))
         if not len(kept):
             why = ", or is alone in its absorbed cell" * bool(data.absorbed)
-            raise ValueError(f"Each row is outside the subset or lacks a value or a lag{why}.")
+            raise Refused(f"Each row is outside the subset or lacks a value or a lag{why}.")
         line = replace(
             data.timeline,
             order=data.timeline.order[span]
@@ -184,7 +185,7 @@ class Panel:
                 parts.append(LagProduct(product, moderators[distinct], tuple(columns)))
                 effects += np.array(part.columns)[distinct].tolist()
         if not parts:
-            raise ValueError("Every moderator is 0, so the formula gives the unit no effect.")
+            raise Refused("Every moderator is 0, so the formula gives the unit no effect.")
         return parts, effects
 
     def _own_pooling(self, flips: dict[str, Assignment], span: slice, flip: IntArray) -> Pooling:

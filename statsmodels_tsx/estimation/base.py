@@ -12,7 +12,7 @@ from ..arrays import BoolArray, FloatArray
 from ..effects.columns import Paths
 from ..effects.model_data import ModelData
 from ..effects.parameters import ParameterInfo
-from ..errors import one_of
+from ..errors import Refused, one_of
 from .cov_types import COV_TYPES, CovOptions
 from .covariance import Covariance
 from .solution import Solution
@@ -83,7 +83,7 @@ def needs_plain_lags(data: ModelData, name: str) -> None:
         newest = part.product[0][0]
         simple = newest.one_flip and newest.h is None and len(newest.flips.arms) == 2
         if len(part.product) > 1 or part.moderated or not simple:
-            raise ValueError(
+            raise Refused(
                 f"{name} takes plain lags of a treatment with two arms, but the formula has "
                 f"{data.parameters.effect_names[part.columns[-1]]}. Use tsx.ols for that term."
             )
@@ -92,7 +92,7 @@ def needs_plain_lags(data: ModelData, name: str) -> None:
 def needs_independent_lags(data: ModelData, name: str) -> None:
     """Refuse designs under which one lag says something of another."""
     if not data.independent_lags:
-        raise ValueError(
+        raise Refused(
             f"{name} needs each period's flip to be independent of the others, which it is not "
             "under Blocked or with windows. Use tsx.ols."
         )

@@ -14,7 +14,7 @@ from statsmodels.stats.sandwich_covariance import kernel_dict
 from ..arrays import BoolArray, FloatArray, IntArray, as_positions
 from ..effects.columns import Paths
 from ..effects.model_data import ModelData
-from ..errors import one_of, show, show_all, whole_number
+from ..errors import Refused, one_of, show, show_all, whole_number
 from ..linalg.groups import leave_groups_out, rests_on_one_group
 from ..linalg.kernel import default_bandwidth
 from .covariance import Covariance, Residuals, Slots, over_leverage
@@ -39,7 +39,7 @@ def newey_west(data: ModelData, kwds: Keywords, rank: int) -> Covariance:
     if name != "bartlett":
         weights = np.asarray(kernel_dict.get(name, kernel)(maxlags), dtype=float)
         if weights.shape != (maxlags + 1,) or not np.isfinite(weights).all():
-            raise ValueError(f"kernel must return {maxlags + 1} weights; got {show(weights)}.")
+            raise Refused(f"kernel must return {maxlags + 1} weights; got {show(weights)}.")
     factor = data.n / (data.n - rank) if kwds.get("use_correction") else 1.0
     slots = Slots.on_line(line.unit, line.period, maxlags)
     words = f"HAC, {name} kernel, bandwidth {maxlags}"
@@ -88,10 +88,10 @@ def _groups(data: ModelData, kwds: Keywords, name: str, needed: int) -> tuple[st
     given = kwds.get("groups")
     codes = data.timeline.unit[data.rows] if given is None else given
     if codes.ndim == 2:
-        raise ValueError(f"cov_type={name!r} takes one column of groups. Use 'cluster' for two.")
+        raise Refused(f"cov_type={name!r} takes one column of groups. Use 'cluster' for two.")
     count = int(np.count_nonzero(np.bincount(codes)))
     if count < needed:
-        raise ValueError(
+        raise Refused(
             f"cov_type={name!r} needs {needed} units or more here, but the fitted rows have "
             f"{count}. Pass unit= or cov_kwds={{'groups': ...}}, use fewer controls, or keep the "
             "default covariance."
@@ -154,7 +154,7 @@ class Delegated(Covariance):
         try:
             return model.fit(cov_type=self.description, cov_kwds=dict(self.keywords))
         except (ValueError, KeyError, ZeroDivisionError) as error:
-            raise ValueError(
+            raise Refused(
                 f"statsmodels cannot compute cov_type={self.description!r} here ({error}). Keep "
                 "the default."
             ) from error
@@ -175,7 +175,7 @@ def _delegate(name: str, use_t: bool, data: ModelData, kwds: Keywords, rank: int
     if "maxlags" in takes:
         kwds["maxlags"] = _read_maxlags(kwds, line.longest)
     elif "groups" in takes and data.cells is not None:
-        raise ValueError(f"cov_type={name!r} cannot refit absorbed cells. Use C(...) dummies.")
+        raise Refused(f"cov_type={name!r} cannot refit absorbed cells. Use C(...) dummies.")
     for key, codes in (("groups", line.unit), ("time", line.period)):
         if key in takes and not kwds.keys() & {"groups", "time"}:
             kwds[key] = np.unique(codes[data.rows], return_inverse=True)[1]
@@ -223,7 +223,7 @@ class CovOptions:
         """Return the checked options. `codes` reads an argument that labels the rows."""
         name = one_of(_BY_LOWER_CASE.get(str(cov_type).lower(), cov_type), "cov_type", COV_TYPES)
         if not (cov_kwds is None or isinstance(cov_kwds, Mapping)):
-            raise ValueError(
+            raise Refused(
                 f"cov_kwds must be a dict, such as {{'maxlags': 8}}; got {show(cov_kwds)}."
             )
         keywords, takes = dict(cov_kwds or {}), COV_TYPES[name][1]
@@ -231,7 +231,7 @@ class CovOptions:
             keywords.setdefault("kernel", keywords.pop("weights_func"))
         for key, value in keywords.items():
             if key not in takes:
-                raise ValueError(
+                raise Refused(
                     f"cov_kwds has the key {show(key)}, but cov_type={name!r} takes "
                     f"{show_all(takes) or 'none'}. Mend or remove it."
                 )
@@ -258,7 +258,7 @@ def _read_maxlags(kwds: Keywords, length: int, rows: int = 0) -> int:
     length = length or rows
     maxlags = whole_number(kwds["maxlags"], "maxlags")
     if maxlags >= max(length, 20):
-        raise ValueError(
+        raise Refused(
             f"maxlags={maxlags} reaches over all {length} periods, where the scores sum to 0 and "
             "the variance vanishes. Use a much smaller one."
         )

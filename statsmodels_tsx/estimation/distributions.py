@@ -10,7 +10,7 @@ from scipy import optimize, special
 from statsmodels.stats.contrast import ContrastResults
 
 from ..arrays import FloatArray
-from ..errors import fraction
+from ..errors import Refused, fraction
 from ..linalg.solve import LARGEST_INFLATION, whiten
 
 NO_INTERVAL = (
@@ -43,7 +43,7 @@ class Reference:
             return wald / q, self.df
         spare = self.df - q + 1
         if spare <= 0:
-            raise ValueError(
+            raise Refused(
                 f"{q:g} restrictions are too many for {self.df:.3g} degrees of freedom. Test fewer "
                 "at once, or use randomization_test()."
             )
@@ -55,11 +55,11 @@ class Reference:
         """Test that these estimates are all 0. They count as `q` restrictions, if given."""
         q = q or len(effects)
         if np.isnan(cov).any():
-            raise ValueError(NO_INTERVAL)
+            raise Refused(NO_INTERVAL)
         self.f_statistic(0.0, q)  # Restrictions too many for an F test are so for chi-square too.
         wald = float(wald_statistic(effects, cov))
         if np.isnan(wald):
-            raise ValueError(
+            raise Refused(
                 f"The covariance of these {len(effects)} restrictions is singular, so they cannot "
                 "be tested together. Test fewer at once, or use "
                 "randomization_test(statistic='score')."

@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import BoolArray, FloatArray
 from ..effects.columns import Paths
 from ..effects.model_data import ModelData
-from ..errors import show
+from ..errors import Refused, show
 from .base import Estimator
 from .cov_types import CovOptions
 from .covariance import Covariance
@@ -50,9 +50,7 @@ class Procedure:
         """Return the procedure with the covariance that the options ask for."""
         covariance = estimator.covariance(data, options)
         if data.adjustment is not None and not covariance.batched:
-            raise ValueError(
-                f"cov_type={options.name!r} does not work with adjust=. Use the default."
-            )
+            raise Refused(f"cov_type={options.name!r} does not work with adjust=. Use the default.")
         return cls(data, estimator, options.name, covariance)
 
     def run(
@@ -60,7 +58,7 @@ class Procedure:
     ) -> tuple[Solution, FloatArray, BoolArray]:
         """Return the solution and its covariance on each path, and which paths have both."""
         if not self.covariance.batched:
-            raise ValueError(
+            raise Refused(
                 f"Redrawn paths are studentized with the fit's own covariance, which "
                 f"cov_type={self.cov_type!r} cannot give. Fit with the default, or test with "
                 "statistic='score'."
@@ -77,13 +75,13 @@ class Procedure:
         """Return the record of the observed path's solution, or say why it has no variance."""
         data, covariance, name = self.data, self.covariance, self.cov_type
         if use_t not in (None, True, False):
-            raise ValueError(f"use_t must be True, False or None; got {show(use_t)}.")
+            raise Refused(f"use_t must be True, False or None; got {show(use_t)}.")
         (cov,), exists = covariance.estimate(data, data.observed, solution)
         df = float(covariance.degrees_of_freedom(data, solution)[0])
         if not exists[0] and not covariance.too_few_flips(data):
-            raise ValueError(covariance.why_none(data, solution, index))
+            raise Refused(covariance.why_none(data, solution, index))
         if exists[0] and not (cov.diagonal() >= -1e-12 * np.abs(cov).max()).all():
-            raise ValueError(
+            raise Refused(
                 f"cov_type={name!r} gave a negative variance with these cov_kwds. Use the Bartlett "
                 "kernel, which cannot."
             )
@@ -97,7 +95,7 @@ class Procedure:
             covariance.credits_flips and covariance.use_t,
         )
         if reference.use_t and df <= 0:
-            raise ValueError(
+            raise Refused(
                 f"Too few flips: cov_type={name!r} is left with no degrees of freedom. Use fewer "
                 "lags or controls, or more data."
             )
@@ -120,25 +118,25 @@ def solve_observed(data: ModelData, estimator: Estimator) -> Solution:
 def _refuse_constant(data: ModelData) -> None:
     for treatment, varies in data.variation(data.observed).items():
         if not varies[0]:
-            raise ValueError(
+            raise Refused(
                 f"The treatment {show(treatment.label)} never varies in the randomized rows that "
                 "are fitted, so there is nothing to compare. Check its column, p and subset=."
             )
     if data.outcome.min() == data.outcome.max():
-        raise ValueError(
+        raise Refused(
             f"The outcome {show(data.parameters.outcome)} is {show(data.outcome[0])} in every "
             "fitted row, so no interval can be given. Check its column and subset=."
         )
 
 
-def _collinear(data: ModelData) -> ValueError:
+def _collinear(data: ModelData) -> Refused:
     """Name the effects that the observed path cannot tell apart."""
     raw, names = data.columns(data.observed)[0], data.parameters.effect_names
     size = np.maximum(np.linalg.norm(raw, axis=1, keepdims=True), 1e-8 * np.sqrt(data.n))
     net = data.control_basis.net(raw / size)
     weakest = np.abs(np.linalg.eigh(net @ net.T)[1][:, 0])
     involved = [name for name, x in zip(names, weakest, strict=True) if x > 0.1 * weakest.max()]
-    return ValueError(
+    return Refused(
         f"The effect(s) {', '.join(involved[:8])} are collinear with each other or with the "
         "controls, so they cannot be told apart. Use fewer lags, remove any control that repeats "
         "the treatment, and check that the treatment was drawn at random and does not alternate."

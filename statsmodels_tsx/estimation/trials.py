@@ -23,7 +23,7 @@ from ..arrays import BoolArray, FloatArray, reciprocal
 from ..effects.columns import LagProduct, Paths
 from ..effects.model_data import ModelData
 from ..effects.parameters import ParameterInfo
-from ..errors import one_of, show, show_all
+from ..errors import Refused, one_of, show, show_all
 from ..linalg.controls import orthonormalize
 from ..linalg.solve import Projection, invert, project, transposed
 from .base import Estimator, needs_independent_lags
@@ -67,14 +67,14 @@ class TrialEstimator(Estimator):
 
     def check(self, data: ModelData) -> None:
         if len(data.flips) > 1:
-            raise ValueError(
+            raise Refused(
                 f"{self.function} takes one treatment, but the formula has {show_all(data.flips)}. "
                 "Fit them one at a time, or use tsx.ols."
             )
         for part in data.parts:
             (x, _), *others = part.product
             if others or not x.one_flip or x.h is not None or len(x.flips.arms) != 2:
-                raise ValueError(
+                raise Refused(
                     f"{self.function} takes lags of a treatment with two arms, and their "
                     f"moderators, but the formula has "
                     f"{data.parameters.effect_names[part.columns[-1]]}. Use tsx.ols for that term."
@@ -82,7 +82,7 @@ class TrialEstimator(Estimator):
         if data.parameters.last_lag:
             needs_independent_lags(data, self.function)
         if data.cells is not None:
-            raise ValueError(
+            raise Refused(
                 f"{self.function} cannot absorb {show(data.cells.name)}, since its weights change "
                 "with the treatment. Write C(...) among the controls, or use tsx.ols."
             )
@@ -99,7 +99,7 @@ class TrialEstimator(Estimator):
         units = data.timeline.unit[data.rows] if groups is None else groups
         count, rank = np.count_nonzero(np.bincount(units, _ever_available(data))), self.rank(data)
         if count <= rank:
-            raise ValueError(
+            raise Refused(
                 f"{self.function} compares units, and needs more of them than its {rank} "
                 f"coefficients, but the available rows have {count}. Pass unit=, use fewer "
                 "controls, or use tsx.ols, which needs only one series."
@@ -194,7 +194,7 @@ class EMEE(TrialEstimator):
         super().check(data)
         outcome, y = data.parameters.outcome, data.outcome
         if y.min() < 0:
-            raise ValueError(
+            raise Refused(
                 f"emee needs an outcome of 0 and 1, or a count, but {show(outcome)} holds "
                 f"{show(y.min())}. Recode it, or use tsx.estimators.wcls."
             )
@@ -203,7 +203,7 @@ class EMEE(TrialEstimator):
             for arm, word in enumerate(("off", "on")):
                 rows = (on == arm) & (_available(data, part) > 0)
                 if rows.any() and not y[rows].any():
-                    raise ValueError(
+                    raise Refused(
                         f"{show(outcome)} has no events when treatment is {word} at lag "
                         f"{part.newest}, so its log relative risk is infinite. Use "
                         "tsx.estimators.wcls, for the difference in risk."

@@ -15,7 +15,7 @@ from ..designs.bernoulli import minimax_points
 from ..effects.columns import Paths
 from ..effects.model_data import ModelData
 from ..effects.parameters import Estimand, LagWeights, ParameterInfo, Span
-from ..errors import show, show_all
+from ..errors import Refused, show, show_all
 from .base import Estimator, needs_independent_lags, needs_plain_lags
 from .cov_types import CovOptions
 from .covariance import Covariance, Slots
@@ -48,7 +48,7 @@ def _usable_outcome(data: ModelData, outcome: FloatArray) -> FloatArray:
         if mask is not None:
             y[~mask] = np.nan
     if np.isinf(y).any():
-        raise ValueError(f"The outcome {show(data.parameters.outcome)} is infinite. Mend that row.")
+        raise Refused(f"The outcome {show(data.parameters.outcome)} is infinite. Mend that row.")
     return y - np.nanmean(y) if data.parameters.intercept else y
 
 
@@ -74,14 +74,14 @@ class _Weighting(Estimator):
         info = data.parameters
         extra = [*list(data.flips)[1:], *(info.names[i] for i in info.controls[info.intercept :])]
         if extra or data.cells is not None:
-            raise ValueError(
+            raise Refused(
                 f"{self.function} takes one treatment and no controls, but the formula has "
                 f"{show_all(extra) or 'absorb='}. Write 'Y ~ lags(Z, K)', or use tsx.ols."
             )
 
     def _refuse_options(self, options: CovOptions) -> None:
         if options.name != "design" or options.keywords:
-            raise ValueError(
+            raise Refused(
                 f"{self.function} has a variance of its own here, and takes no cov_type or "
                 f"cov_kwds; got {options.name!r} and {show(options.keywords)}. Remove them."
             )
@@ -103,7 +103,7 @@ class HorvitzThompson(_Weighting):
         if data.parameters.last_lag + self.step:
             needs_independent_lags(data, "horvitz_thompson without sustained=True")
         if not _treatment(data).moments.all():
-            raise ValueError(
+            raise Refused(
                 "horvitz_thompson needs every path to be possible, but p is 0 or 1. Use tsx.ols."
             )
 
@@ -174,10 +174,10 @@ class Sustained(_Weighting):
     def check(self, data: ModelData) -> None:
         super().check(data)
         if self.step or len(data.parts) != data.parameters.last_lag + 1:
-            raise ValueError("sustained=True needs all of lags(Z, K), and no step=.")
+            raise Refused("sustained=True needs all of lags(Z, K), and no step=.")
         flips = _treatment(data)
         if flips.sampler is not None and not flips.sampler.from_urns:
-            raise ValueError(
+            raise Refused(
                 f"sustained=True does not work with this design ({flips.description}). Use tsx.ols."
             )
 
@@ -195,7 +195,7 @@ class Sustained(_Weighting):
         draws = flips.flips_at(data.rows)
         count = len(np.unique(draws if flips.groups is None else flips.groups.group[draws]))
         if count < 3:
-            raise ValueError(
+            raise Refused(
                 f"The sustained effect needs three independent draws or more for a variance, but "
                 f"this design ({flips.description}) has {count}. Use tsx.ols."
             )
@@ -206,7 +206,7 @@ class Sustained(_Weighting):
         flips, rows, m = _treatment(data), as_positions(data.rows), data.parameters.last_lag
         chances = _run_chances(flips, rows, m)
         if not chances.all():
-            raise ValueError(
+            raise Refused(
                 f"Under this design ({flips.description}), {m + 1} periods in a row cannot always "
                 "be all on and all off. Use fewer lags, or tsx.ols."
             )
@@ -234,15 +234,15 @@ class MethodOfMoments(_Weighting):
         flips, line, name = _treatment(data), data.timeline, self.function
         needs_independent_lags(data, name)
         if not _is_fair(flips):
-            raise ValueError(
+            raise Refused(
                 f"{name} needs p = 0.5, but the design is {flips.description}. Use tsx.ols."
             )
         if not line.unbroken or np.isnan(_usable_outcome(data, data.outcome_all_rows)).any():
-            raise ValueError(
+            raise Refused(
                 f"{name} needs one series with no gap, missing value or subset. Use tsx.ols."
             )
         if len(line) <= 2 * data.parameters.last_lag:
-            raise ValueError(f"Too few rows: {name} needs more than twice as many as the last lag.")
+            raise Refused(f"Too few rows: {name} needs more than twice as many as the last lag.")
 
     def covariance(self, data: ModelData, options: CovOptions) -> Covariance:
         self._refuse_options(options)

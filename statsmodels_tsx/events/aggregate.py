@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.calendars import DAY
-from ..errors import one_of, show
+from ..errors import Refused, one_of, show
 from .log import Metrics, read_log
 from .periods import make_periods, split_flips
 from .reduce import reduce
@@ -101,13 +101,13 @@ def aggregate(
         rows = rows if window is None else split_flips(rows, window)
     taken = {"time", "start", "end", "n_events", *rows.frame}
     if by is not None and by in {*taken, unit, time}:
-        raise ValueError(f"by={show(by)} already has another part in the table. Rename the column.")
+        raise Refused(f"by={show(by)} already has another part in the table. Rename the column.")
     for name in metrics:
         if name in taken or name == by:
-            raise ValueError(f"The metric {show(name)} has the name of another column. Rename it.")
+            raise Refused(f"The metric {show(name)} has the name of another column. Rename it.")
     periods = make_periods(rows, freq, washout, exclude)
     if log.dated and (np.array([periods.counts_from, periods.counts_until]) % DAY).any():
-        raise ValueError(
+        raise Refused(
             f"The events' column {show(time)} holds dates, but the periods are not whole days. "
             "Give the events their time of day."
         )
@@ -122,7 +122,7 @@ def _read_metrics(metrics: Any) -> Metrics:
         }
         pairs = {name: (column, how) for name, (column, how) in pairs.items()}
     except (AttributeError, TypeError, ValueError):
-        raise ValueError(
+        raise Refused(
             f"metrics must look like {{'revenue': ('fare', 'sum')}}; got {show(metrics)}."
         ) from None
     for name, (_, how) in pairs.items():

@@ -17,7 +17,7 @@ from ..data.calendars import DAY
 from ..data.table import as_frame
 from ..data.times import Times, read_times
 from ..data.values import missing_cells, plain
-from ..errors import show, show_all
+from ..errors import Refused, show, show_all
 from .engines import fetch, pick, with_floats, with_micros
 from .zones import find_zone, known_zone
 
@@ -40,7 +40,7 @@ class Log:
         micros = nw.col("micros")
         ends = fetch(self.frame.select(first=micros.min(), last=micros.max()))
         if ends.isna().to_numpy().any():
-            raise ValueError("No event has a time. Check the filter or the file that made them.")
+            raise Refused("No event has a time. Check the filter or the file that made them.")
         return int(ends["first"][0]), int(ends["last"][0]) + (DAY if self.dated else 1)
 
     def list_units(self) -> list[Any]:
@@ -55,7 +55,7 @@ class Log:
                 return keys
         except (ValueError, ArithmeticError):
             pass
-        raise ValueError(
+        raise Refused(
             f"The events' units are {self.unit_type}, which cannot be matched exactly with the "
             f"schedule's ({show_all(units)}). Use the same labels in both, and read long ids as "
             "text or as 'Int64'."
@@ -85,7 +85,7 @@ def read_log(events: Any, time: str, unit: str | None, by: str | None, metrics: 
     present = list(frame.collect_schema())
     for column in names.values():
         if not isinstance(column, str) or column not in present:
-            raise ValueError(
+            raise Refused(
                 f"The events have no column {show(column)}, only {show_all(present, 20)}."
             )
     frame = pick(frame, names)
@@ -93,7 +93,7 @@ def read_log(events: Any, time: str, unit: str | None, by: str | None, metrics: 
     summed = {f"m{i}": x for i, x in enumerate(metrics.values()) if x[1] in ("sum", "mean")}
     for name, (column, how) in summed.items():
         if not _holds_numbers(frame, name, schema[name]):
-            raise ValueError(
+            raise Refused(
                 f"The {how} of {show(column)} needs numbers, but it holds {schema[name]}. "
                 f"Convert it first."
             )
@@ -112,9 +112,7 @@ def read_log(events: Any, time: str, unit: str | None, by: str | None, metrics: 
         zone = known_zone(getattr(dtype, "time_zone", None))
         return Log(with_micros(frame, "micros"), zone, dtype == nw.Date, schema.get("unit"))
     if dtype not in (nw.String, nw.Object, nw.Categorical, nw.Enum):
-        raise ValueError(
-            f"{what} holds {dtype}, not times. Convert it first, as with pd.to_datetime."
-        )
+        raise Refused(f"{what} holds {dtype}, not times. Convert it first, as with pd.to_datetime.")
     return Log(*_with_text_times(frame, what), schema.get("unit"))
 
 
@@ -122,9 +120,7 @@ def _lazy(events: Any) -> Any:
     try:
         return nw.from_native(as_frame(events) if isinstance(events, Mapping) else events).lazy()
     except DuplicateError as error:
-        raise ValueError(
-            f"The events have several columns of one name. Keep one. {error}"
-        ) from None
+        raise Refused(f"The events have several columns of one name. Keep one. {error}") from None
     except TypeError:
         raise TypeError(
             f"events must be a pandas, Polars, PyArrow, DuckDB, Ibis, Dask or PySpark frame; got "
@@ -143,14 +139,14 @@ def _with_text_times(frame: Any, what: str) -> tuple[Any, Any, bool]:
     """Read text here, since each engine has rules of its own for offsets and for bad cells."""
     held = frame.head(MOST_TEXT_TIMES + 1).collect()
     if len(held) > MOST_TEXT_TIMES:
-        raise ValueError(
+        raise Refused(
             f"{what} holds text, which is read for at most {MOST_TEXT_TIMES:,} events. Convert it "
             "to times in your engine."
         )
     values = pd.Series(held["micros"].to_list(), dtype=object)
     timed = ~missing_cells(values, what)
     if not timed.any():
-        raise ValueError(f"{what} is empty. Name the column that holds the times.")
+        raise Refused(f"{what} is empty. Name the column that holds the times.")
     times = _clear_reading(read_times(values[timed], what), what, values[timed].iloc[0])
     micros = np.zeros(len(held), dtype=np.int64)
     micros[timed] = times.instant
@@ -169,7 +165,7 @@ def _clear_reading(readings: list[Times], what: str, example: Any) -> Times:
     if len(readings) > 1 and np.ptp(readings[0].wall % DAY):
         readings = [x for x in readings if np.ptp(x.wall) < 12 * DAY]
     if len(readings) != 1 or readings[0].kind != "date":
-        raise ValueError(
+        raise Refused(
             f"{what} holds {show(example)}, which is not clearly one date and time. Convert it "
             "with pd.to_datetime(..., format=...)."
         )

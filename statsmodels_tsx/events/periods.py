@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..arrays import BoolArray, IntArray
 from ..data.calendars import read_duration
-from ..errors import show
+from ..errors import Refused, show
 from .rows import Rows
 from .spans import as_dates, as_instants, as_wall, one_period_later, read_length, read_moment
 
@@ -90,7 +90,7 @@ def split_flips(rows: Rows, window: Any) -> Rows:
         whole = as_instants(one_period_later(local, None, clock), flips.zones)
     broken = (flips.pause == 0) & (closes == rows.closes[row]) & (whole > closes)
     if broken.any():
-        raise ValueError(
+        raise Refused(
             f"The schedule's {rows.describe(row[broken.argmax()])} is not a whole number of "
             f"windows of {show(window)}. Check window=; if switches were logged a little late, "
             "round start and end with .dt.round."
@@ -107,12 +107,12 @@ def make_periods(rows: Rows, freq: Any, washout: Any, exclude: Any) -> Periods:
     since = np.clip(rows.opens[row] + head, begin, end)
     until = np.clip(rows.closes[row] - tail, since, end)
     if (since == until).all():
-        raise ValueError(f"washout={show(washout)} is as long as every window. Use a shorter one.")
+        raise Refused(f"washout={show(washout)} is as long as every window. Use a shorter one.")
     excluded = np.zeros(len(row), dtype=bool)
     for first, last in _read_spans(exclude, rows.zone is not None):
         excluded |= np.maximum(first, since) < np.minimum(last, until)
     if (excluded | (since == until)).all():
-        raise ValueError("exclude= touches every period. Check it, or cut finer ones with freq=.")
+        raise Refused("exclude= touches every period. Check it, or cut finer ones with freq=.")
     return Periods(rows, row, rows.unit[row], begin, since, until, end, excluded, local)
 
 
@@ -120,7 +120,7 @@ def _read_washout(washout: Any) -> list[int]:
     """Return the microseconds to leave out at the start and at the end of a row."""
     pair = washout if isinstance(washout, (tuple, list)) else (washout, None)
     if len(pair) != 2:
-        raise ValueError(
+        raise Refused(
             f"washout must be a length, or a pair such as ('30min', '5min') for the start and the "
             f"end; got {show(washout)}."
         )
@@ -129,7 +129,7 @@ def _read_washout(washout: Any) -> list[int]:
         nothing = value is None or re.fullmatch(r"0 ?[a-z]*|0 days 00:00:00|0:00:00", str(value))
         clock = None if nothing else read_duration(value, "washout")
         if clock and clock.calendar not in ("wall", "elapsed"):
-            raise ValueError(f"washout must be a fixed length such as '30min'; got {show(value)}.")
+            raise Refused(f"washout must be a fixed length such as '30min'; got {show(value)}.")
         lengths.append(int(clock.step) if clock else 0)
     return lengths
 
@@ -141,18 +141,18 @@ def _read_spans(exclude: Any, zoned: bool) -> list[tuple[int, int]]:
         exclude = [tuple(x) if np.ndim(x) else x for x in exclude]
     pairs = np.asarray([] if exclude is None else exclude, dtype=object)
     if pairs.size and (pairs.ndim not in (1, 2) or pairs.shape[-1] != 2):
-        raise ValueError(
+        raise Refused(
             f"exclude must look like [('2026-03-05', '2026-03-08')]; got {show(exclude)}."
         )
     spans = []
     for pair in pairs.reshape(-1, 2):
         first, last = (read_moment(x, "Each end of a span in exclude") for x in pair)
         if not (first.tz is not None) == (last.tz is not None) == zoned:
-            raise ValueError(
+            raise Refused(
                 f"exclude holds {first} to {last}, but the events' times have "
                 f"{'a' if zoned else 'no'} time zone. Give all a zone, or none."
             )
         if last <= first:
-            raise ValueError(f"exclude holds {first} to {last}. A span must end after it starts.")
+            raise Refused(f"exclude holds {first} to {last}. A span must end after it starts.")
         spans.append(tuple(x.to_datetime64().astype("M8[us]").astype(int) for x in (first, last)))
     return spans

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..arrays import IntArray
 from ..data.values import plain
-from ..errors import show
+from ..errors import Refused, show
 from .engines import fetch, send
 from .log import Log
 from .lookup import Lookup, build_lookup
@@ -81,7 +81,7 @@ def _slots(
         spelt = {plain(key).lstrip("0"): key for key in keys}
         for label in sums["unit"][codes < 0].dropna().unique():
             if plain(label).lstrip("0") in spelt:
-                raise ValueError(
+                raise Refused(
                     f"The events' column {show(unit)} holds {show(label)}, but the schedule has "
                     f"{show(spelt[plain(label).lstrip('0')])}. Spell each unit alike in both."
                 )

@@ -15,7 +15,7 @@ from ..data.calendars import DAY, Clock, infer_periods
 from ..data.table import Table, as_frame
 from ..data.times import Times, is_dated, read_times
 from ..data.values import as_labels, is_text, missing_cells
-from ..errors import show
+from ..errors import Refused, show
 from .log import Log
 from .spans import as_dates, as_instants, as_wall, cut, on_anchor, one_period_later, read_length
 from .zones import find_zone, read_zones
@@ -70,7 +70,7 @@ class Rows:
 def history_rows(log: Log, unit: str | None, length: Any, argument: str) -> Rows:
     """Return for each unit the whole periods that hold the log, counted from midnight."""
     if length is None:
-        raise ValueError("Without a schedule, give the length of a period, such as freq='1h'.")
+        raise Refused("Without a schedule, give the length of a period, such as freq='1h'.")
     clock, (first, after) = read_length(length, argument), log.extent
     midnight = as_wall(np.array([first]), log.zone) // DAY * DAY
     days = as_dates(midnight - DAY * np.arange(366), None)
@@ -83,7 +83,7 @@ def history_rows(log: Log, unit: str | None, length: Any, argument: str) -> Rows
     if unit is not None:
         units = as_labels(pd.Series(log.list_units()), f"The events' column {show(unit)}")[1]
         if not units:
-            raise ValueError(f"The events' column {show(unit)} is empty. Leave unit= out.")
+            raise Refused(f"The events' column {show(unit)} is empty. Leave unit= out.")
         # A schedule may call its units by either name, and a history must match it.
         frame = pd.DataFrame({"unit": units, unit: units})
     n = len(frame)
@@ -100,9 +100,7 @@ def read_schedule(schedule: Any, log: Log, unit: str | None, merged: bool) -> Ro
     table = Table(table.frame[~table.blank(np.ones(len(table), dtype=bool))], {}, ())
     if "time" in table.frame:
         remedy = "Rename it" if "start" in table else "If it holds the starts, name it 'start'"
-        raise ValueError(
-            f"The schedule has a column 'time', which aggregate makes itself. {remedy}."
-        )
+        raise Refused(f"The schedule has a column 'time', which aggregate makes itself. {remedy}.")
     own = getattr(table.column("start", "aggregate").dtype, "tz", None)
     codes, units = _read_units(table, unit)
     readings, closed = _read_ends(table, log)
@@ -115,7 +113,7 @@ def read_schedule(schedule: Any, log: Log, unit: str | None, merged: bool) -> Ro
         rows = Rows(table.frame.iloc[order], codes[order], units, opens[order], closes[order], zone)
         try:
             found.append(_refuse_overlap(_with_ends(rows, log, merged)))
-        except ValueError as error:
+        except Refused as error:
             errors.append(error)
     if not found:
         raise errors[0]
@@ -130,7 +128,7 @@ def _with_local_clocks(rows: Rows) -> Rows:
     for times in [] if missing_cells(values).any() else _read_column(values, "'local_start'"):
         if (as_instants(times.wall, rows.zones) == rows.opens).all():
             return replace(rows, local=times.wall)
-    raise ValueError(
+    raise Refused(
         "The schedule's 'local_start' is not its 'start' in the zone 'tz'. If you changed one of "
         "them, change the others too."
     )
@@ -141,7 +139,7 @@ def _read_ends(table: Table, log: Log) -> tuple[list[Times], BoolArray]:
     start = table.column("start", "aggregate")
     missing = missing_cells(start)
     if missing.any():
-        raise ValueError(
+        raise Refused(
             f"The schedule's column 'start' is missing at index {show(start.index[missing][0])}. "
             "Fill it in."
         )
@@ -154,7 +152,7 @@ def _read_ends(table: Table, log: Log) -> tuple[list[Times], BoolArray]:
     zoned = [readings[0].zoned for readings in read]
     if set(zoned) != {log.zone is not None}:
         has = ["no time zone", "a time zone"]
-        raise ValueError(
+        raise Refused(
             f"The schedule's start has {has[zoned[0]]}, its end {has[zoned[-1]]}, and the "
             f"events' times {has[log.zone is not None]}. Give all a zone (.dt.tz_localize), "
             "or none."
@@ -175,7 +173,7 @@ def _refuse_misnamed_end(table: Table) -> None:
         text = str(name).strip().lower()
         ends = re.search(r"(\b|_)(end|stop|until|finish|to\b)", text) and is_dated(values)
         if name != "end" and (ends or text.startswith("duration")):
-            raise ValueError(
+            raise Refused(
                 f"The schedule has no column 'end', but one named {show(name)}. If it tells when "
                 "the rows end, make 'end' from it; if not, drop it."
             )
@@ -184,7 +182,7 @@ def _refuse_misnamed_end(table: Table) -> None:
 def _read_column(values: pd.Series, name: str) -> list[Times]:
     readings = read_times(values, f"The schedule's column {name}")
     if readings[0].kind != "date":
-        raise ValueError(
+        raise Refused(
             f"The schedule's column {name} holds {show(values.iloc[0])}, which is not clearly one "
             "date and time. Convert it with pd.to_datetime(..., format=...)."
         )
@@ -198,7 +196,7 @@ def _likeliest(readings: list[Rows], log: Log) -> Rows:
     if len(likely) > 1:  # Read the wrong way, a row that passes midnight lasts a month.
         likely = [x for x in likely if np.ptp(x.closes - x.opens) < 20 * DAY]
     if len(likely) != 1:
-        raise ValueError(
+        raise Refused(
             f"The schedule holds dates such as {show(readings[0].frame['start'].iloc[-1])}, which "
             "read both day first and month (or year) first. Convert them with pd.to_datetime(..., "
             "format='%d/%m/%Y'), or whichever format is yours."
@@ -212,10 +210,10 @@ def _with_ends(rows: Rows, log: Log, merged: bool) -> Rows:
     if not unended.any():
         return rows
     if {"tz", "local_start"} <= set(rows.frame):
-        raise ValueError("A schedule on local clocks needs every row's 'end'. Fill it in.")
+        raise Refused("A schedule on local clocks needs every row's 'end'. Fill it in.")
     if not unended.all() and (unended & rows.followed).any():
         at = rows.frame.index[unended & rows.followed][0]
-        raise ValueError(
+        raise Refused(
             f"The schedule's column 'end' is missing at index {show(at)}. Fill it in: only a "
             "unit's last row may be open."
         )
@@ -240,19 +238,19 @@ def _read_units(table: Table, unit: str | None) -> tuple[IntArray, list[Any]]:
     name = unit if unit in table else "unit"
     if name not in table:
         if unit is not None:
-            raise ValueError(
+            raise Refused(
                 f"unit={show(unit)} is given, but the schedule has no column of that name or named "
                 "'unit'. If all units share its flips, leave unit= out."
             )
         return np.zeros(len(table), dtype=np.intp), []
     codes, labels = as_labels(table.column(name, "unit="), f"The schedule's column {show(name)}")
     if (codes < 0).any():
-        raise ValueError(
+        raise Refused(
             f"The schedule's column {show(name)} is missing in {(codes < 0).sum()} row(s). If a "
             "unit is called 'NA', read the file with keep_default_na=False."
         )
     if unit is None and len(labels) > 1:
-        raise ValueError(
+        raise Refused(
             "The schedule has several units. Name the events' column of units with unit=."
         )
     return codes, labels if unit else []
@@ -262,12 +260,12 @@ def _refuse_overlap(rows: Rows) -> Rows:
     overlap = rows.followed & ((rows.pause < 0) | (np.roll(rows.opens, -1) == rows.opens))
     if overlap.any():
         at = overlap.argmax()
-        raise ValueError(
+        raise Refused(
             f"The schedule's {rows.describe(at)} and {rows.describe(at + 1)} overlap. Give each "
             "moment one treatment; if the rows are different units, pass unit=."
         )
     if (rows.closes <= rows.opens).any():
-        raise ValueError(
+        raise Refused(
             f"The schedule's {rows.describe(np.argmax(rows.closes <= rows.opens))} does not end "
             "after it starts. A row excludes its end, so one day ends on the next."
         )

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..arrays import BoolArray, IntArray
 from ..data.calendars import DAY, Clock, read_duration, step_times
-from ..errors import is_number, show
+from ..errors import Refused, is_number, show
 
 MOST_ROWS = 10_000_000
 _MONTH_NAMES = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC".split()
@@ -53,7 +53,7 @@ def read_moment(value: Any, what: str) -> pd.Timestamp:
     except (ValueError, TypeError):
         moment = pd.NaT
     if moment is pd.NaT:
-        raise ValueError(f"{what} must be a time, such as '2026-03-02 06:00'; got {show(value)}.")
+        raise Refused(f"{what} must be a time, such as '2026-03-02 06:00'; got {show(value)}.")
     return moment
 
 
@@ -61,7 +61,7 @@ def read_length(value: Any, argument: str) -> Clock:
     """Return the clock of a length that has a unit."""
     clock = read_duration(value, argument)
     if clock.calendar == "number":
-        raise ValueError(f"{argument}={show(value)} has no unit. Write one such as '1h' or '1D'.")
+        raise Refused(f"{argument}={show(value)} has no unit. Write one such as '1h' or '1D'.")
     return clock
 
 
@@ -74,9 +74,7 @@ def refuse_too_many(count: float, cause: str, remedy: str) -> None:
     """Refuse a table too large to build, before any of it is built."""
     if count > MOST_ROWS:
         rows = f"{count:,.0f}" if count < 1e18 else "countless"
-        raise ValueError(
-            f"{cause} would make {rows} rows, and the limit is {MOST_ROWS:,}. {remedy}"
-        )
+        raise Refused(f"{cause} would make {rows} rows, and the limit is {MOST_ROWS:,}. {remedy}")
 
 
 def on_anchor(freq: Any, starts: pd.DatetimeIndex) -> BoolArray:
@@ -99,7 +97,7 @@ def refuse_other_anchor(freq: Any, argument: str, starts: pd.DatetimeIndex) -> N
     """Refuse a frequency that is tied to another day than the one on which periods start."""
     fits = on_anchor(freq, starts)
     if not fits.all():
-        raise ValueError(
+        raise Refused(
             f"{argument}={show(freq)} is tied to a day, but periods are counted from the start, "
             f"{starts[~fits][0]}. Start on that day, or write a plain length such as '7D' or "
             "'1 month'."

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..arrays import FloatArray
 from ..data.values import as_labels
-from ..errors import show
+from ..errors import Refused, show
 from .doubts import doubt_ends, doubt_time_kept
 from .log import Metrics
 from .outages import doubt_zeros
@@ -41,7 +41,7 @@ def tabulate(
     counts = {reason: int(n[rows].sum()) for reason, rows in {"used": used, **left_out}.items()}
     if not counts["used"]:
         first, last = extent(periods.begin, periods.end, periods.rows.zone)
-        raise ValueError(
+        raise Refused(
             f"No event falls in the schedule, from {first} to {last}: {counts}. Check the dates, "
             "the time zone and the units' labels."
         )

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.times import Times
-from ..errors import show
+from ..errors import Refused, show
 from .spans import as_wall
 
 
@@ -42,7 +42,7 @@ def read_zones(zones: Any, what: str) -> list[str]:
     names = [str(zone) for zone in zones]
     for name in set(names):
         if not name or known_zone(name) != name:
-            raise ValueError(
+            raise Refused(
                 f"{what} holds {show(name)}, which is no time zone. Write one such as "
                 "'Europe/Berlin'."
             )

@@ -8,7 +8,7 @@ from typing import Any
 
 from ..designs import Bernoulli, Design
 from ..designs.base import as_design
-from ..errors import one_of, show, show_all
+from ..errors import Refused, one_of, show, show_all
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Options:
     def shared_design(self) -> Design | None:
         """Return the design of the terms that give no law of their own."""
         if self.p is not None and self.design is not None:
-            raise ValueError("p= is short for design=tsx.Bernoulli(p). Pass only one of the two.")
+            raise Refused("p= is short for design=tsx.Bernoulli(p). Pass only one of the two.")
         if self.design is not None:
             return as_design(self.design)
         return None if self.p is None else Bernoulli(self.p)

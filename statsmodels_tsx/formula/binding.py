@@ -13,7 +13,7 @@ from ..data.values import distinct
 from ..data.windows import align_windows, refuse_coded_washout
 from ..designs import Design
 from ..designs.assignment import Assignment
-from ..errors import show
+from ..errors import Refused, show
 from .terms import Request
 from .treatments import UNDRAWN, bind_treatments, own_design
 
@@ -25,7 +25,7 @@ def _without_other_phases(request: Request, grid: Grid, law: Design, chosen: Boo
     def is_read(some: pd.Series) -> bool:
         try:
             law._read(some, request.treatment)
-        except ValueError:
+        except Refused:
             return False
         return True
 
@@ -61,7 +61,7 @@ def bind_observed(
         refuse_coded_washout(grid, name, observed, known)
     try:
         flips = bind_treatments(requests, grid, design)
-    except ValueError:
+    except Refused:
         served = next((x for x in requests if own_design(x) is None), None)
         if design is None or served is None or served.values is UNDRAWN:
             raise
@@ -79,7 +79,7 @@ def without_redraws(flips: Assignment) -> Assignment:
     A redrawn path would leave that column as it was, so a test on it would not be exact.
     """
     if flips.groups is not None:
-        raise ValueError(
+        raise Refused(
             f"The past of {show(flips.name)} can be a control or moderator only if its flips are "
             f"independent, but the design is {flips.description}. Remove that term."
         )

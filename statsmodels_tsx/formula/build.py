@@ -18,7 +18,7 @@ from ..designs.assignment import Assignment
 from ..effects.columns import LaggedRows, LagProduct, RescaledBlock, group_parts
 from ..effects.model_data import Dropped, ModelData, Sample, lag_rows
 from ..effects.parameters import ParameterInfo, list_spans, trace_curves
-from ..errors import show
+from ..errors import Refused, show
 from .arguments import Options
 from .coding import ColumnSpec, fill, specify_columns
 from .covariates import Labels, Numbers
@@ -56,7 +56,7 @@ def build_problem(
     chosen = None if options.subset is None else table.mask(options.subset)
     line = build_timeline(table, options.time, options.unit, options.freq, chosen)
     if options.gaps_off and line.clock.calendar == "rows":
-        raise ValueError(
+        raise Refused(
             "gaps='off' needs times that show which periods are absent. Pass time=, and not "
             "freq='rows'."
         )
@@ -67,7 +67,7 @@ def build_problem(
     left = evaluator.evaluate(formula.factors[formula.outcome], outcome=True)
     outcome = left.value
     if not isinstance(outcome, Numbers) or len(outcome.values) != 1:
-        raise ValueError(f"The outcome {show(formula.outcome)} must be one column of numbers.")
+        raise Refused(f"The outcome {show(formula.outcome)} must be one column of numbers.")
     counted = options.window is not None and not names_windows(options.window, table)
     length = window_length(options.window, line.clock) if counted else None
     off_before = lookback[0] if options.gaps_off else None
@@ -168,7 +168,7 @@ def _sample(
     missing = [x.missing for x in (*terms.covariates.values(), *absorbed)]
     for value in (outcome, *terms.covariates.values()):
         if value.missing.all():
-            raise ValueError(
+            raise Refused(
                 f"The term {show(value.name)} is missing in every row. Check its column, and that "
                 "any lag in it is shorter than the data."
             )
@@ -203,7 +203,7 @@ def describe_parameters(
     names = tuple(spec.name for spec in specs)
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
-        raise ValueError(f"The formula makes the column {show(twice)} twice. Remove one of them.")
+        raise Refused(f"The formula makes the column {show(twice)} twice. Remove one of them.")
     terms: dict[str, list[int]] = {}
     for place, spec in enumerate(specs):
         terms.setdefault(spec.term, []).append(place)

@@ -15,7 +15,7 @@ from patsy.builtins import C
 from ..arrays import FloatArray, Rows
 from ..effects.columns import Product
 from ..effects.normalized import NormalizedTreatment
-from ..errors import show
+from ..errors import Refused, show
 from .covariates import Covariate, Labels, Numbers
 from .terms import EffectTerm, refuse_many_columns
 
@@ -80,7 +80,7 @@ def fill(
         elif isinstance(value, Numbers) and part.by_level is None:
             column = column * value.values[part.column, rows]
         else:
-            raise ValueError(
+            raise Refused(
                 f"The term {show(value.name)} holds numbers in one data set and labels in the "
                 "other. Give it the same type in both."
             )
@@ -108,7 +108,7 @@ class _StandIn:
 def _seen_levels(value: Labels, rows: Rows) -> list[Any]:
     seen = np.flatnonzero(np.bincount(value.codes[rows]))
     if len(seen) > MOST_LEVELS:
-        raise ValueError(
+        raise Refused(
             f"The term {show(value.name)} has {len(seen):,} levels, such as "
             f"{show(value.levels[seen[0]])}. Use absorb= for so many, or convert it to numbers."
         )
@@ -132,7 +132,7 @@ def _ask_patsy(
         info = design_matrix_builders([asked], lambda: iter([{}]), EvalEnvironment([]))[0]
     except (PatsyError, ValueError, IndexError, AttributeError, TypeError) as error:
         names = ", ".join(value.name for value in labelled.values())
-        raise ValueError(
+        raise Refused(
             f"The levels of {names} cannot be coded: {error}. Levels are those of the fitted rows; "
             f"write a reference as C(g, Treatment('b'))."
         ) from error
@@ -216,7 +216,7 @@ def specify_columns(
             n_effects += count if chosen else 0
             refuse_many_columns(n_effects)
             if count > MOST_LEVELS:
-                raise ValueError(f"The term {':'.join(term)} has {count:,} columns. Use absorb=.")
+                raise Refused(f"The term {':'.join(term)} has {count:,} columns. Use absorb=.")
             mixes = (mix[::-1] for option in options for mix in itertools.product(*option[::-1]))
             for rank, mix in enumerate(mixes):
                 parts = {**names, **{factor.code: name for name, factor in mix}}

@@ -22,7 +22,7 @@ from ..data.values import (
     keep_digits,
     looks_numeric,
 )
-from ..errors import show
+from ..errors import Refused, show
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,10 +103,10 @@ def as_covariate(value: Any, name: str, table: Table, order: Rows, numeric: bool
     codes, levels = as_labels(series, what)
     if listed is not None:
         if not isinstance(listed, Iterable):
-            raise ValueError(f"{what} needs a list for levels=; got {show(listed)}.")
+            raise Refused(f"{what} needs a list for levels=; got {show(listed)}.")
         listed = list(listed)
         for level in levels:
             if level not in listed:
-                raise ValueError(f"{what} holds {show(level)}, which its levels= lack. Add it.")
+                raise Refused(f"{what} holds {show(level)}, which its levels= lack. Add it.")
         codes, levels = np.array([*map(listed.index, levels), -1])[codes], listed
     return Labels(name, codes[order], levels, contrast)

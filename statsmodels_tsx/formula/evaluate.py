@@ -17,7 +17,7 @@ from .._compat import learnt_state, stateful_class, unbox
 from ..arrays import IntArray, as_positions
 from ..data.table import Table, is_vector
 from ..data.timeline import Timeline
-from ..errors import as_code, show
+from ..errors import Refused, as_code, show
 from .covariates import Covariate, Numbers, as_covariate, tidy
 from .operations import OperatorError, compare, guard_method, logic
 from .parse import COMPARE, FUNCTION, LOGIC, SITE, Call, Factor, Formula, Use
@@ -129,7 +129,7 @@ class Evaluator:
             undefined &= self.timeline.reaches([lag], present)
         if undefined.any() and inputs:
             at = as_positions(self.timeline.order)[undefined.argmax()]
-            raise ValueError(
+            raise Refused(
                 f"The term {show(made.name)} is undefined in {undefined.sum()} row(s), first at "
                 f"index {show(self.table.index[at])}, as the logarithm of a negative number is. "
                 "Mend those values, or choose another transformation."
@@ -152,7 +152,7 @@ class Evaluator:
         if not callable(function):
             function = _PATSY.get(name, vars(builtins).get(name))
         if not callable(function):
-            raise ValueError(
+            raise Refused(
                 f"The term {show(factor.code)} calls {show(name)}, but there is no such function. "
                 "Define or import it; NumPy's are written like np.log."
             )
@@ -201,17 +201,17 @@ class _Run:
             with np.errstate(divide="ignore", over="ignore", invalid="call", call=self._flag):
                 value = eval(self.factor.program, names)
         except OperatorError as error:
-            raise ValueError(f"The term {show(code)} is refused. {error}") from None
+            raise Refused(f"The term {show(code)} is refused. {error}") from None
         except Exception as error:
             if self.effect is not None and not self._in_lag:
                 raise self._misused() from None
             if isinstance(error, NameError) and error.name:
                 lacks = self.evaluator.table.lacks(error.name)
-                raise ValueError(
+                raise Refused(
                     f"The term {show(code)} uses {show(error.name)}, but {lacks}"
                 ) from None
             hint = " A comparison with a missing value is missing." * (" NA " in str(error))
-            raise ValueError(f"The term {show(code)} cannot be evaluated. {error}{hint}") from error
+            raise Refused(f"The term {show(code)} cannot be evaluated. {error}{hint}") from error
         if self.effect is not None and not (isinstance(value, EffectTerm) and self.factor.is_call):
             raise self._misused()
         return value
@@ -219,9 +219,9 @@ class _Run:
     def _flag(self, kind: str, flag: int) -> None:
         self.invalid = True
 
-    def _misused(self) -> ValueError:
+    def _misused(self) -> Refused:
         name = as_code(self.factor.calls[self.effect or 0].subject)
-        return ValueError(
+        return Refused(
             f"The term {show(self.factor.code)} computes with an effect, which would lose its "
             f"scale. Write a moderator as ztilde({name}):x, an interaction as "
             f"ztilde({name}):lag(ztilde({name}), 1), and weights as ztilde({name}, h=h)."
@@ -241,7 +241,7 @@ class _Run:
         if self.effect is not None:
             raise self._misused()
         if args and isinstance(args[0], str):
-            raise ValueError(f"Write the treatment without quotes, or as Q({args[0]!r}).")
+            raise Refused(f"Write the treatment without quotes, or as Q({args[0]!r}).")
         term = make(*args, **kw)
         self.effect = site
         request = replace(term.request, treatment=self.factor.calls[site].subject)
@@ -256,7 +256,7 @@ class _Run:
 
     def _shift(self, x: Any, k: int) -> Any:
         if x is UNDRAWN:
-            raise ValueError("Planning draws the treatment anew, so its past cannot be a control.")
+            raise Refused("Planning draws the treatment anew, so its past cannot be a control.")
         if box := unbox(x):
             return patsy.builtins.C(self._shift(box[0], k), *box[1:])
         if np.ndim(x) != 2:
@@ -272,7 +272,7 @@ class _Run:
         transform, states = kind(), self.evaluator.states
         if (self.factor.code, site) in states:
             if states[self.factor.code, site] is None:
-                raise ValueError("What it learnt from the data was not saved. Fit the model again.")
+                raise Refused("What it learnt from the data was not saved. Fit the model again.")
             learnt_state(transform).update(states[self.factor.code, site])
         else:
             transform.memorize_chunk(*args, **kwargs)

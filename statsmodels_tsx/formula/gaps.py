@@ -12,7 +12,7 @@ import numpy as np
 from ..arrays import BoolArray, IntArray, first_rows, pair_codes, take
 from ..data.grid import Grid
 from ..designs.assignment import Assignment
-from ..errors import show
+from ..errors import Refused, show
 from .covariates import Covariate, Labels
 
 
@@ -38,7 +38,7 @@ def blank_out(value: Covariate, source: IntArray, absent: BoolArray) -> Covariat
 def switch_off(flips: Assignment, source: IntArray, absent: BoolArray) -> Assignment:
     """Return a treatment on the filled timeline, in its control arm in the absent periods."""
     if not flips.arms:
-        raise ValueError(
+        raise Refused(
             f"gaps='off' needs arms, but {show(flips.name)} is a dose, which has no 'off'. Leave "
             "gaps= out."
         )
@@ -48,7 +48,7 @@ def switch_off(flips: Assignment, source: IntArray, absent: BoolArray) -> Assign
     old, off = flips.flips_at(source[first]), absent[first]
     sampler = flips.sampler and flips.sampler.switched_off(old, off)
     if flips.sampler and not sampler:
-        raise ValueError(f"gaps='off' does not work with this design ({flips.description}).")
+        raise Refused(f"gaps='off' does not work with this design ({flips.description}).")
     return replace(
         flips,
         observed=flips.observed[source] * ~absent,

@@ -13,7 +13,7 @@ from ..data.table import Table, as_frame, is_vector
 from ..data.timeline import Timeline, build_timeline, time_column
 from ..data.times import read_times
 from ..effects.adjustment import PARTS, Adjustment, History
-from ..errors import one_of, show, show_all
+from ..errors import Refused, one_of, show, show_all
 from .arguments import Options
 from .covariates import Numbers
 from .evaluate import Evaluator
@@ -49,7 +49,7 @@ def read_adjustment(
     """Return what the baseline needs, and the history as a frame."""
     if options.adjust is None or options.adjust is False:
         if options.history is not None:
-            raise ValueError("history= serves adjust=, which is off. Add adjust='auto'.")
+            raise Refused("history= serves adjust=, which is off. Add adjust='auto'.")
         return None, None
     line, asked = evaluator.timeline, _read_parts(options.adjust)
     periods, offsets = _clock_offsets(evaluator.table, line, options)
@@ -60,8 +60,8 @@ def read_adjustment(
             history, earlier, their_offsets = _read_history(
                 frame, options, evaluator, outcome, first_offset
             )
-        except ValueError as error:
-            raise ValueError(f"history= cannot be used. {error}") from error
+        except Refused as error:
+            raise Refused(f"history= cannot be used. {error}") from error
         periods, offsets = np.append(earlier, periods), np.append(their_offsets, offsets)
     changes = runs(offsets)[0]
     clock_changes = np.array([periods[changes], offsets[changes] - first_offset])
@@ -75,11 +75,11 @@ def _read_history(
     line, table = evaluator.timeline, Table(frame, {}, ())
     for name in ("time", "unit"):
         if is_vector(getattr(options, name)):
-            raise ValueError(f"{name}= was given as an array. Name a column that both frames have.")
+            raise Refused(f"{name}= was given as an array. Name a column that both frames have.")
     by_row = line.clock.calendar == "rows"
     ours, theirs = (time_column(x, options.time, options.unit)[0] for x in (evaluator.table, table))
     if (ours is None) != (theirs is None):
-        raise ValueError("Only one of the two frames has dates for its index. Give both, or time=.")
+        raise Refused("Only one of the two frames has dates for its index. Give both, or time=.")
     past = build_timeline(table, options.time, options.unit, "rows" if by_row else line.clock)
     periods, offsets = _clock_offsets(table, past, options)
     # Both timelines count from one origin on the local clock, which may have changed in between.
@@ -88,7 +88,7 @@ def _read_history(
         if (getattr(ours.dtype, "tz", None) is None) != (
             getattr(theirs.dtype, "tz", None) is None
         ) and ours.dtype.kind == theirs.dtype.kind:
-            raise ValueError("Its times and the data's must both have a time zone, or neither.")
+            raise Refused("Its times and the data's must both have a time zone, or neither.")
         last, first = (
             theirs.iloc[as_positions(past.order)[past.period.argmax()]],
             ours.iloc[as_positions(line.order)[line.period.argmin()]],
@@ -100,7 +100,7 @@ def _read_history(
                 x.instant[: len(past)].max() >= x.instant[len(past) :].min() for x in both
             )
         if overlaps:
-            raise ValueError(
+            raise Refused(
                 f"It runs to {show(last)}, but the experiment starts at {show(first)}. Treated "
                 "rows would bias the baseline: keep only the rows from before the start."
             )
@@ -116,12 +116,12 @@ def _read_history(
     assert isinstance(values, Numbers)
     y = values.values[0]
     if np.isinf(y).any():
-        raise ValueError(
+        raise Refused(
             f"Its outcome {show(values.name)} is infinite in {np.isinf(y).sum()} row(s). Mend it."
         )
     kept = (unit >= 0) & ~np.isnan(y)
     if not kept.any():
-        raise ValueError(
+        raise Refused(
             f"No row has an outcome for a unit of the experiment ({show_all(line.units)})."
             if line.units
             else f"Its outcome {show(values.name)} is missing in every row."

@@ -15,7 +15,7 @@ from ..data.timeline import Timeline
 from ..data.values import is_categorical
 from ..effects.columns import LagProduct
 from ..effects.model_data import ModelData
-from ..errors import show, show_all, warn
+from ..errors import Refused, show, show_all, warn
 from .coding import FactorColumn, fill
 from .covariates import Covariate, Labels, tidy
 from .evaluate import Evaluator
@@ -51,7 +51,7 @@ class Moderators:
         if not lags:
             known = dict.fromkeys(x for reads in self._reads.values() for x in reads)
             remedy = "Write the formula as 'Y ~ lags(Z, 2) * x' for effects that vary with x."
-            raise ValueError(
+            raise Refused(
                 f"{argument}= names {show(name)}, which moderates no effect. "
                 + (f"Name a variable among {show_all(known)}." if known else remedy)
             )
@@ -78,12 +78,12 @@ class Moderators:
     def read(self, at: Any) -> dict[str, pd.Series]:
         """Return the argument `at` as one point, each value of its column's type."""
         if not isinstance(at, Mapping) or not at:
-            raise ValueError(f"at must be a dict, such as {{'day': 14}}; got {show(at)}.")
+            raise Refused(f"at must be a dict, such as {{'day': 14}}; got {show(at)}.")
         point = {}
         for name, value in at.items():
             seen = self._seen(name, "at")
             if np.ndim(value) or pd.isna(value):
-                raise ValueError(f"at= needs one value for {show(name)}; got {show(value)}.")
+                raise Refused(f"at= needs one value for {show(name)}; got {show(value)}.")
             ordered = seen.dtype.kind in "iufM" and not is_categorical(seen)
             try:
                 if seen.dtype.kind == "M":
@@ -92,7 +92,7 @@ class Moderators:
                     value = move(seen.dt.tz)
                 outside = not seen.min() <= value <= seen.max() if ordered else False
             except (AttributeError, TypeError, ValueError):
-                raise ValueError(
+                raise Refused(
                     f"at= gives {show(value)} for {show(name)}, which holds values such as "
                     f"{show(seen.iloc[0])}. Give one of that kind."
                 ) from None
@@ -135,7 +135,7 @@ class Moderators:
         codes = [code for code, reads in self._reads.items() if reads.keys() & points.keys()]
         for code in codes:
             if lacking := self._reads[code].keys() - points.keys():
-                raise ValueError(
+                raise Refused(
                     f"The moderator {show(code)} also depends on {show_all(sorted(lacking))}. Give "
                     "at= a value for each, or write the product with ':'."
                 )
@@ -152,9 +152,9 @@ class Moderators:
                 code = value.codes[len(table) + last][np.isnan(fixed[x])][0]
                 raise _unknown(x.code, [*value.levels, None][code], x.by_level)
             if not np.isfinite(fixed[x]).all():
-                raise ValueError(f"The moderator {show(x.code)} has no finite value there.")
+                raise Refused(f"The moderator {show(x.code)} has no finite value there.")
             if not np.allclose(fill((x,), alone, last), fixed[x], rtol=1e-9, atol=0):
-                raise ValueError(
+                raise Refused(
                     f"The moderator {show(x.code)} depends on other rows, so it has no value at a "
                     "chosen point. Write it with center(), standardize() or lag(), or make it a "
                     "column."
@@ -170,8 +170,8 @@ class Moderators:
         return found
 
 
-def _unknown(name: str, value: Any, levels: Any) -> ValueError:
-    return ValueError(
+def _unknown(name: str, value: Any, levels: Any) -> Refused:
+    return Refused(
         f"at= makes {show(name)} {show(value)}, which no fitted row had. Choose among "
         f"{show_all(levels)}."
     )

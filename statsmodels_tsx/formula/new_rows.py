@@ -17,7 +17,7 @@ from ..designs.assignment import Assignment
 from ..designs.continuous import KnownMoments
 from ..effects.columns import centred_columns, write_columns
 from ..effects.model_data import Cells, lag_rows
-from ..errors import show
+from ..errors import Refused, show
 from .coding import ColumnSpec, fill
 from .covariates import Covariate, Labels
 from .evaluate import Evaluator
@@ -40,7 +40,7 @@ class _Unrecorded(Design):
     """Stands for probabilities that were an array, and so belong to the fitted data alone."""
 
     def _read(self, values: Any, name: str) -> NoReturn:
-        raise ValueError(
+        raise Refused(
             f"The probabilities of {show(name)} were given as an array or vary along a sequence, "
             "so they are unknown for new rows. Fit with p= the name of a column, and give the new "
             "data that column."
@@ -73,7 +73,7 @@ def build_new_rows(problem: Problem, data: Any, rescaling: FloatArray) -> NewRow
     """
     spec, fitted, formula = problem.spec, problem.data, parse(problem.spec.formula)
     if spec.unportable:
-        raise ValueError(
+        raise Refused(
             f"{spec.unportable[0]}= was given as an array, so it is unknown for new rows. Fit with "
             "the name of a column, and give the new data that column."
         )
@@ -102,7 +102,7 @@ def build_new_rows(problem: Problem, data: Any, rescaling: FloatArray) -> NewRow
             and _supplied_moments(flips, line).max() == 1
             and (always_random or not len(flips.randomized_rows))
         ):
-            raise ValueError(
+            raise Refused(
                 f"The new rows give {show(name)} a probability of 0 or 1, where its effects do not "
                 "enter. To predict a fixed schedule, set the treatment and keep the fit's p."
             )
@@ -154,7 +154,7 @@ def _refuse_new_levels(column_specs: tuple[ColumnSpec, ...], values: dict[str, C
         if isinstance(value, Labels):
             for i in np.unique(value.codes[~value.missing]):
                 if value.levels[i] not in by_level:
-                    raise ValueError(
+                    raise Refused(
                         f"The term {show(code)} holds {show(value.levels[i])}, which no fitted row "
                         "had, so nothing can be predicted for it. Remove those rows."
                     )
@@ -166,7 +166,7 @@ def _find_cells(cells: Cells, columns: list[Labels], rows: IntArray) -> IntArray
     for codes in zip(*(column.codes[rows] for column in columns), strict=True):
         label = min(codes) >= 0 and tuple(x.levels[i] for x, i in zip(columns, codes, strict=True))
         if label and label not in known:
-            raise ValueError(
+            raise Refused(
                 f"No fitted row had the cell {show(label)} of {cells.name}, so nothing can be "
                 "predicted for it. Remove those rows."
             )

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.values import distinct, is_boolean, is_text, missing_cells, plain
-from ..errors import show
+from ..errors import Refused, show
 
 COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge", "isin", "between")
 BY_ROW = (
@@ -49,7 +49,7 @@ def _refuse_near_misses(values: Any, other: Any) -> None:
     what = "A column" if values.name is None else f"Column {show(values.name)}"
     for label in distinct(values, what)[1] if near else ():
         if plain(label) in near and label not in wanted:
-            raise ValueError(
+            raise Refused(
                 f"{what} holds {show(label)} and is compared with {show(near[plain(label)])}, "
                 "which differs only in case, padding, a full stop, Unicode form or type. If they "
                 "are one label, clean the column, as with .astype('string').str.normalize('NFKC')"
@@ -102,7 +102,7 @@ def guard_method(method: Any, rows_are_periods: bool) -> Callable[..., Any]:
     """Return a method of a Series, made safe or refused."""
     owner, name = getattr(method, "__self__", None), getattr(method, "__name__", "")
     if name in BY_ROW and type(owner).__module__.startswith("pandas") and not rows_are_periods:
-        raise ValueError(
+        raise Refused(
             f".{name}() goes by row, but these rows are out of order, have gaps or hold several "
             "units. Use lag(x, k), which goes by time, or compute the column first."
         )

@@ -11,7 +11,7 @@ from typing import Any
 from patsy import ModelDesc
 
 from .._compat import PARSE_ERRORS, self_products, tilde_position
-from ..errors import show
+from ..errors import Refused, show
 
 # Names in the rewritten code. None is an identifier, so no column can hide them.
 FUNCTION, SITE, COMPARE, LOGIC = "<function>", "<site>", "<compare>", "<logic>"
@@ -181,7 +181,7 @@ def _factor(code: str) -> Factor:
     try:
         tree = ast.parse(code.strip(), mode="eval")
     except SyntaxError:
-        raise ValueError(
+        raise Refused(
             f"The term {show(code)} is not a Python expression. Join terms with +, and write a "
             "name with spaces or symbols as Q('the name')."
         ) from None
@@ -212,13 +212,13 @@ def _parse(formula: str) -> Formula:
         described = ModelDesc.from_formula(formula)
     except PARSE_ERRORS as error:
         power = " R's (a + b)^2 is written (a + b)**2." if "^" in formula else ""
-        raise ValueError(
+        raise Refused(
             f"The formula {show(formula)} cannot be parsed. Write it like 'Y ~ lags(Z, 4) + x'."
             f"{power}\n{error}"
         ) from None
     left = [[factor.code for factor in term.factors] for term in described.lhs_termlist]
     if len(left) != 1 or len(left[0]) != 1:
-        raise ValueError(
+        raise Refused(
             f"The formula {show(formula)} needs exactly one outcome left of '~'. Write arithmetic "
             "as I(a + b)."
         )

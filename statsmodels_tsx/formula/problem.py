@@ -17,7 +17,7 @@ from ..data.values import as_labels, as_numbers
 from ..designs.arms import read_arms
 from ..effects.columns import Paths
 from ..effects.model_data import ModelData
-from ..errors import as_code, show, show_all
+from ..errors import Refused, as_code, show, show_all
 from .coding import ColumnSpec
 
 
@@ -69,7 +69,7 @@ class Problem:
         data, (values, what) = self.data, self.table.read(value, argument)
         safe = data.safe_outcome_lag
         if any(name == values.name and lag < safe for name, lag in self.spec.reads):
-            raise ValueError(
+            raise Refused(
                 f"{argument}= makes {what} an outcome, but the formula controls for it, which "
                 f"would absorb the effect on it. Remove it, or use "
                 f"lag({as_code(values.name)}, {safe})."
@@ -77,7 +77,7 @@ class Problem:
         numbers = as_numbers(values, what)[data.timeline.order]
         bad = ~np.isfinite(numbers[data.rows])
         if bad.any():
-            raise ValueError(
+            raise Refused(
                 f"{what} is missing or infinite in {bad.sum()} fitted row(s), first at index "
                 f"{show(self.frame.index[data.positions[bad][0]])}. Fill them, or leave them out "
                 "with subset=."
@@ -91,7 +91,7 @@ class Problem:
             return None
         table = Table(self.history, {}, ())
         if not (isinstance(per, str) and per in table):
-            raise ValueError(
+            raise Refused(
                 f"With history=, per= must name a column of the history too; got {show(per)}. Add "
                 "it there, or fit without history=."
             )
@@ -102,9 +102,7 @@ class Problem:
         data, (values, what) = self.data, self.table.read(value, "received")
         flips, *others = data.flips.values()
         if others:
-            raise ValueError(
-                f"received= needs one treatment, but there are {show_all(data.flips)}."
-            )
+            raise Refused(f"received= needs one treatment, but there are {show_all(data.flips)}.")
         plain = all(x.one_flip for part in data.parts for x, _ in part.product)
         if (
             len(flips.arms) <= 2 and plain and values.dtype.kind == "f"
@@ -127,13 +125,13 @@ class Problem:
             & (True if flips.is_observed is None else flips.is_observed)
         )
         if bad.any():
-            raise ValueError(
+            raise Refused(
                 f"{what} is missing {Grid(self.table, data.timeline).where(bad)}. Say what was "
                 "given in every period that was assigned: leaving some out would bias the effect."
             )
         given = np.nan_to_num(given)
         if np.abs(data.control_basis.net(given[data.rows])).max() <= 1e-9 * np.abs(given).max():
-            raise ValueError(
+            raise Refused(
                 f"Assignment barely moves {what}, which is constant or follows from the controls. "
                 "Check that column, or leave received= out for the effect of assignment."
             )
@@ -148,7 +146,7 @@ class Problem:
         if len(getattr(groups, "shape", ())) == 2:
             frame = pd.DataFrame(groups)
             if frame.shape[1] > 2:
-                raise ValueError(f"{argument} can have two columns at most; got {frame.shape[1]}.")
+                raise Refused(f"{argument} can have two columns at most; got {frame.shape[1]}.")
             columns = [
                 x if isinstance(groups, pd.DataFrame) else x.to_numpy() for _, x in frame.items()
             ]
@@ -161,7 +159,7 @@ class Problem:
             values = values.iloc[data.positions]
         codes = as_labels(values, what)[0]
         if (codes < 0).any():
-            raise ValueError(
+            raise Refused(
                 f"{what} is missing in a fitted row, at index "
                 f"{show(values.index[codes.argmin()])}. Fill it in."
             )

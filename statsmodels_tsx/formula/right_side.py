@@ -13,7 +13,7 @@ from ..data.grid import Grid
 from ..designs import Design
 from ..designs.assignment import Assignment
 from ..effects.columns import LagProduct, Product
-from ..errors import show
+from ..errors import Refused, show
 from .binding import bind_observed, without_redraws
 from .coding import ColumnSpec, expand, fill
 from .covariates import Covariate
@@ -97,7 +97,7 @@ def evaluate_terms(
     evaluated = {code: evaluator.evaluate(formula.factors[code]) for code in codes}
     effects = {k: x.value for k, x in evaluated.items() if isinstance(x.value, EffectTerm)}
     if not effects:
-        raise ValueError(
+        raise Refused(
             "The formula has no effect term. Put the treatment in lags(), as in 'Y ~ lags(Z, 4)', "
             "or lags(Z, 0) for the same period alone."
         )
@@ -122,6 +122,6 @@ def evaluate_terms(
     for code, term in effects.items():
         try:
             products[code] = expand(term, ztildes.of(term.request))
-        except ValueError as error:
-            raise ValueError(f"The term {show(code)} is refused. {error}") from error.__cause__
+        except Refused as error:
+            raise Refused(f"The term {show(code)} is refused. {error}") from error.__cause__
     return RightSide(evaluated, flips, products, covariates, grid, design, source)

@@ -16,7 +16,7 @@ from ..data.values import as_labels
 from ..designs.assignment import Assignment
 from ..effects.columns import Product
 from ..effects.model_data import Cells, Dropped, Sample
-from ..errors import show
+from ..errors import Refused, show
 from .coding import lags_by_ztilde
 from .covariates import Covariate, Labels, Numbers
 
@@ -59,7 +59,7 @@ def choose_rows(
             dropped[reason], count = count - (left := int(np.count_nonzero(kept))), left
     dropped = {reason: n for reason, n in dropped.items() if n}
     if not count:
-        raise ValueError(
+        raise Refused(
             f"Too few rows: none of {supplied} can be fitted ({count_dropped(dropped)}). Use fewer "
             f"lags, or set freq= if a period is not {line.clock.span(1)}."
         )
@@ -82,7 +82,7 @@ def refuse_infinite(values: Iterable[Covariate], grid: Grid, rows: Rows) -> None
                 continue
             bad = np.zeros(len(grid), dtype=bool)
             bad[rows] = huge[rows]
-            raise ValueError(
+            raise Refused(
                 f"The term {show(value.name)} is infinite (or beyond 1e100) {grid.where(bad)}. "
                 "Mend those values; for the logarithm of 0, add a constant first."
             )
@@ -97,7 +97,7 @@ def read_absorb(absorb: Any, grid: Grid) -> list[list[Labels]]:
     elif is_vector(absorb) and len(absorb) == len(grid.table):
         factors = [[absorb]]
     else:
-        raise ValueError(
+        raise Refused(
             "absorb must be a column, or several joined by ':' and '+' as in 'city:hour + time'; "
             f"got {show(absorb)}."
         )

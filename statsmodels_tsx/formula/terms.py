@@ -8,7 +8,7 @@ from typing import Any
 
 from ..data.table import is_vector
 from ..data.timeline import LONGEST_LAG
-from ..errors import is_number, show, whole_number
+from ..errors import Refused, is_number, show, whole_number
 
 MOST_COLUMNS = 2000
 
@@ -46,14 +46,14 @@ def read_lag(k: Any, what: str = "A lag") -> int:
     """Return one lag."""
     lag = whole_number(k, what)
     if lag >= LONGEST_LAG:
-        raise ValueError(f"{what} of {lag} periods is longer than any data. Use a smaller one.")
+        raise Refused(f"{what} of {lag} periods is longer than any data. Use a smaller one.")
     return lag
 
 
 def refuse_many_columns(count: int) -> None:
     """Refuse a formula that would exhaust memory, before anything is allocated."""
     if count > MOST_COLUMNS:
-        raise ValueError(
+        raise Refused(
             f"The formula asks for more than {MOST_COLUMNS:,} effect columns. Use fewer lags, "
             "a lower order, or longer periods."
         )
@@ -67,7 +67,7 @@ def _read_lags(K: Any) -> list[int]:
     refuse_many_columns(len(K))
     listed = [read_lag(k) for k in K]
     if not listed or len(set(listed)) < len(listed):
-        raise ValueError(f"The lags must be distinct, and at least one; got {show(listed)}.")
+        raise Refused(f"The lags must be distinct, and at least one; got {show(listed)}.")
     return sorted(listed)
 
 

@@ -21,7 +21,7 @@ from ..data.grid import Grid
 from ..data.table import Table
 from ..data.timeline import Timeline
 from ..data.values import EXACT_FLOATS, as_numbers
-from ..errors import show, whole_number
+from ..errors import Refused, show, whole_number
 from .coding import expand, product_name
 from .terms import MOST_COLUMNS, EffectTerm, Request, lag_products, read_lag
 from .treatments import Normalizer, bind_treatments
@@ -163,7 +163,7 @@ def lags(
            [ 2., -2.]])
     """
     if (mean is None) != (var is None) or (p is not None and mean is not None):
-        raise ValueError("Give p= for arms, or both mean= and var= for a dose.")
+        raise Refused("Give p= for arms, or both mean= and var= for a dose.")
     products = lag_products(K, whole_number(order, "order", 1))
     return EffectTerm(Request(Z, p=p, mean=mean, var=var, h=h), products)
 
@@ -199,10 +199,10 @@ def expo(Z: Any, first: int, last: int, g: Any = "all", p: Any = None) -> Any:
     first = read_lag(first, "first")
     width = read_lag(whole_number(last, "last", first), "last") - first + 1
     if not callable(g) and not (isinstance(g, str) and g in ("all", "any", "majority")):
-        raise ValueError(f"g must be 'all', 'any', 'majority' or a function; got {show(g)}.")
+        raise Refused(f"g must be 'all', 'any', 'majority' or a function; got {show(g)}.")
     most = LONGEST_FUNCTION_BLOCK if callable(g) else MOST_COLUMNS
     if width > most:
-        raise ValueError(
+        raise Refused(
             f"This exposure can span at most {most:,} lags; got {width:,}. Use a shorter block."
         )
     return EffectTerm(Request(Z, "exposure", p=p, g=g, width=width), ((first,),))

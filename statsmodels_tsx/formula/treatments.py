@@ -19,7 +19,7 @@ from ..designs.assignment import Assignment
 from ..designs.base import needs_panel, refuse_change
 from ..designs.continuous import KnownMoments
 from ..effects.normalized import Arm, Exposure, NormalizedTreatment, Spillover
-from ..errors import show, show_all
+from ..errors import Refused, show, show_all
 from .terms import Request
 
 
@@ -56,7 +56,7 @@ def bind_treatments(
         if design is not None and (idle or len(designs) < len(mine)):
             designs.insert(0, design)
         if not designs:
-            raise ValueError(
+            raise Refused(
                 f"No probability is given for {show(name)}. Pass p= (such as p=0.5) or design=; it "
                 "is never estimated from the data."
             )
@@ -65,7 +65,7 @@ def bind_treatments(
         flips, *others = (law._bind(grid, name, values) for law in designs)
         for other in others:
             if not _same_law(flips, other):
-                raise ValueError(
+                raise Refused(
                     f"Treatment {show(name)} is given two different laws: {flips.description}; "
                     f"and {other.description}. Give p once."
                 )
@@ -107,7 +107,7 @@ class Normalizer:
 
     def _refuse_dependence(self, kind: str, flips: Assignment) -> None:
         if len(flips.arms) != 2:
-            raise ValueError(f"The {kind} needs a treatment with two arms. Use lags() instead.")
+            raise Refused(f"The {kind} needs a treatment with two arms. Use lags() instead.")
         held = self.grid.window is not None and kind == "exposure"
         if (
             held
@@ -115,12 +115,12 @@ class Normalizer:
             or (kind == "spillover" and not flips.independent_units)
         ):
             why = "flips are held for a window" if held else f"the design is {flips.description}"
-            raise ValueError(
+            raise Refused(
                 f"The {kind} is made of flips that must be independent, but {why}. Use plain lags"
                 f"{', or reduce the data to one row for each window' if held else ''}."
             )
         if kind == "exposure" and flips.adaptive:
-            raise ValueError(
+            raise Refused(
                 "The chance of an exposure is unknown under an adaptive design, since p on the "
                 "paths not taken was never recorded. Use plain lags."
             )
@@ -128,7 +128,7 @@ class Normalizer:
     def _exposure(self, request: Request, flips: Assignment) -> NormalizedTreatment:
         g, width = request.g, request.width
         if width > self.timeline.longest:
-            raise ValueError(f"It spans {width} lags, more than the data has. Use a shorter block.")
+            raise Refused(f"It spans {width} lags, more than the data has. Use a shorter block.")
         known = self.timeline.reaches(list(range(width)), flips.is_observed)
         if callable(g):
             word, threshold, table = getattr(g, "__name__", "g").strip("<>"), 0, _tabulate(g, width)
@@ -173,7 +173,7 @@ def _refuse_other_windows(grid: Grid, rows: IntArray, sources: IntArray) -> None
     mine, theirs = grid.window_id[rows], grid.window_id[sources]
     pairs = (mine, theirs), (mine, grid.unit[sources]), (theirs, grid.unit[rows])
     if len({pair_codes(*pair).max(initial=0) for pair in pairs}) > 1:
-        raise ValueError(
+        raise Refused(
             "A unit and its neighbours must switch at the same times, but their windows differ. "
             "Give window= as a length, or reduce the data to one row for each common window."
         )
@@ -185,11 +185,11 @@ def _tabulate(g: Callable[[Any], Any], width: int) -> BoolArray:
         try:
             value = g(block)
         except Exception as error:
-            raise ValueError(
+            raise Refused(
                 f"g fails on the block {block}: {error}. It gets one array, the newest flip first."
             ) from error
         if np.ndim(value) or value not in (0, 1):
-            raise ValueError(f"g must return 0 or 1, but gives {show(value)} for {block}.")
+            raise Refused(f"g must return 0 or 1, but gives {show(value)} for {block}.")
         table.append(bool(value))
     return np.array(table)
 
@@ -198,16 +198,16 @@ def _read_neighbors(neighbors: Any, units: tuple[Any, ...]) -> list[list[int]]:
     if isinstance(neighbors, pd.Series):
         neighbors = neighbors.to_dict()
     if not isinstance(neighbors, Mapping):
-        raise ValueError(f"neighbors must map each unit to a list of units; got {show(neighbors)}.")
+        raise Refused(f"neighbors must map each unit to a list of units; got {show(neighbors)}.")
     code = {unit: i for i, unit in enumerate(units)}
     lists = []
     for unit in units:
         theirs: Any = neighbors.get(unit)
         if not (is_vector(theirs) or isinstance(theirs, (set, frozenset))):
-            raise ValueError(f"neighbors has no list for unit {show(unit)}. Give it one, even [].")
+            raise Refused(f"neighbors has no list for unit {show(unit)}. Give it one, even [].")
         wrong = [x for x in theirs if x not in code or x == unit]
         if wrong:
-            raise ValueError(
+            raise Refused(
                 f"neighbors gives unit {show(unit)} the neighbour {show(wrong[0])}. List only "
                 f"other units of the data ({show_all(units)})."
             )

@@ -10,7 +10,7 @@ import numpy as np
 from ..designs.assignment import Assignment
 from ..effects.columns import Product
 from ..effects.normalized import NormalizedTreatment, Spillover
-from ..errors import as_code, show
+from ..errors import Refused, as_code, show
 from .coding import lags_by_ztilde, product_name
 from .evaluate import Evaluated
 from .parse import Formula
@@ -23,8 +23,8 @@ def _overlap(one: tuple[NormalizedTreatment, int], other: tuple[NormalizedTreatm
     return same_flips and k < j + b.width and j < k + a.width
 
 
-def _times_itself(term: str) -> ValueError:
-    return ValueError(
+def _times_itself(term: str) -> Refused:
+    return Refused(
         f"The term {show(term)} multiplies a flip by itself, which is no interaction. Multiply "
         "distinct lags, as in lags(Z, 2, order=2)."
     )
@@ -52,7 +52,7 @@ def check_products(formula: Formula, products: Mapping[str, list[Product]], held
                 other, at, where = placed.setdefault(key, (ztilde, lag, code))
                 arms = ztilde.one_flip and other.one_flip and ztilde.h is other.h
                 if not arms and (other is not ztilde or at != lag):
-                    raise ValueError(
+                    raise Refused(
                         f"The terms {show(where)} and {show(code)} overlap: "
                         f"{product_name(((other, at),))} and {product_name(((ztilde, lag),))} "
                         f"both use lag {k}. Give each flip to one lag or block, with one weight."
@@ -69,14 +69,14 @@ def _check_interaction(term: str, factors: list[list[NormalizedTreatment]], held
         why = "neighbours share the flips of a spillover"
     else:
         return
-    raise ValueError(f"The interaction in {show(term)} is refused: {why}. Use plain lags.")
+    raise Refused(f"The interaction in {show(term)} is refused: {why}. Use plain lags.")
 
 
 def check_no_skipped_lags(products: Mapping[str, list[Product]], held: bool) -> None:
     """Refuse to leave out a lag that goes with those that are fitted."""
     for ztilde, used in lags_by_ztilde(itertools.chain(*products.values())).items():
         if (held or not ztilde.flips.independent_in_time) and len(used) <= max(used):
-            raise ValueError(
+            raise Refused(
                 f"The formula has lags {sorted(used)} of {ztilde.label}, but with windows or "
                 "blocks the lags that it skips would leak into them. Use "
                 f"lags({as_code(ztilde.flips.name)}, {max(used)})."
@@ -87,7 +87,7 @@ def check_distinct(treatments: Mapping[str, Assignment]) -> None:
     """Refuse one treatment under two names, whose lags would pass for independent."""
     for one, other in itertools.combinations(treatments.values(), 2):
         if one.observed.any() and np.array_equal(one.observed, other.observed):
-            raise ValueError(
+            raise Refused(
                 f"Treatments {show(one.name)} and {show(other.name)} are the same in every row. "
                 "Use one name for one treatment."
             )
@@ -116,14 +116,14 @@ def check_covariates(
         for name, inner in sources:
             lags = [lag for other, lag in reads if other == name]
             if lags and min(lags) < safe + inner:
-                raise ValueError(
+                raise Refused(
                     f"The term {show(code)} uses the treatment {show(name)} as a control or "
                     f"moderator. Write its effects as lags({as_code(name)}, K), and a moderated "
                     f"one as lags({as_code(name)}, K):x. Only lag({as_code(name)}, "
                     f"{safe_outcome_lag + inner}) or older may be a control or moderator."
                 )
         if outcome and outcome <= {name for name, lag in reads if lag < safe}:
-            raise ValueError(
+            raise Refused(
                 f"The term {show(code)} uses the outcome from a time that the flips in the fit can "
                 f"reach, which would absorb their effect. Use lag({formula.outcome}, {safe}) "
                 "or older."

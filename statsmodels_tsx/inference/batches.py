@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..errors import generator, is_number, show
+from ..errors import Refused, generator, is_number, show
 
 BATCH_NUMBERS = 2**16  # a batch of design matrices this large stays in the cache
 BATCHES_PER_TASK = 32
@@ -27,7 +27,7 @@ def batch_size(numbers_per_draw: int) -> int:
 def number_draws(count: int, argument: str) -> range:
     """Return the serial numbers of this many draws, if they are not beyond all patience."""
     if count > MOST_DRAWS:
-        raise ValueError(
+        raise Refused(
             f"{argument} asks for {count:,} draws, and the most is {MOST_DRAWS:,}. Use fewer: "
             "10,000 give a rate to within 0.01."
         )
@@ -47,7 +47,7 @@ def root_seed(rng: Any) -> int:
 def run_tasks(work: Callable[[range], _Result], tasks: list[range], n_jobs: Any) -> list[_Result]:
     """Return the result of each task, in order."""
     if n_jobs is not None and not (is_number(n_jobs) and n_jobs == int(n_jobs) != 0):
-        raise ValueError(f"n_jobs must be a number of workers, or -1 for all; got {show(n_jobs)}.")
+        raise Refused(f"n_jobs must be a number of workers, or -1 for all; got {show(n_jobs)}.")
     # Once joblib is loaded, a parallel_config may be choosing the workers.
     if n_jobs == 1 or len(tasks) == 1 or (n_jobs is None and "joblib" not in sys.modules):
         return list(_with_progress(map(work, tasks), tasks))

@@ -11,7 +11,7 @@ from scipy import special
 from ..arrays import FloatArray
 from ..effects.model_data import ModelData
 from ..effects.parameters import ImpulseResponse
-from ..errors import fraction
+from ..errors import Refused, fraction
 from ..estimation.distributions import NO_INTERVAL, standard_errors
 from ..estimation.fit import Procedure
 from ..estimation.scales import Scaled
@@ -29,11 +29,9 @@ def randomization_interval(
     """Return the hull of the totals that the studentized test does not reject, or more."""
     data, alpha, curve = procedure.data, fraction(alpha, "alpha"), scale.parameters.curve(term)
     if curve.weighted:
-        raise ValueError(
-            "An effect weighted by h cannot be taken out of the outcome. Use conf_int()."
-        )
+        raise Refused("An effect weighted by h cannot be taken out of the outcome. Use conf_int().")
     if np.isnan(scale.cov).any():
-        raise ValueError(NO_INTERVAL)
+        raise Refused(NO_INTERVAL)
     total = scale.total(curve)
     received = data.received(curve.treatment, scale.given if isinstance(scale, Solved) else None)
     weights, std_err = total.gradient, float(standard_errors(total.gradient, scale.cov))
@@ -73,7 +71,7 @@ def _unit_shift(data: ModelData, curve: ImpulseResponse, weights: FloatArray) ->
             slope = np.linalg.lstsq(part.moderators.T, constant, rcond=None)[0]
             moves = weights[list(part.columns)] @ slope
             if moves < 1e-8:
-                raise ValueError(
+                raise Refused(
                     f"The total of {curve.term} is 0 by construction. Add its main effects."
                 )
             change[list(part.columns)] = slope / (moves * len(curve.steps))

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import FloatArray, IntArray
 from ..effects.parameters import ParameterInfo
-from ..errors import one_of
+from ..errors import Refused, one_of
 from ..estimation.fit import Procedure
 from ..plots import draw_null_distribution
 from .redraws import redraw
@@ -74,9 +74,7 @@ def randomization_test(
     one_of(statistic, "statistic", ("wald", "total", "score"))
     one_of(alternative, "alternative", ("two-sided", "greater", "less"))
     if alternative != "two-sided" and statistic != "total":
-        raise ValueError(
-            f"statistic={statistic!r} has no sign. Use statistic='total' for one side."
-        )
+        raise Refused(f"statistic={statistic!r} has no sign. Use statistic='total' for one side.")
     data, estimator = procedure.data, procedure.estimator
     parameters = data.parameters if statistic == "score" else estimator.parameters(data)
     if statistic != "score":
@@ -93,7 +91,7 @@ def randomization_test(
         if statistic == "total":
             weights = parameters.curve(term).total()[None] * weights.any(axis=0)
             if not weights.any():
-                raise ValueError(f"lags={lags} holds no main effect to sum. Use statistic='wald'.")
+                raise Refused(f"lags={lags} holds no main effect to sum. Use statistic='wald'.")
             function, name = Totals(refit, weights[0]), "studentized total"
         if not refit(data.observed)[2][0]:
             function, name = (

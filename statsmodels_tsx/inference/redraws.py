@@ -13,7 +13,7 @@ from ..arrays import Array, BoolArray, FloatArray
 from ..designs.samplers import Sampler
 from ..effects.columns import Paths
 from ..effects.model_data import ModelData
-from ..errors import whole_number
+from ..errors import Refused, whole_number
 from ..estimation.base import Estimator
 from .batches import BATCHES_PER_TASK, batch_size, cut, number_draws, root_seed, run_tasks
 
@@ -28,7 +28,7 @@ def samplers_of(data: ModelData, names: list[str]) -> dict[str, Sampler]:
         flips = data.flips[name]
         if flips.sampler is None:
             remedy = "Give design=tsx.Continuous(dist), or use" if not flips.arms else "Use"
-            raise ValueError(
+            raise Refused(
                 f"{name} cannot be redrawn: its design ({flips.description}) does not say what "
                 f"other paths were possible. {remedy} joint_test() and conf_int()."
             )
@@ -114,7 +114,7 @@ def redraw(
     samplers = samplers_of(data, names)
     observed = statistic(data.observed)[0]
     if np.isnan(observed).any():
-        raise ValueError(
+        raise Refused(
             "The covariance of these effects is singular, so they cannot be studentized together. "
             "Test fewer lags, or use statistic='total' or 'score'."
         )

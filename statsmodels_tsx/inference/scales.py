@@ -13,7 +13,7 @@ from ..arrays import FloatArray
 from ..effects.columns import LagProduct, Paths
 from ..effects.model_data import ModelData
 from ..effects.parameters import ImpulseResponse, LagWeights, ParameterInfo
-from ..errors import show
+from ..errors import Refused, show
 from ..estimation.distributions import Reference, fieller_ends, standard_errors, studentize
 from ..estimation.fit import Procedure
 from ..estimation.solution import Solution, stack
@@ -219,7 +219,7 @@ class AsReceived(Solved):
         found = found if versus is None else self._with_drift(found)
         if found.drift[1] > 1 / WEAKEST:
             strength = 1 / found.drift[1]
-            raise ValueError(
+            raise Refused(
                 f"Assignment barely moves the treatment in received= (F = {strength:.2g}, "
                 f"below {WEAKEST}), so the effect of receiving it cannot be estimated. Check that "
                 "column, or leave received= out for the effect of assignment."
@@ -251,8 +251,8 @@ class AsReceived(Solved):
         return replace(found, drift=(float(cov[0, 1]), float(cov[1, 1])))
 
 
-def _no_ratio(outcome: str, on: float, off: float) -> ValueError:
-    return ValueError(
+def _no_ratio(outcome: str, on: float, off: float) -> Refused:
+    return Refused(
         f"The mean of {outcome} is estimated at {off:.3g} with treatment off and {on:.3g} with it "
         "on, so their ratio has no meaning. Leave relative= out, for the outcome's own units."
     )
@@ -266,14 +266,14 @@ def refuse_divisor_near_zero(values: FloatArray, name: str) -> None:
     """
     mean, error = values.mean(), values.std() / np.sqrt(len(values))
     if not mean or (values.min() < 0 < values.max() and abs(mean) <= CLEARLY * error):
-        raise ValueError(
+        raise Refused(
             f"The mean of {name}, {mean:.3g} with standard error {error:.3g}, is not clearly away "
             "from 0, so dividing by it has no meaning. Use total_effect() in the outcome's own "
             "units."
         )
 
 
-def why_no_percentage(data: ModelData) -> ValueError:
+def why_no_percentage(data: ModelData) -> Refused:
     """Return the reason that no log ratio solves the equations."""
     outcome, y = data.parameters.outcome, data.outcome
     for part in (x for x in data.parts if len(x.product) == 1):
@@ -281,12 +281,12 @@ def why_no_percentage(data: ModelData) -> ValueError:
         value = data.lagged.multiply(part.product, lambda x: x.value(x.flips.observed))
         for rows, word in ((value > 0, "on"), (value < 0, "off")):
             if not y[rows].any():
-                return ValueError(
+                return Refused(
                     f"{outcome} has no events (it is always 0) when {show(ztilde.label)} is {word} "
                     f"at lag {lag}, so there is no finite percentage. Leave relative= out, for the "
                     "difference."
                 )
-    return ValueError(
+    return Refused(
         f"No percentage fits {outcome}: under some lags or moderators its mean is 0 or changes "
         "sign. Leave relative= out, for the outcome's own units."
     )

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from ..arrays import FloatArray, IntArray, first_rows, pair_codes
 from ..effects.model_data import ModelData
 from ..effects.units import Panel, places_among
+from ..errors import Refused
 from ..estimation.cov_types import CovOptions
 from ..estimation.distributions import standard_errors
 from ..estimation.fit import Procedure
@@ -47,7 +48,7 @@ def fit_units(procedure: Procedure, options: CovOptions, scale: Scale, term: str
             size = batch_size(own.data.n * len(own.data.parameters.effects))
             for start in range(0, len(units), size):
                 _fit(panel, own, np.array(units[start : start + size]), scale, term, found)
-        except ValueError as refusal:
+        except Refused as refusal:
             found.reasons.update(dict.fromkeys(units, str(refusal)))
     return found
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copyreg
 from typing import Any
 
+from ..errors import Refused
 from . import format1, format2
 from .legacy import answer_to_old_paths
 from .values import decode
@@ -15,7 +16,7 @@ VERSION = 2
 def _restore(state: dict[str, Any]) -> Any:
     """Return what a saved state holds. It is the only name of this package that a file needs."""
     if state["version"] > VERSION:
-        raise ValueError(
+        raise Refused(
             f"This was saved in format {state['version']}, but this release reads formats up to "
             f"{VERSION}. Upgrade statsmodels_tsx."
         )

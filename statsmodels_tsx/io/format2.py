@@ -26,6 +26,7 @@ from ..effects.columns import LagProduct, group_parts
 from ..effects.model_data import Cells, Dropped, ModelData, Sample, lag_rows
 from ..effects.normalized import Arm, Exposure, NormalizedTreatment, Spillover
 from ..effects.parameters import Estimand, ImpulseResponse, LagWeights, ParameterInfo, Span
+from ..errors import Refused
 from ..estimation.base import Estimator
 from ..estimation.cov_types import CovOptions
 from ..estimation.distributions import Reference
@@ -79,7 +80,7 @@ OBJECTS: dict[str, Any] = {
 
 
 def _refuse(*args: Any, **kwargs: Any) -> NoReturn:
-    raise ValueError(
+    raise Refused(
         "This needs a part of the fit that was not saved: a design or an estimator of your own, or "
         "the settings of tsx.estimators in a file of release 0.1.0. Fit the model again."
     )
@@ -196,7 +197,7 @@ def _kind_record(kinds: dict[str, type], thing: Any, **more: Any) -> State:
 
 def _make_kind(kinds: dict[str, type], record: State, **more: Any) -> Any:
     if record["kind"] not in kinds:
-        raise ValueError(f"This release does not know {record['kind']!r}. Upgrade statsmodels_tsx.")
+        raise Refused(f"This release does not know {record['kind']!r}. Upgrade statsmodels_tsx.")
     return _make(kinds[record["kind"]], record, **more)
 
 

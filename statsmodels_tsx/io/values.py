@@ -17,6 +17,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..errors import Refused
+
 _AS_THEY_ARE = {type(None), bool, int, float, str, bytes, decimal.Decimal, uuid.UUID}
 _AS_THEY_ARE |= {dt.date, dt.time, dt.timedelta, dt.datetime}
 _BEFORE_PANDAS_2_2 = tuple(map(int, pd.__version__.split(".")[:2])) < (2, 2)
@@ -165,7 +167,7 @@ def decode(value: Any, read: Callable[[Any], Any] | None = None) -> Any:
             return values
         case ["text", codes, labels]:
             return np.array([*labels, None], dtype=object)[codes]
-    raise ValueError(
+    raise Refused(
         f"This file holds a value of kind {value[0]!r}, which this release does not know. "
         "Upgrade statsmodels_tsx."
     )

@@ -25,6 +25,7 @@ from ..arrays import (
     reciprocal,
     sum_by,
 )
+from ..errors import Refused
 
 MOST_LINKED = 5000  # cells in one dense matrix
 FEWEST_LINKED = 64  # smaller sets are factored together, which saves Python's time
@@ -83,7 +84,7 @@ class Absorbed:
         component = connected_components(shared, directed=False)[1]
         counts = np.bincount(component[first:])
         if counts.max() > MOST_LINKED:
-            raise ValueError(
+            raise Refused(
                 f"absorb= links {counts.max():,} cells outside its largest factor, and the limit "
                 f"is {MOST_LINKED:,}. Make one factor coarser, such as days for hours."
             )

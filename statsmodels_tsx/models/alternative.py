@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from ..errors import Refused
 from ..estimation.base import Estimator
 from ..estimation.cov_types import CovOptions
 from ..estimation.fit import solve_observed
@@ -30,9 +31,7 @@ class EstimatorModel:
     ) -> EstimatorModel:
         """Return the model, if the estimator can take these arguments of ``ols``."""
         if options.get("adjust") not in (None, False):
-            raise ValueError(
-                "adjust= is offered by the main fit alone. Use tsx.ols, or leave it out."
-            )
+            raise Refused("adjust= is offered by the main fit alone. Use tsx.ols, or leave it out.")
         problem = build_problem(formula, data, scope, Options.of(options), estimator.lookback)
         estimator.check(problem.data)
         return cls(estimator, problem)

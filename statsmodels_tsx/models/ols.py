@@ -11,6 +11,7 @@ from patsy import EvalEnvironment
 from statsmodels.regression.linear_model import OLS
 
 from ..arrays import FloatArray
+from ..errors import Refused
 from ..estimation.cov_types import CovOptions
 from ..estimation.fit import solve_observed
 from ..estimation.ols import FitStatistics, LeastSquares, with_controls
@@ -191,7 +192,7 @@ class DesignOLS(OLS):
     @property
     def _problem(self) -> Problem:
         if self.data._problem is None:
-            raise ValueError(NO_DATA)
+            raise Refused(NO_DATA)
         problem: Problem = self.data._problem
         return problem
 

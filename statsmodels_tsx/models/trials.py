@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from ..errors import show
+from ..errors import Refused, show
 from ..estimation.cov_types import CovOptions
 from ..estimation.fit import solve_observed
 from ..estimation.trials import EMEE, WCLS, where_available
@@ -35,7 +35,7 @@ class TrialModel(EstimatorModel):
         solution = estimator.solve(data, data.observed, [data.outcome_all_rows])
         if not (solution.usable[0] and data.outcome.min() < data.outcome.max()):
             solve_observed(data, WCLS(0.5))  # It names any cause that is not the logarithm's.
-            raise ValueError(
+            raise Refused(
                 f"No relative risk fits {show(data.parameters.outcome)}: at some level of a "
                 "moderator or a control it has no events. Merge or remove such levels, or use "
                 "tsx.estimators.wcls."

@@ -14,7 +14,7 @@ from ..arrays import FloatArray, first_rows, reciprocal
 from ..data.table import is_vector
 from ..effects.columns import Paths
 from ..effects.model_data import ModelData
-from ..errors import is_number, show, show_all
+from ..errors import Refused, is_number, show, show_all
 
 # By treatment, arm or spillover: lags by timeline rows, or by one column if all rows are alike.
 ByLag = dict[str, FloatArray]
@@ -38,15 +38,15 @@ class AssumedEffects:
             read[parameters.resolve(name)] = values if callable(values) else _by_lag(values, span)
         unknown = [x for x in read if x in data.flips and len(data.flips[x].arms) > 2]
         if unknown:
-            raise ValueError(
+            raise Refused(
                 f"effects must name an arm of {unknown[0]}: "
                 f"{show_all(c.term for c in parameters.curves)}."
             )
         if curve.weighted:
-            raise ValueError("An effect weighted by h has no planned total. Plan without h.")
+            raise Refused("An effect weighted by h has no planned total. Plan without h.")
         curve.total()
         if not (is_number(sd) and 0 <= sd < np.inf):
-            raise ValueError(f"effect_sd must be a number, 0 or more; got {show(sd)}.")
+            raise Refused(f"effect_sd must be a number, 0 or more; got {show(sd)}.")
         return cls(read, term, float(sd))
 
     def on_rows(self, data: ModelData, rows: pd.DataFrame) -> ByLag:
@@ -63,7 +63,7 @@ class AssumedEffects:
 
 def _by_lag(values: Any, span: int) -> FloatArray:
     if is_vector(values) and len(values) > span:
-        raise ValueError(
+        raise Refused(
             f"effects lists {len(values):,} lags, but the history has only {span:,} periods. Give "
             "the effect at lags 0, 1, ...; for one that changes over time, a function of the rows."
         )
@@ -72,7 +72,7 @@ def _by_lag(values: Any, span: int) -> FloatArray:
     except (TypeError, ValueError):
         array = np.array([np.nan])
     if array.ndim > 1 or not len(array) or not np.isfinite(array).all():
-        raise ValueError(f"effects must list the effect at lags 0, 1, ...; got {show(values)}.")
+        raise Refused(f"effects must list the effect at lags 0, 1, ...; got {show(values)}.")
     return array[:, None]
 
 
@@ -92,7 +92,7 @@ def _by_row(function: Any, rows: pd.DataFrame, order: Any) -> FloatArray:
     except (TypeError, ValueError):
         array = np.empty(0)
     if not len(array) or not np.isfinite(array).all():
-        raise ValueError(
+        raise Refused(
             f"The function in effects= must return a finite number for each of the {len(rows):,} "
             f"rows, or a list of such by lag; got {show(found)}."
         )

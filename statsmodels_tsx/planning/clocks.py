@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..arrays import IntArray
 from ..data.calendars import DAY, Clock
-from ..errors import show
+from ..errors import Refused, show
 from ..events.spans import as_dates, as_instants, cut
 from ..events.zones import read_zones
 
@@ -22,7 +22,7 @@ def local_ends(first: pd.Timestamp, last: pd.Timestamp, tz: Any) -> tuple[Any, A
     if first.tz is None:
         return first, last, tz
     if isinstance(tz, (Mapping, pd.Series)):
-        raise ValueError(
+        raise Refused(
             f"With a zone for each unit, start and end are times on each local clock. Write them "
             f"without a zone; got {first}."
         )
@@ -45,9 +45,9 @@ def open_windows(
     """Return the windows from `first` up to `last`, counted from each day's opening."""
     pair = [_time_of_day(x) for x in hours] if isinstance(hours, (tuple, list)) else []
     if len(pair) != 2 or pair[0] is None or pair[1] is None:
-        raise ValueError(f"open must look like ('06:00', '21:00'); got {show(hours)}.")
+        raise Refused(f"open must look like ('06:00', '21:00'); got {show(hours)}.")
     if clock.calendar == "month" or clock.step > (1 if clock.calendar == "business" else DAY):
-        raise ValueError(f"With open=, freq must be a day or less; got {clock.span(1)}.")
+        raise Refused(f"With open=, freq must be a day or less; got {clock.span(1)}.")
     since, until = (x.to_datetime64().astype("M8[us]").astype(np.int64) for x in (first, last))
     days = np.arange(since // DAY - 1, until // DAY + 1)  # Yesterday's hours may pass midnight.
     if clock.calendar == "business":
@@ -58,7 +58,7 @@ def open_windows(
         _, opens, closes = cut(opens, closes, None, clock, "freq")
     inside = (since <= opens) & (opens < until)
     if not inside.any():
-        raise ValueError(f"With open={show(hours)}, no window begins from {first} to {last}.")
+        raise Refused(f"With open={show(hours)}, no window begins from {first} to {last}.")
     return as_dates(opens[inside], None), as_dates(np.minimum(closes[inside], until), None)
 
 
@@ -67,7 +67,7 @@ def refuse_broken_blocks(starts: IntArray, ends: IntArray, size: int) -> None:
     closed = (starts[1:] - ends[:-1]) // (ends - starts).max()
     drawn, fitted = np.arange(len(starts)) // size, np.append(0, np.cumsum(1 + closed)) // size
     if ((np.diff(drawn) > 0) != (np.diff(fitted) > 0)).any():
-        raise ValueError(
+        raise Refused(
             f"Blocks of {size} windows do not fit into both the open and the closed hours. Choose "
             "a size that does, or balance each day with tsx.Stratified('day')."
         )
@@ -77,16 +77,16 @@ def in_zones(frame: pd.DataFrame, tz: Any) -> pd.DataFrame:
     """Return a schedule of local times with the instants at which its rows start and end."""
     if isinstance(tz, (Mapping, pd.Series)):
         if "unit" not in frame:
-            raise ValueError("tz gives a zone for each unit, so pass units= too.")
+            raise Refused("tz gives a zone for each unit, so pass units= too.")
         codes, units = pd.factorize(frame["unit"])
         for unit in units:
             if unit not in tz:
-                raise ValueError(f"tz has no zone for unit {show(unit)}. Add it.")
+                raise Refused(f"tz has no zone for unit {show(unit)}. Add it.")
         zones = np.array(read_zones([tz[unit] for unit in units], "tz"), dtype=object)[codes]
     else:
         zones = np.repeat(np.array(read_zones([tz], "tz"), dtype=object), len(frame))
     if "local_start" in frame or ("tz" in frame and (frame["tz"] != zones).any()):
-        raise ValueError("units has a column 'tz' or 'local_start', which the schedule makes.")
+        raise Refused("units has a column 'tz' or 'local_start', which the schedule makes.")
     # One column holds one zone.
     shown = zones[0] if len(set(zones)) == 1 else "UTC"
     ends = {

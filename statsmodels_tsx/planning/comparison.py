@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..data.calendars import DAY, Clock
 from ..data.table import is_vector
-from ..errors import show
+from ..errors import Refused, show
 from ..models.ols import caller_scope
 from .inputs import PlanInputs
 from .plan import Plan, Runs
@@ -103,13 +103,13 @@ def compare_plans(
     if "window" in options:
         raise TypeError("compare_plans takes windows=, a list, in place of window=.")
     if designs is not None and any(options.get(x) is not None for x in ("design", "p")):
-        raise ValueError("designs= takes the place of design= and p=. Pass only one of them.")
+        raise Refused("designs= takes the place of design= and p=. Pass only one of them.")
     given = {"formula": formulas, "window": windows, "design": designs}
     given |= {"n_periods": n_periods, "n_units": n_units}
     given = {k: x for k, x in given.items() if x is not None or k not in ("design", "n_units")}
     choices = [list(x) if is_vector(x) else [x] for x in given.values()]
     if not all(choices):
-        raise ValueError(
+        raise Refused(
             "formulas, windows, designs, n_periods and n_units must each hold one choice or more."
         )
     rows = []
@@ -119,9 +119,9 @@ def compare_plans(
         try:
             plan = Plan(inputs, effects, term, effect_sd, row["n_periods"], row.get("n_units"))
             found = plan.report(runs, plan.simulate(runs))
-        except ValueError as error:
+        except Refused as error:
             named = ", ".join(f"{key}={show(x)}" for key, x in row.items() if x is not None)
-            raise ValueError(f"The plan with {named} cannot be run. {error}") from error
+            raise Refused(f"The plan with {named} cannot be run. {error}") from error
         rows.append(row | {key: x for key, x in found.items() if key in (*row, *FIGURES)})
     table = pd.DataFrame(rows)
     table["window"] = pd.Series([row["window"] for row in rows], dtype=object)

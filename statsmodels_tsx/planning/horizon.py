@@ -13,7 +13,7 @@ from ..arrays import BoolArray, IntArray, first_rows, reciprocal, runs
 from ..data.calendars import DAY, MOST_PERIODS, Clock
 from ..data.windows import names_windows, window_length
 from ..effects.parameters import Estimand
-from ..errors import whole_number
+from ..errors import Refused, whole_number
 from ..formula.problem import Problem
 
 MOST_ROWS = MOST_PERIODS  # of a simulated experiment that is larger than its history
@@ -61,23 +61,23 @@ class Horizon:
         units = have if n_units is None else whole_number(n_units, "n_units", 1)
         rows = len(line) * max(periods, line.span) * units // (line.span * have)
         if rows > max(MOST_ROWS, len(line)) or (n_periods is not None and periods > MOST_PERIODS):
-            raise ValueError(
+            raise Refused(
                 f"n_periods={periods:,} with n_units={units:,} is too large to simulate: the most "
                 f"is {MOST_ROWS:,} periods or rows. Use fewer, or longer periods."
             )
         if periods > line.span and history.spec.depth and window is None and length > 1:
-            raise ValueError(
+            raise Refused(
                 "The design sets its own windows, so with lagged controls it cannot be planned "
                 "beyond its history. Give a longer history, or plan with window=."
             )
         if units != have and any(x.estimand is Estimand.SPILLOVER for x in data.parameters.curves):
-            raise ValueError(
+            raise Refused(
                 f"n_units={units} cannot be planned with spillover, since other units have other "
                 "neighbours. Give a history of the units that will take part."
             )
         for flip in (x.flip_id for x in data.flips.values() if units > have):
             if flip is not None and (line.unit != line.unit[first_rows(flip)][flip]).any():
-                raise ValueError(
+                raise Refused(
                     f"n_units={units} is more than the history's {have}, and the design does not "
                     "say which flips the new units would share. Reduce the history to one unit "
                     "for each cluster."

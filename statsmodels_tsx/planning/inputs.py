@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from ..data.table import as_frame
-from ..errors import flag, show
+from ..errors import Refused, flag, show
 from ..estimation.cov_types import CovOptions
 from ..estimation.fit import Procedure
 from ..estimation.ols import LeastSquares
@@ -50,7 +50,7 @@ class PlanInputs:
         treatments = find_treatments(parsed, scope)
         for name in treatments:
             if name not in parsed.variables:
-                raise ValueError(
+                raise Refused(
                     f"The treatment {show(name)} is an expression, but planning draws it. Give it "
                     "a plain name, as in lags(Z, 4)."
                 )

@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import FloatArray, IntArray, pair_codes
 from ..designs.assignment import Assignment
 from ..effects.model_data import ModelData
+from ..errors import Refused
 from ..estimation.fit import Procedure
 
 NEGLIGIBLE = 0.01  # a share of the noise that is not worth making an event into a fraction
@@ -69,7 +70,7 @@ class Copies:
         size, alike = np.bincount(group), pair_codes(group, self.sources[data.positions[first]])
         have = np.sum(size - np.bincount(group, np.bincount(alike)[alike]) / size)
         if have < 0.5 < np.sum(size - 1):
-            raise ValueError(
+            raise Refused(
                 "The history holds each of the design's strata only once, so it cannot show their "
                 "noise. Give a history that holds each twice, or plan with larger strata."
             )

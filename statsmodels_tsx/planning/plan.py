@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import fraction, warn, whole_number
+from ..errors import Refused, fraction, warn, whole_number
 from ..inference.batches import cut, number_draws, root_seed, run_tasks
 from .assumed import AssumedEffects
 from .inputs import PlanInputs
@@ -29,7 +29,7 @@ class Runs:
     def target(self, power: Any, total: float) -> float:
         """Return the power that a search is to reach, if it can be."""
         if not self.alpha < fraction(power, "power") or not total:
-            raise ValueError(
+            raise Refused(
                 f"The search needs power={power} above alpha={self.alpha}, and effects whose sum "
                 f"is not 0; it is {total:g}."
             )
@@ -51,18 +51,18 @@ class Plan:
         self.stage = Stage.of(inputs, n_periods, n_units)
         self.horizon, data = self.stage.horizon, self.stage.horizon.history.data
         if data.outcome.min() == data.outcome.max():
-            raise ValueError(
+            raise Refused(
                 f"The history of {data.parameters.outcome} never varies. Check its column."
             )
         if inputs.relative and not data.outcome.mean() > 0:
-            raise ValueError(
+            raise Refused(
                 f"relative=True needs an outcome whose mean is positive; that of "
                 f"{data.parameters.outcome} is {data.outcome.mean():.3g}. "
                 "Give effects in its units."
             )
         self.assumed = AssumedEffects.of(data, effects, term, effect_sd)
         if self.assumed.sd and self.horizon.n_units < 2:
-            raise ValueError(
+            raise Refused(
                 "effect_sd is the spread between units, but there is one. Pass unit= or n_units=."
             )
         self.simulator = self._simulator(np.random.default_rng(0))
@@ -85,7 +85,7 @@ class Plan:
             outcomes.relative and scales[0] * outcomes.total <= -1
         ):
             rate = outcomes.event_rate
-            raise ValueError(
+            raise Refused(
                 "These effects would remove the whole outcome. With relative=True, 0.02 means 2%."
                 if rate is None
                 else f"The outcome is 0 or 1, with a rate of {rate:.3g}, and these effects would "
@@ -95,7 +95,7 @@ class Plan:
         work = functools.partial(self._run, scales, runs.seed)
         trials = Trials.join(run_tasks(work, runs.tasks, runs.n_jobs))
         if not len(trials.df):
-            raise ValueError(_no_interval(1))
+            raise Refused(_no_interval(1))
         return trials
 
     def figures(self, runs: Runs, trials: Trials, scale: float = 1.0) -> dict[str, Any]:

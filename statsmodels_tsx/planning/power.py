@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import Refused
 from ..models.ols import caller_scope
 from .inputs import PlanInputs, uses_outcome
 from .plan import Plan, Runs
@@ -212,7 +213,7 @@ def _detectable(plan: Plan, runs: Runs, target: float) -> tuple[Trials, float]:
             break
         guess = min(scale, 4 * tried)
     if not scale < most:
-        raise ValueError(
+        raise Refused(
             f"No possible effect of this shape reaches power={target}: the experiment is too "
             "small, or the carryover that the formula leaves out grows with the effect. Use more "
             "periods, more lags or longer windows."

@@ -15,7 +15,7 @@ from ..arrays import first_rows
 from ..data.calendars import step_times
 from ..designs.base import Calendar, as_design, complete_grid, draw_labels
 from ..designs.fixed_count import Blocked
-from ..errors import generator, is_number, show
+from ..errors import Refused, generator, is_number, show
 from ..events.spans import (
     MOST_ROWS,
     read_length,
@@ -95,9 +95,9 @@ def schedule(
     """
     first, last = read_moment(start, "start"), read_moment(end, "end")
     if (first.tz is None) != (last.tz is None):
-        raise ValueError(f"start={first} and end={last} must both have a time zone, or neither.")
+        raise Refused(f"start={first} and end={last} must both have a time zone, or neither.")
     if last <= first:
-        raise ValueError(f"end={last} must come after start={first}.")
+        raise Refused(f"end={last} must come after start={first}.")
     last = last if last.tz is None else last.tz_convert(first.tz)
     if tz is not None or open is not None:
         first, last, tz = local_ends(first, last, tz)
@@ -117,7 +117,7 @@ def schedule(
     dated, columns = as_design(design)._on_calendar(partial(_calendar, starts, ends, units, tz))
     grid, flips = dated._plan(len(starts), units)
     if open is not None and grid.window_id is not None:
-        raise ValueError(f"{design!r} holds a flip for several periods, so it cannot take open=.")
+        raise Refused(f"{design!r} holds a flip for several periods, so it cannot take open=.")
     if open is not None and isinstance(design, Blocked):
         refuse_broken_blocks(starts.asi8, ends.asi8, flips.dependence_span)
     treatment = draw_labels(flips, generator(rng))
@@ -127,7 +127,7 @@ def schedule(
     frame = pd.DataFrame({"start": starts[grid.period[opens]], "end": ends[grid.period[closes]]})
     if units is not None:
         for name in {"start", "end", "Z", *columns} & set(grid.table.frame):
-            raise ValueError(f"units has a column {name!r}, which the schedule makes. Rename it.")
+            raise Refused(f"units has a column {name!r}, which the schedule makes. Rename it.")
         frame = frame.join(grid.table.frame.iloc[opens].reset_index(drop=True))
     frame["Z"] = treatment[opens]
     moments = np.broadcast_to(flips.moments, (len(flips.moments), len(grid)))[:, opens]

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from ..data.calendars import DAY, Clock
-from ..errors import one_of
+from ..errors import Refused, one_of
 from ..models.ols import caller_scope
 from .horizon import Horizon
 from .inputs import PlanInputs
@@ -83,7 +83,7 @@ def sample_size(
     runs, name = Runs(alpha, n_sims, rng, n_jobs), "n_" + one_of(vary, "vary", ["periods", "units"])
     sizes, tried = {"n_periods": n_periods, "n_units": n_units}, {}
     if sizes[name] is not None:
-        raise ValueError(f"vary={vary!r} searches for {name}. Leave {name}= out, or change vary=.")
+        raise Refused(f"vary={vary!r} searches for {name}. Leave {name}= out, or change vary=.")
 
     # Absorbed cells may be too many for the history, and not for a longer experiment.
     own = Plan(inputs.with_options(absorb=None), effects, term, 0.0, None, None)
@@ -134,7 +134,7 @@ def _least(
     while True:
         try:
             power = seen[size] = power_at(size)
-        except ValueError:
+        except Refused:
             # A size that is too small to fit has no power. Any other error outlasts some growth.
             if high is None and (seen or size >= min(16 * start, most)):
                 raise
@@ -148,7 +148,7 @@ def _least(
                 4 * n <= size and 1 < signal(x) > signal(power) / 1.15 for n, x in seen.items()
             )
             if stuck or size >= most or (seen and size * (signal(target) / hopeful) ** 2 > most):
-                raise ValueError(
+                raise Refused(
                     f"The power is {power:.2f} with {words(size)}, and "
                     + (
                         "has stopped rising"

@@ -14,6 +14,7 @@ from ..data.calendars import DAY, Clock
 from ..data.grid import Grid
 from ..data.table import is_vector
 from ..data.windows import names_windows
+from ..errors import Refused
 from ..formula.parse import parse
 from ..formula.sample import cross, read_absorb
 from .horizon import Horizon, Layout
@@ -197,7 +198,7 @@ class Stage:
         signs = None
         if horizon.ties_laps:
             if horizon.lap_length < 2 * horizon.window:
-                raise ValueError(
+                raise Refused(
                     "The design compares a unit's windows with each other, but the history holds "
                     "only one. Give a history of two windows or more."
                 )

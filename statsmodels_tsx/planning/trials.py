@@ -12,6 +12,7 @@ from scipy import special
 from ..arrays import FloatArray
 from ..effects.columns import Paths
 from ..effects.parameters import ImpulseResponse
+from ..errors import Refused
 from ..estimation.fit import Procedure
 from ..formula.problem import Problem
 from ..inference.batches import batch_size, cut
@@ -167,7 +168,7 @@ class Simulator:
         """Return the problem whose lags of the outcome hold the effects too."""
         inputs, name = self.experiment.inputs, self.problem.data.parameters.outcome
         if name not in inputs.history:
-            raise ValueError(
+            raise Refused(
                 f"The effects are added to {name}, but a control is made from its raw values. Make "
                 "that outcome a column of its own, and lag the column."
             )

@@ -12,7 +12,7 @@ from statsmodels.stats.contrast import ContrastResults
 
 from ..arrays import FloatArray
 from ..diagnostics.assignment import THRESHOLD, design_checks
-from ..errors import flag, show, show_all
+from ..errors import Refused, flag, show, show_all
 from ..estimation.distributions import sup_t_critical
 from ..estimation.fit import Procedure
 from ..formula.problem import Problem
@@ -296,7 +296,7 @@ class EffectResults(Saving):
         try:
             found = DesignInfo(list(names)).linear_constraint(r_matrix)
         except (PatsyError, ValueError) as error:
-            raise ValueError(
+            raise Refused(
                 f"The hypothesis {show(r_matrix)} cannot be read. The parameters are "
                 f"{show_all(names, 20)}.\n{error}"
             ) from None
@@ -338,7 +338,7 @@ class EffectResults(Saving):
         parameters, outcome = found.parameters, yname or scale.outcome
         names = parameters.names if xname is None else [str(name) for name in xname]
         if len(names) != len(parameters.names):
-            raise ValueError(f"xname must hold {len(parameters.names)} names; got {show(xname)}.")
+            raise Refused(f"xname must hold {len(parameters.names)} names; got {show(xname)}.")
         blocks = [effects_block(scale, outcome, names, alpha, joint_sentence(scale))]
         if len(parameters.controls) and not (slim or relative or isinstance(scale, Solved)):
             blocks.append(controls_block(parameters, found.fit, names, alpha))
@@ -390,7 +390,7 @@ class EffectResults(Saving):
         if over is None:
             return plot_lags(scale, cumulative, alpha, ax)
         if cumulative or not isinstance(over, str):
-            raise ValueError(
+            raise Refused(
                 f"over= takes one variable's name, and no cumulative=; got {show(over)} and "
                 f"cumulative={show(cumulative)}."
             )

@@ -10,7 +10,7 @@ import numpy as np
 from ..effects.columns import LagProduct
 from ..effects.model_data import ModelData
 from ..effects.parameters import ImpulseResponse, ParameterInfo, trace_curves
-from ..errors import show, show_all
+from ..errors import Refused, show, show_all
 from ..formula.moderators import Moderators
 from ..inference.scales import Scale, Solved, Sum
 from ..inference.totals import Estimate
@@ -83,7 +83,7 @@ def _other_arm(
     named = [name for name, label in others.items() if str(versus) in (name, label)]
     if curve.term not in arms or not named:
         choice = f"Choose among {show_all(others.values())}, or leave" if others else "Leave"
-        raise ValueError(
+        raise Refused(
             f"versus={show(versus)} is not another arm of {curve.treatment}. {choice} versus= out "
             "to compare with the control."
         )
@@ -98,7 +98,7 @@ def _other_arm(
         drawn = {x.curve: x.is_randomized for part in data.parts for x, _ in part.product}
         same = bool((drawn[curve.term] == drawn[other.term]).all())
     if not same:
-        raise ValueError(
+        raise Refused(
             f"{curve.term} and {other.term} were possible in different rows, so their effects are "
             "not comparable. Fit only the periods in which both could be drawn."
         )

@@ -14,6 +14,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from .._compat import refuse_anova
 from ..arrays import FloatArray
+from ..errors import Refused
 from ..estimation.distributions import studentize
 from ..estimation.ols import FitStatistics
 from ..formula.new_rows import build_new_rows
@@ -120,7 +121,7 @@ class StandardResults(EffectResults, OLSResults):
             return np.nan, np.nan  # The constant hides among dummies, as statsmodels has it.
         try:
             test = self.f_test(np.eye(len(self.params))[lead:])
-        except ValueError:
+        except Refused:
             return np.nan, np.nan
         return float(test.fvalue), float(test.pvalue)
 
@@ -137,7 +138,7 @@ class StandardResults(EffectResults, OLSResults):
     def conf_int(self, alpha: float = 0.05, cols: Any = None) -> FloatArray:
         """Return the ends of each parameter's 1 - `alpha` confidence interval."""
         if cols is not None:
-            raise ValueError("cols is not supported. Pick rows of the result with .loc or .iloc.")
+            raise Refused("cols is not supported. Pick rows of the result with .loc or .iloc.")
         half = self._state.fit.reference.critical(alpha) * self.bse
         return np.column_stack([self.params - half, self.params + half])
 
@@ -221,10 +222,10 @@ class StandardResults(EffectResults, OLSResults):
             return self.model.exog, problem.labels, levels
         if not transform:
             if problem.data.cells is not None:
-                raise ValueError("With absorb=, new rows need their cells. Use transform=True.")
+                raise Refused("With absorb=, new rows need their cells. Use transform=True.")
             rows = np.atleast_2d(np.asarray(exog, dtype=float))
             if rows.shape[1] != len(self.params):
-                raise ValueError(
+                raise Refused(
                     f"exog needs {len(self.params)} columns, like model.exog; got {rows.shape[1]}."
                 )
             return rows, getattr(exog, "index", None), 0.0
@@ -285,5 +286,5 @@ def _independent(rows: FloatArray, values: FloatArray) -> Any:
     if rank == len(rows):
         return slice(None)
     if not rank or np.linalg.matrix_rank(np.hstack([rows, values]) / scale) > rank:
-        raise ValueError("These restrictions are empty or contradict each other. Remove one.")
+        raise Refused("These restrictions are empty or contradict each other. Remove one.")
     return linalg.qr((rows / scale).T, pivoting=True)[2][:rank]

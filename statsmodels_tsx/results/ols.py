@@ -14,7 +14,7 @@ from statsmodels.regression.linear_model import RegressionResultsWrapper
 
 from .._compat import clear_cache, unwrap
 from ..arrays import FloatArray
-from ..errors import show_all
+from ..errors import Refused, show_all
 from ..inference.bias import bias_term
 from ..inference.inversion import randomization_interval
 from ..inference.scales import Solved
@@ -105,7 +105,7 @@ class DesignOLSResults(StandardResults):
         values = values[:, None] if values.ndim == 1 else values
         shapes = [(problem.data.n, len(names)), (problem.data.n, len(problem.data.parts))]
         if values.shape not in shapes or not np.isfinite(values).all():
-            raise ValueError(
+            raise Refused(
                 f"tau_t must hold a finite number for each of the {problem.data.n} fitted rows and "
                 f"each of {show_all(names)}; got shape {values.shape}."
             )

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import flag, warn
+from ..errors import Refused, flag, warn
 from ..estimation.fit import Procedure
 from ..estimation.ols import LeastSquares
 from ..estimation.scales import Scaled
@@ -32,7 +32,7 @@ def on_scale(state: ResultsState, relative: Any, per: Any, received: Any = None)
         return Scale(*effects, state.levels)
     for curve in info.curves:
         if curve.weighted:
-            raise ValueError(
+            raise Refused(
                 f"The effects of {curve.term} are weighted by h, so no baseline follows from them. "
                 "Fit without h for a relative or ratio effect."
             )
@@ -83,19 +83,19 @@ def _solve(source: Source, relative: bool, per: Any, received: Any, use_t: bool)
     data, estimator = procedure.data, procedure.estimator
     assert isinstance(estimator, Scaled)
     if received is not None and not procedure.covariance.batched:
-        raise ValueError(
+        raise Refused(
             f"received= does not work with cov_type={procedure.cov_type!r}. Use the default."
         )
     solution = estimator.solve(data, data.observed, [data.outcome_all_rows])
     if not solution.usable[0]:
         if received is not None:
-            raise ValueError(
+            raise Refused(
                 "No effect of the treatment in received= fits: assignment barely moves it, or an "
                 "arm has no events. Check that column, or leave received= out."
             )
         if relative:
             raise why_no_percentage(data)
-        raise ValueError("The divisor in per= is 0 throughout an arm. Check its column.")
+        raise Refused("The divisor in per= is 0 throughout an arm. Check its column.")
     fit = procedure.fit(solution, source.problem.frame.index, use_t)
     make: Any = Solved if received is None else functools.partial(AsReceived, solution=solution)
     return make(

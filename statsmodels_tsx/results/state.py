@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from ..effects.parameters import ParameterInfo
+from ..errors import Refused
 from ..estimation.base import Estimator
 from ..estimation.cov_types import CovOptions
 from ..estimation.fit import Fit, Procedure
@@ -45,7 +46,7 @@ class ResultsState:
     def need_source(self) -> Source:
         """Return the source, if the data has not been removed."""
         if self.source is None:
-            raise ValueError(NO_DATA)
+            raise Refused(NO_DATA)
         return self.source
 
     @cached_property

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..arrays import FloatArray
 from ..effects.parameters import ImpulseResponse, ParameterInfo
+from ..errors import Refused
 from ..estimation.distributions import Reference
 from ..estimation.fit import Fit
 from ..inference.scales import Scale, Sum
@@ -164,7 +165,7 @@ def joint_sentence(scale: Scale) -> str:
     """Return the test that all the effects are zero."""
     try:
         test = scale.reference.wald_test(scale.params, scale.cov, scale.reference.use_t)
-    except ValueError:
+    except Refused:
         return (
             "Joint test of no effect: too few flips for so many effects. Use randomization_test()."
         )

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 from ..arrays import BoolArray
-from ..errors import fraction, show_all, warn
+from ..errors import Refused, fraction, show_all, warn
 from ..estimation.cov_types import CovOptions
 from ..estimation.distributions import Reference, fieller_ends, studentize
 from ..inference.population import (
@@ -177,7 +177,7 @@ def _count_missing(units: UnitTotals, labels: pd.Index) -> list[str]:
     if lacking.any():
         why = f"For the first: {units.reasons[int(lacking.argmax())]}"
         if lacking.all():
-            raise ValueError(f"No unit can be fitted alone. {why}")
+            raise Refused(f"No unit can be fitted alone. {why}")
         notes.append(f"{some(lacking)} cannot be fitted alone, and are not in the mean. {why}")
         warn(notes[0])
     if (bare := np.isnan(units.df) & ~lacking).any():
