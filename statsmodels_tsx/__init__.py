@@ -7,7 +7,6 @@ from . import estimators, simulate
 from .analyses.lag_selection import select_lags
 from .analyses.monitor import monitor
 from .analyses.scorecard import scorecard
-from .analyses.scorecard_plot import plot_scorecard
 from .designs import (
     Adaptive,
     Balanced,
@@ -20,14 +19,13 @@ from .designs import (
 )
 from .errors import DesignWarning
 from .events import aggregate
+from .fit.effects import Estimate
 from .formula.transforms import expo, lag, lags, ztilde
-from .inference.totals import Estimate
 from .io import _restore as _restore
-from .models.ols import DesignOLS, ols
-from .planning.comparison import compare_plans
-from .planning.power import mde, power
+from .planning.power import compare_plans, mde, power, sample_size
 from .planning.schedule import schedule
-from .planning.size import sample_size
+from .plots import plot_scorecard
+from .results.model import DesignOLS, ols
 from .results.ols import DesignOLSResults
 
 __version__ = "0.1.0"

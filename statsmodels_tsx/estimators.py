@@ -5,12 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 from .errors import flag, fraction, whole_number
-from .estimation.regressions import LocalProjections, Marginal, Weighted
-from .estimation.trials import EMEE, WCLS
-from .estimation.weighting import HorvitzThompson, MethodOfMoments, Sustained
-from .models.alternative import EstimatorModel
-from .models.ols import caller_scope
-from .models.trials import TrialModel
+from .fit.regressions import LocalProjections, Marginal, Weighted
+from .fit.trials import EMEE, WCLS
+from .fit.weighting import HorvitzThompson, MethodOfMoments, Sustained
+from .results.model import EstimatorModel, TrialModel, caller_scope
 
 __all__ = [
     "emee",

@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose
 from support import assert_rate, experiment, past
 
 import statsmodels_tsx as tsx
-from statsmodels_tsx.designs.fixed_count import FixedCount
-from statsmodels_tsx.estimation.base import Estimator, needs_plain_lags
-from statsmodels_tsx.estimation.solution import Scores, Solution, stack
-from statsmodels_tsx.models.alternative import EstimatorModel
+from statsmodels_tsx.designs.grouped import FixedCount
+from statsmodels_tsx.fit.equation import Scores, Solution, stack
+from statsmodels_tsx.fit.regressions import Estimator, needs_plain_lags
+from statsmodels_tsx.results.model import EstimatorModel
 
 
 class TwosAndFours(FixedCount):

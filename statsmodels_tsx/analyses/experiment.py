@@ -12,8 +12,8 @@ import pandas as pd
 
 from ..arrays import IntArray
 from ..data.table import Table, is_vector
-from ..formula.arguments import Options
 from ..formula.build import build_problem
+from ..formula.inputs import Options
 from ..formula.parse import parse
 from ..formula.problem import Problem
 

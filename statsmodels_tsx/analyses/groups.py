@@ -15,13 +15,13 @@ from ..arrays import BoolArray, IntArray, pair_codes, runs
 from ..data.table import Table, as_frame
 from ..data.timeline import time_column
 from ..data.values import as_labels, distinct
-from ..effects.model_data import ModelData
-from ..effects.slicing import cut
 from ..errors import Refused, show
-from ..estimation.cov_types import COV_TYPES, CovOptions
+from ..fit.cov_types import COV_TYPES, CovOptions
+from ..fit.influence import default_bandwidth
 from ..formula.build import describe_parameters
 from ..formula.problem import Problem
-from ..linalg.kernel import default_bandwidth
+from ..terms.model_data import ModelData
+from ..terms.slicing import cut
 from .experiment import Experiment
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse, special
 
 from ..arrays import FloatArray, IntArray, as_positions, chunks, reciprocal
-from ..estimation.covariance import Covariance
-from ..estimation.fit import Procedure
+from ..fit.influence import Covariance
+from ..fit.run import Procedure
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ..errors import Refused
-from ..formula.arguments import Options
+from ..fit.projection import project
 from ..formula.build import build_problem
-from ..linalg.solve import project
-from ..models.ols import DesignOLS, caller_scope
+from ..formula.inputs import Options
+from ..results.model import DesignOLS, caller_scope
 
 
 @dataclass(frozen=True, eq=False, repr=False)

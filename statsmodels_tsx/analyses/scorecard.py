@@ -15,13 +15,13 @@ from ..arrays import FloatArray, IntArray
 from ..data.table import Table, as_frame
 from ..data.timeline import Timeline
 from ..errors import Refused, flag, fraction, one_of, show, warn
-from ..estimation.cov_types import CovOptions
-from ..estimation.ols import LeastSquares
-from ..formula.arguments import Options
+from ..fit.cov_types import CovOptions
+from ..fit.effects import Scale, Solved
+from ..fit.regressions import LeastSquares
 from ..formula.evaluate import Evaluator
+from ..formula.inputs import Options
 from ..formula.parse import parse, split_sides
-from ..inference.scales import Scale, Solved
-from ..models.ols import DesignOLS, caller_scope
+from ..results.model import DesignOLS, caller_scope
 from .groups import Grouped, read_groups
 from .heterogeneity import Total, heterogeneity_pvalue, influence
 from .warned import collecting

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..arrays import BoolArray, FloatArray, IntArray, Rows, as_positions, as_rows, lay_out
 from ..errors import Refused, show
-from .calendars import (
+from .calendar import (
     MOST_PERIODS,
     Clock,
     count_from_origin,
@@ -21,8 +21,7 @@ from .calendars import (
     snap_periods,
 )
 from .table import Table
-from .times import Times, is_dated, read_times
-from .values import as_labels, distinct, missing_cells
+from .values import Times, as_labels, distinct, is_dated, missing_cells, read_times
 
 LONGEST_LAG = 2**31
 

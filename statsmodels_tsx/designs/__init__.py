@@ -1,11 +1,9 @@
 """How treatment was drawn."""
 
 from .base import Design
-from .bernoulli import Adaptive, Bernoulli, RegularSwitchback
-from .continuous import Continuous
-from .fixed_count import Balanced, Blocked
+from .bernoulli import Adaptive, Bernoulli, Continuous, RegularSwitchback
+from .grouped import Balanced, Blocked, Stratified
 from .sequences import Sequences
-from .stratified import Stratified
 
 __all__ = [
     "Adaptive",

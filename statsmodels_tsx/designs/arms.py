@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array, BoolArray, FloatArray, collapse
-from ..data.grid import Grid
 from ..data.values import distinct, plain
+from ..data.windows import Grid
 from ..errors import Refused, as_code, is_number, show, show_all
 
 ON = ("1", "true", "on", "yes", "treatment")

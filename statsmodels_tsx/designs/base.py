@@ -1,24 +1,109 @@
-"""What every design does: draw a schedule, and bind itself to observed rows."""
+"""What every design does: draw a schedule, bind itself to rows, and state its facts there."""
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterable, Mapping, Sized
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, BoolArray, IntArray, first_rows
-from ..data.calendars import Clock
-from ..data.grid import Grid
-from ..data.table import Table
+from ..arrays import Array, BoolArray, FloatArray, IntArray, Rows, as_positions, first_rows, take
+from ..data.calendar import Clock
+from ..data.table import Table, is_vector
 from ..data.timeline import Timeline
+from ..data.values import as_labels
+from ..data.windows import Grid
 from ..errors import Refused, generator, is_number, show, whole_number
-from .assignment import Assignment, Pooling
+from .samplers import Groups, Sampler
+
+
+@dataclass(frozen=True, eq=False)
+class Assignment:
+    """One treatment under its design: what was drawn, from what, and how to draw it again."""
+
+    name: str
+    observed: Array  # each row's arm number or dose; 0 where it is missing
+    is_observed: BoolArray | None  # None if no treatment is missing
+    arms: tuple[Any, ...]  # labels, the control first; empty for a dose
+    moments: FloatArray  # each arm's probability, or the dose's mean and variance, by row
+    flip_id: IntArray | None  # each row's flip; None if each row has its own
+    sampler: Sampler | None  # None if the path cannot be redrawn
+    description: str
+    dependence_span: int  # how many consecutive flips of a unit are drawn together; 1 if none are
+    independent_units: bool  # False if units share flips or compete for them
+    adaptive: bool  # whether the probabilities followed the past
+
+    @property
+    def independent_in_time(self) -> bool:
+        """Whether the flips of a unit are independent of each other."""
+        return self.dependence_span == 1
+
+    @property
+    def groups(self) -> Groups | None:
+        """The groups of flips in which the number treated is fixed, if there are any."""
+        return self.sampler if isinstance(self.sampler, Groups) else None
+
+    def flips_at(self, rows: Rows) -> IntArray:
+        """Return the flip that covers each of these rows."""
+        return as_positions(rows) if self.flip_id is None else self.flip_id[rows]
+
+    def correlation(self, rows: Rows, others: Rows) -> FloatArray:
+        """Return the correlation of the treatments in two lists of rows, pair by pair."""
+        a, b = self.flips_at(rows), self.flips_at(others)
+        return np.where(
+            a == b, 1.0, 0.0 if self.sampler is None else self.sampler.correlation(a, b)
+        )
+
+    def spread(self, draws: Array) -> Array:
+        """Return paths of flips as paths of rows."""
+        return draws if self.flip_id is None else draws.take(self.flip_id, axis=-1)
+
+    def mean(self, arm: int = 1) -> FloatArray:
+        """Return the expectation of the dose, or of being in this arm."""
+        return np.asarray(self.moments[arm if self.arms else 0])
+
+    def variance(self, arm: int = 1) -> FloatArray:
+        """Return the variance of the dose, or of being in this arm."""
+        return self.mean(arm) * (1 - self.mean(arm)) if self.arms else np.asarray(self.moments[1])
+
+    @cached_property
+    def randomized_rows(self) -> IntArray:
+        """One row for each flip that was seen and could have fallen otherwise."""
+        rows = np.arange(len(self.observed))
+        if self.is_observed is not None:
+            rows = rows[self.is_observed]
+        if self.flip_id is not None:
+            rows = rows[np.unique(self.flip_id[rows], return_index=True)[1]]
+        if self.arms and self.moments.max() == 1:
+            rows = rows[np.broadcast_to(take(self.moments.max(axis=0), rows) < 1, len(rows))]
+        return rows
+
+
+@dataclass(frozen=True, eq=False)
+class Pooling:
+    """How the design covariance sums scores, and counts its degrees of freedom.
+
+    The scores that are credited to one (cluster, position) are summed. Sums in different clusters
+    are independent; those in one cluster enter the kernel at their distance in positions.
+    """
+
+    cluster: IntArray  # by timeline row
+    position: IntArray
+    noun: str  # what the summary calls a position
+    length: int  # the flips of the longest unit, which set the default bandwidth; 0 for no kernel
+    stride: int  # the flips in a position
+    df_spent: int | None  # by the fit, out of the number of sums G; None for its rank
+    corrected: bool  # whether the sums are of whole groups, and take the factor G / (G - 1)
+    centred: bool = False  # whether they are of single flips, centred within the design's groups
+
 
 Observed = tuple[Array, BoolArray | None]
 # A schedule's rows, when each starts on the local clock, and which ones the clocks skip.
-Calendar = tuple[Grid, pd.DatetimeIndex, BoolArray]
+LocalRows = tuple[Grid, pd.DatetimeIndex, BoolArray]
 MOST_ROWS = 10**8  # of a schedule that is drawn
 
 
@@ -69,7 +154,7 @@ class Design:
         """Return the design with what it gives by unit tied to these units."""
         return self
 
-    def _on_calendar(self, rows: Callable[[], Calendar]) -> tuple[Design, dict[str, Array]]:
+    def _on_calendar(self, rows: Callable[[], LocalRows]) -> tuple[Design, dict[str, Array]]:
         """Return the design on a schedule's rows, and the columns that its fit will need."""
         return self, {}
 
@@ -208,3 +293,43 @@ def needs_panel(grid: Grid, what: str) -> None:
             f"{what} compares units within a period, but their rows do not line up. "
             "Pass time=, with freq= if the times are not on one grid."
         )
+
+
+class Clustered(Design):
+    """A design that takes ``cluster=``."""
+
+    _cluster: Any = None
+
+    def _with_arrays(self, change: Callable[[Any], Any]) -> Design:
+        design = copy.copy(self)
+        design._cluster = change(self._cluster) if is_vector(self._cluster) else self._cluster
+        return design
+
+    def _with_units(self, grid: Grid) -> Design:
+        design = copy.copy(self)
+        if is_vector(self._cluster) and len(self._cluster) == len(grid.line.units):
+            design._cluster = dict(zip(grid.line.units, self._cluster, strict=True))
+        return design
+
+    def _clusters(self, grid: Grid) -> IntArray:
+        needs_panel(grid, "cluster=")
+        if isinstance(self._cluster, Mapping):
+            by_unit = pd.Series([self._cluster.get(unit) for unit in grid.line.units])
+            values, what = by_unit.iloc[grid.unit], "cluster="
+        else:
+            values, what = grid.table.read(self._cluster, "cluster")
+            values = grid.sort(values)
+        codes = as_labels(values, what)[0]
+        if (codes < 0).any():
+            raise Refused(f"{what} is missing {grid.where(codes < 0)}. Give each unit a cluster.")
+        refuse_change(grid, grid.unit, codes, None, what, "unit", "Give each unit one cluster.")
+        return codes
+
+    def _verify(self, grid: Grid, flips: Assignment) -> None:
+        what = f"Treatment {show(flips.name)}"
+        if self._cluster is not None:
+            remedy = "Units of one cluster share each flip: check cluster=."
+            refuse_change(
+                grid, flips.flip_id, flips.observed, flips.is_observed, what, "cluster", remedy
+            )
+        super()._verify(grid, flips)

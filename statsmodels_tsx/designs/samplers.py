@@ -5,13 +5,14 @@ from __future__ import annotations
 import itertools
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, BoolArray, FloatArray, IntArray, pair_codes, take
+from ..arrays import Array, BoolArray, FloatArray, IntArray, pair_codes, reciprocal, sum_by, take
 from ..errors import Refused
 
 
@@ -222,3 +223,206 @@ class Doses(Sampler):
 
     def correlation(self, a: IntArray, b: IntArray) -> float:
         return 0.0
+
+
+def _count_law(size: int, p: FloatArray) -> tuple[IntArray, FloatArray]:
+    """Return the possible counts of the arms in one stratum, and their probabilities.
+
+    This is systematic sampling (Madow 1949). The arms share a line of length `size` in proportion
+    to p, and seat j takes the arm at j + u, for one uniform u. So each count is size times p,
+    rounded up or down, and is right on average.
+    """
+    edges = np.append(0, np.cumsum(p)) * size
+    cuts = np.unique(np.append(np.round(edges % 1, 9), 1))
+    middles = (cuts[1:] + cuts[:-1]) / 2
+    return np.diff(np.ceil(edges - middles[:, None])).astype(np.intp), np.diff(cuts)
+
+
+def _n_orders(counts: IntArray) -> int:
+    return math.prod(map(math.comb, np.cumsum(counts).tolist(), counts.tolist()))
+
+
+def _orders(counts: IntArray) -> Iterator[Array]:
+    """Yield every path with these counts of the arms."""
+    size = int(counts.sum())
+    if len(counts) == 1:
+        yield np.zeros(size, dtype=np.int16)
+        return
+    for rest in _orders(counts[1:]):
+        for seats in itertools.combinations(range(size), len(rest)):
+            path = np.zeros(size, dtype=np.int16)
+            path[list(seats)] = rest + 1
+            yield path
+
+
+@dataclass(frozen=True, eq=False)
+class Strata(Groups):
+    """Groups of flips whose counts are drawn first, and then shuffled."""
+
+    probabilities: FloatArray  # arms by groups
+
+    def _kind_of_group(self) -> IntArray:
+        return reduce(pair_codes, self.probabilities, self.size)
+
+    @cached_property
+    def laws(self) -> list[tuple[IntArray, IntArray, FloatArray]]:
+        """For each kind: its groups, the counts that they can have, and the chances of those."""
+        return [(x, *_count_law(size, self.probabilities[:, x[0]])) for size, x in self._kinds]
+
+    def draw(self, rng: np.random.Generator, batch: int) -> Array:
+        by_kind = []
+        for groups, counts, chances in self.laws:
+            arms = np.arange(counts.shape[1], dtype=np.int16)
+            in_order = np.array([np.repeat(arms, x) for x in counts])
+            chosen = rng.choice(len(counts), (batch, len(groups)), p=chances)
+            by_kind.append(rng.permuted(in_order[chosen], axis=-1))
+        return self._seen(by_kind)
+
+    @cached_property
+    def _covariances(self) -> FloatArray:
+        """By group and arms by arms: of two flips of other groups, of that group, and of one."""
+        n_arms = len(self.probabilities)
+        found = np.zeros((3, len(self.size), n_arms, n_arms))
+        for groups, counts, chances in self.laws:
+            size, p = self.size[groups[0]], self.probabilities[:, groups[0]]
+            own, surplus = np.diag(p) - np.outer(p, p), counts - size * p
+            of_counts = surplus.T * chances @ surplus
+            found[1, groups] = (of_counts - size * own) / max(size * (size - 1), 1)
+            found[2, groups] = own
+        return found
+
+    @property
+    def one_correlation(self) -> bool:
+        return len(self.probabilities) == 2
+
+    def covariance(self, a: IntArray, b: IntArray) -> FloatArray:
+        closeness = (self.group[a] == self.group[b]).astype(np.intp) + (a == b)
+        return np.asarray(self._covariances[closeness, self.group[a]])
+
+    @cached_property
+    def within(self) -> FloatArray:
+        """Of the contrast of arms that is least balanced, so that no variance is understated."""
+        found = np.zeros(len(self.size))
+        for groups, _, _ in self.laws:
+            pair, own = self._covariances[1:, groups[0], 1:, 1:]
+            found[groups] = np.linalg.eigvals(np.linalg.pinv(own) @ pair).real.max()
+        return found
+
+    def switched_off(self, old: IntArray, off: BoolArray) -> Sampler:
+        control = np.eye(len(self.probabilities), 1)
+        return self._with_off_group(
+            old, off, probabilities=np.hstack([self.probabilities, control])
+        )
+
+    @cached_property
+    def log_count(self) -> float:
+        return sum(len(x) * math.log(sum(map(_n_orders, counts))) for x, counts, _ in self.laws)
+
+    def paths(self, numbers: IntArray) -> tuple[Array, FloatArray]:
+        by_kind, chance = [], np.ones(len(numbers))
+        for groups, counts, chances in self.laws:
+            patterns = np.array([path for x in counts for path in _orders(x)])
+            each, ways = np.array([_n_orders(x) for x in counts]), len(patterns)
+            chosen = numbers[:, None] // ways ** np.arange(len(groups)) % ways
+            by_kind.append(patterns[chosen])
+            chance *= np.repeat(chances / each, each)[chosen].prod(axis=1)
+            numbers = numbers // ways ** len(groups)
+        return self._seen(by_kind), chance
+
+    def count(self, path: Array, flips: IntArray) -> IntArray:
+        """Return how many of these flips fell to each arm, by group."""
+        seen = np.zeros(self.probabilities.shape[::-1], dtype=np.intp)
+        np.add.at(seen, (self.group[flips], path), 1)
+        return seen
+
+    def probability(self, path: Array, flips: IntArray) -> float:
+        seen, total = self.count(path, flips), 1.0
+        for groups, counts, chances in self.laws:
+            for mine in seen[groups]:
+                total *= sum(
+                    chance * (_n_orders(x - mine) / _n_orders(x))
+                    for x, chance in zip(counts, chances, strict=True)
+                    if (x >= mine).all()
+                )
+        return total
+
+
+@dataclass(frozen=True, eq=False)
+class ListedPaths(Sampler):
+    """One draw from a list of paths for each unit."""
+
+    listed: IntArray  # arm numbers, paths by steps
+    chances: FloatArray  # by path
+    unit: IntArray  # by flip
+    step: IntArray
+    one_correlation = False
+
+    @cached_property
+    def _n_units(self) -> int:
+        return int(self.unit.max()) + 1
+
+    @cached_property
+    def means(self) -> FloatArray:
+        """Each arm's probability, arms by steps."""
+        arms = range(self.listed.max() + 1)
+        sums = np.array([self.chances @ (self.listed == arm) for arm in arms])
+        return np.asarray(sums / sums.sum(axis=0))  # so that a certain arm has exactly 1
+
+    @cached_property
+    def _centred(self) -> FloatArray:
+        """Steps by arms by paths, scaled so that inner products are covariances."""
+        is_arm = self.listed.T[:, None] == np.arange(len(self.means))[:, None]
+        return np.asarray((is_arm - self.means.T[..., None]) * np.sqrt(self.chances))
+
+    @cached_property
+    def _standard(self) -> FloatArray:
+        return self._centred * reciprocal(np.linalg.norm(self._centred, axis=-1, keepdims=True))
+
+    def _products(self, values: FloatArray, a: IntArray, b: IntArray) -> FloatArray:
+        pairs = self.step[a] * len(values) + self.step[b]
+        distinct, at = np.unique(pairs, return_inverse=True)
+        products = np.array(
+            [values[x // len(values)] @ values[x % len(values)].T for x in distinct]
+        )
+        same_unit = (self.unit[a] == self.unit[b])[..., None, None]
+        return np.asarray(products[at.reshape(pairs.shape)] * same_unit)
+
+    def covariance(self, a: IntArray, b: IntArray) -> FloatArray:
+        return self._products(self._centred, a, b)
+
+    def correlation(self, a: IntArray, b: IntArray) -> FloatArray:
+        """Return the mean over the arms, which for two arms is that of either."""
+        return np.asarray(self._products(self._standard, a, b).diagonal(0, -2, -1).mean(axis=-1))
+
+    @cached_property
+    def inflation(self) -> float:
+        return float(np.linalg.norm(self._standard, 2, axis=(0, 2)).max() ** 2)
+
+    def draw(self, rng: np.random.Generator, batch: int) -> Array:
+        chosen = rng.choice(len(self.chances), (batch, self._n_units), p=self.chances)
+        return np.asarray(self.listed[chosen[:, self.unit], self.step])
+
+    def switched_off(self, old: IntArray, off: BoolArray) -> Sampler:
+        return ListedPaths(
+            np.pad(self.listed, ((0, 0), (0, 1))),
+            self.chances,
+            self.unit[old],
+            np.where(off, self.listed.shape[1], self.step[old]),
+        )
+
+    @property
+    def log_count(self) -> float:
+        return self._n_units * math.log(len(self.chances))
+
+    def paths(self, numbers: IntArray) -> tuple[Array, FloatArray]:
+        ways = len(self.chances)
+        chosen = numbers[:, None] // ways ** np.arange(self._n_units) % ways
+        return self.listed[chosen[:, self.unit], self.step], self.chances[chosen].prod(axis=1)
+
+    def by_unit(self, path: Array, flips: IntArray) -> FloatArray:
+        """Return the probability that each unit's part of these flips falls as it did."""
+        misses = (self.listed[:, self.step[flips]] != path).astype(float)
+        return np.asarray(self.chances @ (sum_by(misses, self.unit[flips], self._n_units) == 0))
+
+    def probability(self, path: Array, flips: IntArray) -> float:
+        return float(self.by_unit(path, flips).prod())

@@ -3,118 +3,23 @@
 from __future__ import annotations
 
 import copy
-import math
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import (
-    Array,
-    BoolArray,
-    FloatArray,
-    IntArray,
-    collapse,
-    first_rows,
-    reciprocal,
-    sum_by,
-    take,
-)
-from ..data.grid import Grid
+from ..arrays import Array, BoolArray, FloatArray, collapse, first_rows, take
 from ..data.table import is_vector
 from ..data.values import plain
+from ..data.windows import Grid
 from ..errors import Refused, is_number, show
 from .arms import OFF, describe_probabilities, read_arms
-from .assignment import Assignment, Pooling
-from .base import Design, Observed
-from .samplers import Sampler
+from .base import Assignment, Design, Observed, Pooling
+from .samplers import ListedPaths
 
 # If all units follow one path, nothing tells the treatment from a trend that they share. Where that
 # is likelier than this, no 95% interval can keep its promise.
 ALL_ALIKE = 0.05
-
-
-@dataclass(frozen=True, eq=False)
-class ListedPaths(Sampler):
-    """One draw from a list of paths for each unit."""
-
-    listed: IntArray  # arm numbers, paths by steps
-    chances: FloatArray  # by path
-    unit: IntArray  # by flip
-    step: IntArray
-    one_correlation = False
-
-    @cached_property
-    def _n_units(self) -> int:
-        return int(self.unit.max()) + 1
-
-    @cached_property
-    def means(self) -> FloatArray:
-        """Each arm's probability, arms by steps."""
-        arms = range(self.listed.max() + 1)
-        sums = np.array([self.chances @ (self.listed == arm) for arm in arms])
-        return np.asarray(sums / sums.sum(axis=0))  # so that a certain arm has exactly 1
-
-    @cached_property
-    def _centred(self) -> FloatArray:
-        """Steps by arms by paths, scaled so that inner products are covariances."""
-        is_arm = self.listed.T[:, None] == np.arange(len(self.means))[:, None]
-        return np.asarray((is_arm - self.means.T[..., None]) * np.sqrt(self.chances))
-
-    @cached_property
-    def _standard(self) -> FloatArray:
-        return self._centred * reciprocal(np.linalg.norm(self._centred, axis=-1, keepdims=True))
-
-    def _products(self, values: FloatArray, a: IntArray, b: IntArray) -> FloatArray:
-        pairs = self.step[a] * len(values) + self.step[b]
-        distinct, at = np.unique(pairs, return_inverse=True)
-        products = np.array(
-            [values[x // len(values)] @ values[x % len(values)].T for x in distinct]
-        )
-        same_unit = (self.unit[a] == self.unit[b])[..., None, None]
-        return np.asarray(products[at.reshape(pairs.shape)] * same_unit)
-
-    def covariance(self, a: IntArray, b: IntArray) -> FloatArray:
-        return self._products(self._centred, a, b)
-
-    def correlation(self, a: IntArray, b: IntArray) -> FloatArray:
-        """Return the mean over the arms, which for two arms is that of either."""
-        return np.asarray(self._products(self._standard, a, b).diagonal(0, -2, -1).mean(axis=-1))
-
-    @cached_property
-    def inflation(self) -> float:
-        return float(np.linalg.norm(self._standard, 2, axis=(0, 2)).max() ** 2)
-
-    def draw(self, rng: np.random.Generator, batch: int) -> Array:
-        chosen = rng.choice(len(self.chances), (batch, self._n_units), p=self.chances)
-        return np.asarray(self.listed[chosen[:, self.unit], self.step])
-
-    def switched_off(self, old: IntArray, off: BoolArray) -> Sampler:
-        return ListedPaths(
-            np.pad(self.listed, ((0, 0), (0, 1))),
-            self.chances,
-            self.unit[old],
-            np.where(off, self.listed.shape[1], self.step[old]),
-        )
-
-    @property
-    def log_count(self) -> float:
-        return self._n_units * math.log(len(self.chances))
-
-    def paths(self, numbers: IntArray) -> tuple[Array, FloatArray]:
-        ways = len(self.chances)
-        chosen = numbers[:, None] // ways ** np.arange(self._n_units) % ways
-        return self.listed[chosen[:, self.unit], self.step], self.chances[chosen].prod(axis=1)
-
-    def by_unit(self, path: Array, flips: IntArray) -> FloatArray:
-        """Return the probability that each unit's part of these flips falls as it did."""
-        misses = (self.listed[:, self.step[flips]] != path).astype(float)
-        return np.asarray(self.chances @ (sum_by(misses, self.unit[flips], self._n_units) == 0))
-
-    def probability(self, path: Array, flips: IntArray) -> float:
-        return float(self.by_unit(path, flips).prod())
 
 
 class Sequences(Design):

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array
-from ..data.calendars import DAY
+from ..data.calendar import DAY
 from ..data.values import is_categorical
 
 

@@ -13,10 +13,9 @@ import numpy as np
 import pandas as pd
 from narwhals.exceptions import DuplicateError
 
-from ..data.calendars import DAY
+from ..data.calendar import DAY
 from ..data.table import as_frame
-from ..data.times import Times, read_times
-from ..data.values import missing_cells, plain
+from ..data.values import Times, missing_cells, plain, read_times
 from ..errors import Refused, show, show_all
 from .engines import fetch, pick, with_floats, with_micros
 from .zones import find_zone, known_zone

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import BoolArray, IntArray
-from ..data.calendars import read_duration
+from ..data.calendar import read_duration
 from ..errors import Refused, show
 from .rows import Rows
 from .spans import as_dates, as_instants, as_wall, one_period_later, read_length, read_moment

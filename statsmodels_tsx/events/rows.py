@@ -11,10 +11,9 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import BoolArray, IntArray
-from ..data.calendars import DAY, Clock, infer_periods
+from ..data.calendar import DAY, Clock, infer_periods
 from ..data.table import Table, as_frame
-from ..data.times import Times, is_dated, read_times
-from ..data.values import as_labels, is_text, missing_cells
+from ..data.values import Times, as_labels, is_dated, is_text, missing_cells, read_times
 from ..errors import Refused, show
 from .log import Log
 from .spans import as_dates, as_instants, as_wall, cut, on_anchor, one_period_later, read_length

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import BoolArray, IntArray
-from ..data.calendars import DAY, Clock, read_duration, step_times
+from ..data.calendar import DAY, Clock, read_duration, step_times
 from ..errors import Refused, is_number, show
 
 MOST_ROWS = 10_000_000

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.times import Times
+from ..data.values import Times
 from ..errors import Refused, show
 from .spans import as_wall
 

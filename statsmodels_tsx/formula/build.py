@@ -9,34 +9,24 @@ from typing import Any
 import numpy as np
 
 from ..arrays import BoolArray, Rows, runs
-from ..data.grid import Grid
 from ..data.table import Table, is_vector
 from ..data.timeline import Timeline, build_timeline
-from ..data.windows import add_windows, names_windows, window_length
+from ..data.windows import Grid, add_windows, names_windows, window_length
 from ..designs import Design
-from ..designs.assignment import Assignment
-from ..effects.columns import LaggedRows, LagProduct, RescaledBlock, group_parts
-from ..effects.model_data import Dropped, ModelData, Sample, lag_rows
-from ..effects.parameters import ParameterInfo, list_spans, trace_curves
+from ..designs.base import Assignment
 from ..errors import Refused, show
-from .arguments import Options
-from .coding import ColumnSpec, fill, specify_columns
-from .covariates import Labels, Numbers
+from ..terms.columns import LaggedRows, LagProduct, RescaledBlock, group_parts
+from ..terms.model_data import Dropped, ModelData, Sample, lag_rows
+from ..terms.parameters import ParameterInfo, list_spans, trace_curves
+from .coding import ColumnSpec, Labels, Numbers, fill, specify_columns
 from .evaluate import Evaluated, Evaluator
-from .gaps import windows_of
 from .history import read_adjustment
+from .inputs import Options
 from .parse import Formula, parse
 from .problem import ModelSpec, Problem
-from .right_side import RightSide, evaluate_terms
-from .sample import (
-    choose_rows,
-    cross,
-    drop_singletons,
-    read_absorb,
-    refuse_infinite,
-    treated_rows,
-)
-from .terms import EffectTerm
+from .right_side import RightSide, evaluate_terms, windows_of
+from .sample import choose_rows, cross, drop_singletons, read_absorb, refuse_infinite, treated_rows
+from .treatments import EffectTerm
 from .validate import check_covariates, check_distinct, check_no_skipped_lags, check_products
 
 

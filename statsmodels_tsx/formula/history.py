@@ -11,12 +11,12 @@ import pandas as pd
 from ..arrays import IntArray, as_positions, runs
 from ..data.table import Table, as_frame, is_vector
 from ..data.timeline import Timeline, build_timeline, time_column
-from ..data.times import read_times
-from ..effects.adjustment import PARTS, Adjustment, History
+from ..data.values import read_times
 from ..errors import Refused, one_of, show, show_all
-from .arguments import Options
-from .covariates import Numbers
+from ..terms.adjustment import PARTS, Adjustment, History
+from .coding import Numbers
 from .evaluate import Evaluator
+from .inputs import Options
 from .parse import Factor
 
 # Older history says more of how things have changed than of how they are.

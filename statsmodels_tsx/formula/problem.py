@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import FloatArray, IntArray
-from ..data.grid import Grid
 from ..data.table import Table, is_vector
 from ..data.values import as_labels, as_numbers
+from ..data.windows import Grid
 from ..designs.arms import read_arms
-from ..effects.columns import Paths
-from ..effects.model_data import ModelData
 from ..errors import Refused, as_code, show, show_all
+from ..terms.columns import Paths
+from ..terms.model_data import ModelData
 from .coding import ColumnSpec
 
 

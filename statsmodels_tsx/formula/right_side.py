@@ -8,24 +8,61 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import BoolArray, IntArray, Rows
-from ..data.grid import Grid
+from ..arrays import BoolArray, IntArray, Rows, first_rows, pair_codes, take
+from ..data.windows import Grid
 from ..designs import Design
-from ..designs.assignment import Assignment
-from ..effects.columns import LagProduct, Product
+from ..designs.base import Assignment
 from ..errors import Refused, show
-from .binding import bind_observed, without_redraws
-from .coding import ColumnSpec, expand, fill
-from .covariates import Covariate
+from ..terms.columns import LagProduct, Product
+from .coding import ColumnSpec, Covariate, Labels, expand, fill
 from .evaluate import Evaluated, Evaluator
-from .gaps import blank_out, switch_off
 from .parse import Formula
-from .sample import (
-    rows_with_lags,
-    treated_rows,
-)
-from .terms import EffectTerm
-from .treatments import Normalizer
+from .sample import rows_with_lags, treated_rows
+from .treatments import EffectTerm, Normalizer, bind_observed, without_redraws
+
+
+def _set_apart(codes: IntArray, absent: BoolArray) -> IntArray:
+    """Return the codes renumbered so that each absent row has one of its own."""
+    return pair_codes(codes, np.where(absent, np.arange(len(codes)), len(codes)))
+
+
+def windows_of(grid: Grid) -> IntArray | None:
+    """Return each row's window. An absent period holds no flip, so it shares no window."""
+    if grid.window_id is None or grid.line.absent is None:
+        return grid.window_id
+    return _set_apart(grid.window_id, grid.line.absent)
+
+
+def blank_out(value: Covariate, source: IntArray, absent: BoolArray) -> Covariate:
+    """Return a variable on the filled timeline, missing in the absent periods."""
+    if isinstance(value, Labels):
+        return replace(value, codes=np.where(absent, -1, value.codes[source]))
+    return replace(value, values=np.where(absent, np.nan, value.values[:, source]))
+
+
+def switch_off(flips: Assignment, source: IntArray, absent: BoolArray) -> Assignment:
+    """Return a treatment on the filled timeline, in its control arm in the absent periods."""
+    if not flips.arms:
+        raise Refused(
+            f"gaps='off' needs arms, but {show(flips.name)} is a dose, which has no 'off'. Leave "
+            "gaps= out."
+        )
+    control = np.eye(len(flips.arms))[:, :1]
+    flip_id = None if flips.flip_id is None else _set_apart(flips.flip_id[source], absent)
+    first = slice(None) if flip_id is None else first_rows(flip_id)
+    old, off = flips.flips_at(source[first]), absent[first]
+    sampler = flips.sampler and flips.sampler.switched_off(old, off)
+    if flips.sampler and not sampler:
+        raise Refused(f"gaps='off' does not work with this design ({flips.description}).")
+    return replace(
+        flips,
+        observed=flips.observed[source] * ~absent,
+        is_observed=None if flips.is_observed is None else flips.is_observed[source] | absent,
+        moments=np.where(absent, control, take(flips.moments, source)),
+        flip_id=flip_id,
+        sampler=sampler,
+        description=f"{flips.description}; off in absent periods",
+    )
 
 
 @dataclass(frozen=True, eq=False)

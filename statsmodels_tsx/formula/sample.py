@@ -9,16 +9,15 @@ from typing import Any
 import numpy as np
 
 from ..arrays import BoolArray, IntArray, Rows, as_positions, as_rows, first_rows, pair_codes
-from ..data.grid import Grid
 from ..data.table import Table, is_vector
 from ..data.timeline import Timeline
 from ..data.values import as_labels
-from ..designs.assignment import Assignment
-from ..effects.columns import Product
-from ..effects.model_data import Cells, Dropped, Sample
+from ..data.windows import Grid
+from ..designs.base import Assignment
 from ..errors import Refused, show
-from .coding import lags_by_ztilde
-from .covariates import Covariate, Labels, Numbers
+from ..terms.columns import Product
+from ..terms.model_data import Cells, Dropped, Sample
+from .coding import Covariate, Labels, Numbers, lags_by_ztilde
 
 
 def treated_rows(flips: Iterable[Assignment]) -> BoolArray | None:

@@ -17,14 +17,21 @@ import pandas as pd
 
 from .._compat import for_formulaic
 from ..arrays import IntArray
-from ..data.grid import Grid
 from ..data.table import Table
 from ..data.timeline import Timeline
 from ..data.values import EXACT_FLOATS, as_numbers
+from ..data.windows import Grid
 from ..errors import Refused, show, whole_number
 from .coding import expand, product_name
-from .terms import MOST_COLUMNS, EffectTerm, Request, lag_products, read_lag
-from .treatments import Normalizer, bind_treatments
+from .treatments import (
+    MOST_COLUMNS,
+    EffectTerm,
+    Normalizer,
+    Request,
+    bind_treatments,
+    lag_products,
+    read_lag,
+)
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 TRANSFORMS: dict[str, Callable[..., Any]] = {}

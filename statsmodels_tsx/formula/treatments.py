@@ -4,23 +4,95 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import BoolArray, FloatArray, IntArray, collapse, first_rows, pair_codes
-from ..data.grid import Grid
 from ..data.table import is_vector
-from ..data.timeline import Timeline
+from ..data.timeline import LONGEST_LAG, Timeline
+from ..data.values import distinct
+from ..data.windows import Grid, align_windows, refuse_coded_washout
 from ..designs import Bernoulli, Design
-from ..designs.assignment import Assignment
-from ..designs.base import needs_panel, refuse_change
-from ..designs.continuous import KnownMoments
-from ..effects.normalized import Arm, Exposure, NormalizedTreatment, Spillover
-from ..errors import Refused, show, show_all
-from .terms import Request
+from ..designs.base import Assignment, needs_panel, refuse_change
+from ..designs.bernoulli import KnownMoments
+from ..errors import Refused, is_number, show, show_all, whole_number
+from ..terms.normalized import Arm, Exposure, NormalizedTreatment, Spillover
+
+MOST_COLUMNS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The arguments of an effect transform: a treatment, and how to normalize it."""
+
+    values: Any
+    kind: str = "plain"  # or "exposure", "spillover"
+    p: Any = None
+    mean: Any = None
+    var: Any = None
+    h: Any = None
+    g: Any = None
+    width: int = 1
+    neighbors: Any = None
+    treatment: str = "Z"  # its name, as the formula spells it
+
+
+@dataclass(frozen=True, eq=False)
+class EffectTerm:
+    """Products of lags of one normalized treatment: (0,) is lag 0, and (0, 1) an interaction."""
+
+    request: Request
+    products: tuple[tuple[int, ...], ...]
+
+    def shifted(self, k: int) -> EffectTerm:
+        """Return the same term, k periods earlier."""
+        products = tuple(tuple(read_lag(lag + k) for lag in lags) for lags in self.products)
+        return EffectTerm(self.request, products)
+
+
+def read_lag(k: Any, what: str = "A lag") -> int:
+    """Return one lag."""
+    lag = whole_number(k, what)
+    if lag >= LONGEST_LAG:
+        raise Refused(f"{what} of {lag} periods is longer than any data. Use a smaller one.")
+    return lag
+
+
+def refuse_many_columns(count: int) -> None:
+    """Refuse a formula that would exhaust memory, before anything is allocated."""
+    if count > MOST_COLUMNS:
+        raise Refused(
+            f"The formula asks for more than {MOST_COLUMNS:,} effect columns. Use fewer lags, "
+            "a lower order, or longer periods."
+        )
+
+
+def _read_lags(K: Any) -> list[int]:
+    if is_number(K) or not is_vector(K):
+        last = whole_number(K, "The last lag")
+        refuse_many_columns(last + 1)
+        return list(range(last + 1))
+    refuse_many_columns(len(K))
+    listed = [read_lag(k) for k in K]
+    if not listed or len(set(listed)) < len(listed):
+        raise Refused(f"The lags must be distinct, and at least one; got {show(listed)}.")
+    return sorted(listed)
+
+
+def lag_products(K: Any, order: int) -> tuple[tuple[int, ...], ...]:
+    """Return each lag, then every product whose lags lie within `order` consecutive periods."""
+    listed = _read_lags(K)
+    near = {k: [j for j in listed if k < j < k + order] if order > 1 else [] for k in listed}
+    refuse_many_columns(sum(2 ** len(later) for later in near.values()))
+    return tuple(
+        (k, *rest)
+        for size in range(max(map(len, near.values())) + 1)
+        for k in listed
+        for rest in itertools.combinations(near[k], size)
+    )
 
 
 class _Undrawn:
@@ -213,3 +285,72 @@ def _read_neighbors(neighbors: Any, units: tuple[Any, ...]) -> list[list[int]]:
             )
         lists.append(sorted({code[x] for x in theirs}))
     return lists
+
+
+def _without_other_phases(request: Request, grid: Grid, law: Design, chosen: BoolArray) -> Request:
+    """Return the request with no treatment where, outside the subset, it is no arm at all."""
+    values = grid.table.align(request.values, f"Treatment {show(request.treatment)}")
+
+    def is_read(some: pd.Series) -> bool:
+        try:
+            law._read(some, request.treatment)
+        except Refused:
+            return False
+        return True
+
+    if is_read(values):
+        return request
+    codes = distinct(values, f"Treatment {show(request.treatment)}")[0]
+    found, first = np.unique(codes, return_index=True)
+    foreign = [x for x, row in zip(found, first, strict=True) if not is_read(values.iloc[[row]])]
+    return replace(request, values=values.astype(object).mask(np.isin(codes, foreign) & ~chosen))
+
+
+def bind_observed(
+    requests: list[Request],
+    grid: Grid,
+    design: Design | None,
+    window_length: int | None,
+    chosen: BoolArray | None,
+) -> tuple[Grid, Design | None, dict[str, Assignment]]:
+    """Return the rows and the design, aligned to the switches, and each treatment's flips."""
+    read, note = {}, ""
+    for i, request in enumerate(requests if chosen is not None or grid.window is not None else ()):
+        law, name = own_design(request) or design, request.treatment
+        if law is None or request.values is UNDRAWN:
+            continue
+        if chosen is not None:
+            requests[i] = request = _without_other_phases(request, grid, law, chosen)
+        if grid.window is not None:
+            values = grid.table.align(request.values, f"Treatment {show(name)}")
+            read[name] = law._read(grid.sort(values), name)
+    if read and window_length is not None:
+        grid, note = align_windows(grid, window_length, list(read.values()))
+    for name, (observed, known) in read.items():
+        refuse_coded_washout(grid, name, observed, known)
+    try:
+        flips = bind_treatments(requests, grid, design)
+    except Refused:
+        served = next((x for x in requests if own_design(x) is None), None)
+        if design is None or served is None or served.values is UNDRAWN:
+            raise
+        values = grid.table.align(served.values, f"Treatment {show(served.treatment)}")
+        design = design._aligned(grid, *design._read(grid.sort(values), served.treatment))
+        flips = bind_treatments(requests, grid, design)
+    if note:
+        flips = {k: replace(x, description=f"{x.description}; {note}") for k, x in flips.items()}
+    return grid, design, flips
+
+
+def without_redraws(flips: Assignment) -> Assignment:
+    """Return a treatment whose past is a control or moderator, with no way to redraw it.
+
+    A redrawn path would leave that column as it was, so a test on it would not be exact.
+    """
+    if flips.groups is not None:
+        raise Refused(
+            f"The past of {show(flips.name)} can be a control or moderator only if its flips are "
+            f"independent, but the design is {flips.description}. Remove that term."
+        )
+    words = f"{flips.description}; its own past is a control or moderator"
+    return replace(flips, sampler=None, description=words)

@@ -7,14 +7,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..designs.assignment import Assignment
-from ..effects.columns import Product
-from ..effects.normalized import NormalizedTreatment, Spillover
+from ..designs.base import Assignment
 from ..errors import Refused, as_code, show
+from ..terms.columns import Product
+from ..terms.normalized import NormalizedTreatment, Spillover
 from .coding import lags_by_ztilde, product_name
 from .evaluate import Evaluated
 from .parse import Formula
-from .terms import EffectTerm
+from .treatments import EffectTerm
 
 
 def _overlap(one: tuple[NormalizedTreatment, int], other: tuple[NormalizedTreatment, int]) -> bool:

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import FloatArray
-from ..effects.columns import LaggedRows, RescaledBlock, sum_moments
-from ..effects.model_data import ModelData
-from ..estimation.cov_types import newey_west
-from ..estimation.covariance import Covariance
+from ..fit.cov_types import newey_west
+from ..fit.influence import Covariance
+from ..terms.columns import LaggedRows, RescaledBlock, sum_moments
+from ..terms.model_data import ModelData
 
 
 def _responses(effect: RescaledBlock, lagged: LaggedRows, effects: list[FloatArray]) -> FloatArray:

@@ -1,19 +1,128 @@
-"""Randomization tests."""
+"""The randomization test, and the interval that inverts it."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import special
 
-from ..arrays import FloatArray, IntArray
-from ..effects.parameters import ParameterInfo
-from ..errors import Refused, one_of
-from ..estimation.fit import Procedure
+from ..arrays import BoolArray, FloatArray, IntArray, reciprocal
+from ..errors import Refused, fraction, one_of
+from ..fit.effects import Scale, Solved
+from ..fit.intervals import NO_INTERVAL, standard_errors, wald_statistic
+from ..fit.run import Procedure
+from ..fit.scale import Scaled
 from ..plots import draw_null_distribution
-from .redraws import redraw
-from .statistics import Refit, Score, Totals, Unstudentized, Wald, at_least, over_std_err
+from ..terms.columns import Paths, normalized_values
+from ..terms.model_data import ModelData
+from ..terms.parameters import ImpulseResponse, ParameterInfo
+from .redraws import Redraws, redraw
+
+TIES = 1e-9  # statistics closer than this, relatively, are equal
+
+
+@dataclass(frozen=True, eq=False)
+class Refit:
+    """The fit's own estimator and covariance, on outcomes that are held fixed."""
+
+    procedure: Procedure
+    outcomes: list[FloatArray]
+
+    def __call__(self, paths: Paths) -> tuple[FloatArray, FloatArray, BoolArray]:
+        solution, cov, usable = self.procedure.run(paths, self.outcomes)
+        # A path that fits the outcome exactly must count as extreme, not as rounding error.
+        first = np.arange(cov.shape[-1] // len(self.outcomes))
+        cov[:, first, first] += self._floor * np.abs(solution.bread[:, first]).max(axis=-1)
+        return solution.params, cov, usable
+
+    @cached_property
+    def _floor(self) -> float:
+        data = self.procedure.data
+        return 1e-20 * float(np.square(data.control_basis.net(self.outcomes[0][data.rows])).mean())
+
+
+@dataclass(frozen=True, eq=False)
+class Wald:
+    """The Wald statistic of some effect columns."""
+
+    refit: Refit
+    columns: IntArray
+
+    def __call__(self, paths: Paths) -> FloatArray:
+        (params, cov, usable), mine = self.refit(paths), self.columns
+        wald = wald_statistic(params[:, mine], cov[:, mine[:, None], mine])
+        return np.where(usable, wald, np.nan)[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Totals:
+    """Each outcome's total effect, and then their covariance, flattened."""
+
+    refit: Refit
+    weights: FloatArray
+
+    def __call__(self, paths: Paths) -> FloatArray:
+        params, cov, usable = self.refit(paths)
+        weights = np.kron(np.eye(len(self.refit.outcomes)), self.weights)
+        cov = (weights @ cov @ weights.T).reshape(len(cov), -1)
+        usable = usable & (cov[:, 0] >= 0)
+        return np.where(usable[:, None], np.hstack([params @ weights.T, cov]), np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class Unstudentized:
+    """Combinations of the effects, on the paths that have no variance.
+
+    A fit with a variance is compared only with others that have one, so a fit without one must be
+    compared only with its like, or the test would not be exact.
+    """
+
+    procedure: Procedure
+    weights: FloatArray
+
+    def __call__(self, paths: Paths) -> FloatArray:
+        solution, _, has_variance = self.procedure.run(
+            paths, [self.procedure.data.outcome_all_rows]
+        )
+        sums = solution.params @ self.weights.T
+        value = sums[:, 0] if len(self.weights) == 1 else np.linalg.norm(sums, axis=1)
+        return np.where(solution.usable & ~has_variance, value, np.nan)[:, None]
+
+
+class Score:
+    """The sum over the columns x of (sum x r)^2 / sum E[x^2] r^2, with r the net outcome."""
+
+    def __init__(self, data: ModelData, resid: FloatArray, columns: IntArray) -> None:
+        self.data, self.weights = data, {}
+        for i, part in enumerate(data.parts):
+            weights = part.moderators[np.isin(part.columns, columns)] * resid
+            if len(weights):
+                second = data.lagged.moments(part.product, part.product)[0]
+                scale = np.sqrt((second * weights**2).sum(axis=1, keepdims=True))
+                self.weights[i] = (weights * reciprocal(scale)).T
+
+    def __call__(self, paths: Paths) -> FloatArray:
+        data = self.data
+        value = normalized_values(data.blocks, paths).__getitem__
+        sums = [
+            data.lagged.multiply(data.parts[i].product, value) @ weights
+            for i, weights in self.weights.items()
+        ]
+        return np.asarray(np.square(np.hstack(sums)).sum(axis=1, keepdims=True))
+
+
+def at_least(values: FloatArray, observed: Any) -> BoolArray:
+    """Return which values reach the observed one, ties included."""
+    slack = TIES * np.clip(np.abs(observed), 1e-3, 1e300)
+    return np.asarray(values >= observed - slack)
+
+
+def over_std_err(top: FloatArray, variance: FloatArray) -> FloatArray:
+    """Return the estimates over their standard errors."""
+    return np.asarray(top / np.sqrt(np.maximum(variance, 1e-290)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -107,3 +216,109 @@ def randomization_test(
     exact = drawn.chances is not None
     error = 0.0 if exact else float(np.sqrt(pvalue * (1 - pvalue) / max(len(null), 1)))
     return RandomizationTest(float(observed), pvalue, null, error, exact, name, drawn.chances)
+
+
+# The skewness of an estimate above which its standard error misleads.
+SKEWED = 0.3
+
+
+def randomization_interval(
+    procedure: Procedure, scale: Scale, term: Any, alpha: float, *draws: Any
+) -> tuple[float, float]:
+    """Return the hull of the totals that the studentized test does not reject, or more."""
+    data, alpha, curve = procedure.data, fraction(alpha, "alpha"), scale.parameters.curve(term)
+    if curve.weighted:
+        raise Refused("An effect weighted by h cannot be taken out of the outcome. Use conf_int().")
+    if np.isnan(scale.cov).any():
+        raise Refused(NO_INTERVAL)
+    total = scale.total(curve)
+    received = data.received(curve.treatment, scale.given if isinstance(scale, Solved) else None)
+    weights, std_err = total.gradient, float(standard_errors(total.gradient, scale.cov))
+    outcomes = np.zeros((2, len(data.timeline)))
+    shift = _unit_shift(data, curve, weights) @ received * std_err
+    if not isinstance(scale, Solved):
+        outcomes[:, data.rows] = data.outcome - scale.params @ received, shift
+    elif not scale.relative:
+        outcomes[:, data.rows] = scale.untreated(curve.treatment), shift * scale.divisor
+    else:
+        # A further log ratio of -log(1 - d) takes the share d out of the treated rows. That is
+        # linear in d, so what is left is tested for a difference, in units of the baseline.
+        untreated = scale.untreated(curve.treatment) / total.baseline
+        outcomes[:, data.rows] = untreated, shift * untreated
+    if isinstance(procedure.estimator, Scaled):
+        linear = replace(procedure.estimator, relative=False, received={})
+        procedure = replace(procedure, estimator=linear)
+    function = Totals(Refit(procedure.for_redraws(outcomes[0]), list(outcomes)), weights)
+    size = 2 * data.n * len(scale.params)
+    drawn = redraw(data, procedure.estimator, [curve.treatment], function, size, *draws)
+    low, high = _accepted(drawn, alpha)
+    bound = _score_bound(drawn, std_err, alpha)
+    ends = np.array([min(low * std_err, bound), max(high * std_err, bound)])
+    if scale.relative:
+        with np.errstate(divide="ignore"):
+            return tuple((np.exp(total.value) / np.maximum(1 - ends, 0) - 1).tolist())
+    return tuple((total.value + ends).tolist())
+
+
+def _unit_shift(data: ModelData, curve: ImpulseResponse, weights: FloatArray) -> FloatArray:
+    """Return the change in the effects that raises the total by 1, in equal parts at every lag."""
+    change = np.zeros(len(weights))
+    for part in data.parts:
+        if len(part.product) == 1 and part.product[0][0].curve in curve.members:
+            # Of all the effects that its moderators allow, the one nearest to a constant.
+            constant = np.ones(part.moderators.shape[1])
+            slope = np.linalg.lstsq(part.moderators.T, constant, rcond=None)[0]
+            moves = weights[list(part.columns)] @ slope
+            if moves < 1e-8:
+                raise Refused(
+                    f"The total of {curve.term} is 0 by construction. Add its main effects."
+                )
+            change[list(part.columns)] = slope / (moves * len(curve.steps))
+    return change
+
+
+def _score_bound(drawn: Redraws, std_err: float, alpha: float) -> float:
+    """Return how far from a skewed estimate Wilson's interval reaches, on its long side.
+
+    A constant shift leaves the variance alone, but more events raise it. If the rare arm saw no
+    event, the shifts alone would end at 0 and rule out any rise.
+    """
+    if len(drawn.values) < 2:
+        return 0.0
+    moments = np.cov(drawn.values[:, [0, 2]].T, aweights=drawn.chances, ddof=0)
+    if abs(moments[0, 1]) <= SKEWED * moments[0, 0] ** 1.5:
+        return 0.0
+    z = -special.ndtri(alpha / 2)
+    half = z * z * moments[0, 1] / moments[0, 0] / 2
+    return float(half + np.sign(half) * np.hypot(half, z * std_err))
+
+
+def _accepted(drawn: Redraws, alpha: float) -> tuple[float, float]:
+    """Return the ends of the accepted shifts, in standard errors.
+
+    A shift is the tangent of an angle, so that one grid reaches from minus to plus infinity.
+    """
+
+    def statistic(values: FloatArray, angle: float) -> FloatArray:
+        a, b, aa, ab, _, bb = values.T
+        cos, sin = np.cos(angle), 4 * np.sin(angle)
+        return over_std_err(
+            np.abs(cos * a - sin * b), cos * cos * aa - 2 * cos * sin * ab + sin * sin * bb
+        )
+
+    def accepts(angle: float) -> bool:
+        extreme = at_least(statistic(drawn.values, angle), statistic(drawn.observed, angle))
+        return bool(drawn.pvalue(extreme) > alpha * (1 + TIES))
+
+    def end(sign: int) -> float:
+        angles = sign * np.linspace(np.pi / 2 - 1e-4, 0, 160)
+        first = next((i for i, angle in enumerate(angles) if accepts(angle)), len(angles) - 1)
+        if first == 0:
+            return sign * np.inf
+        outside, inside = angles[first - 1], angles[first]
+        for _ in range(34):
+            middle = (outside + inside) / 2
+            outside, inside = (outside, middle) if accepts(middle) else (middle, inside)
+        return float(4 * np.tan(inside))
+
+    return end(-1), end(1)

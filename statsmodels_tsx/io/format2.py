@@ -14,44 +14,43 @@ import pandas as pd
 from .. import designs
 from .._compat import unwrap
 from ..analyses.lag_selection import LagSelection
-from ..analyses.progress import Progress
-from ..data.calendars import Clock
+from ..analyses.monitor import Progress
+from ..data.calendar import Clock
 from ..data.timeline import Timeline
-from ..designs.assignment import Assignment, Pooling
-from ..designs.samplers import Coins, Doses, FixedCounts, Sampler
-from ..designs.sequences import ListedPaths
-from ..designs.stratified import Strata
-from ..effects.adjustment import Adjustment, History
-from ..effects.columns import LagProduct, group_parts
-from ..effects.model_data import Cells, Dropped, ModelData, Sample, lag_rows
-from ..effects.normalized import Arm, Exposure, NormalizedTreatment, Spillover
-from ..effects.parameters import Estimand, ImpulseResponse, LagWeights, ParameterInfo, Span
+from ..designs.base import Assignment, Pooling
+from ..designs.samplers import Coins, Doses, FixedCounts, ListedPaths, Sampler, Strata
 from ..errors import Refused
-from ..estimation.base import Estimator
-from ..estimation.cov_types import CovOptions
-from ..estimation.distributions import Reference
-from ..estimation.fit import Fit
-from ..estimation.ols import FitStatistics, LeastSquares
-from ..estimation.regressions import LocalProjections, Marginal, Weighted
-from ..estimation.trials import EMEE, WCLS, TrialEstimator
-from ..estimation.weighting import HorvitzThompson, MethodOfMoments, Sustained
+from ..fit.cov_types import CovOptions
+from ..fit.effects import Estimate, Levels
+from ..fit.intervals import Reference
+from ..fit.regressions import (
+    Estimator,
+    FitStatistics,
+    LeastSquares,
+    LocalProjections,
+    Marginal,
+    Weighted,
+)
+from ..fit.run import Fit
+from ..fit.trials import EMEE, WCLS, TrialEstimator
+from ..fit.weighting import HorvitzThompson, MethodOfMoments, Sustained
 from ..formula.build import describe_parameters
 from ..formula.coding import ColumnSpec, FactorColumn
 from ..formula.problem import ModelSpec, Problem
 from ..inference.randomization import RandomizationTest
-from ..inference.totals import Estimate, Levels
-from ..models.alternative import EstimatorModel
-from ..models.ols import DesignOLS
-from ..models.trials import TrialModel
-from ..planning.comparison import Comparison
-from ..planning.power import Detectable, Power
-from ..planning.size import SampleSize
-from ..results.alternative import EstimatorResults
-from ..results.lazy_data import LazyData
+from ..inference.units import UnitEffects
+from ..planning.power import Comparison, Detectable, Power, SampleSize
+from ..results.effects import EstimatorResults
+from ..results.inherited import LazyData
+from ..results.model import DesignOLS, EstimatorModel, TrialModel
 from ..results.ols import DesignOLSResults, DesignOLSResultsWrapper
-from ..results.report import Report
 from ..results.state import ResultsState, Source
-from ..results.units import UnitEffects
+from ..results.summary import Report
+from ..terms.adjustment import Adjustment, History
+from ..terms.columns import LagProduct, group_parts
+from ..terms.model_data import Cells, Dropped, ModelData, Sample, lag_rows
+from ..terms.normalized import Arm, Exposure, NormalizedTreatment, Spillover
+from ..terms.parameters import Estimand, ImpulseResponse, LagWeights, ParameterInfo, Span
 from .values import encode
 
 State = dict[str, Any]

@@ -9,7 +9,7 @@ from typing import Any
 from .. import estimators
 from ..analyses.lag_selection import select_lags
 from ..analyses.scorecard import scorecard
-from ..models.ols import DesignOLS
+from ..results.model import DesignOLS
 from ..results.ols import DesignOLSResults
 from ..results.render import Block, Summary, Summary2
 from . import format1, format2
@@ -32,6 +32,9 @@ _PATHS = {
     "formula.effects": "Effect Lagged Part",
     "formula.problem": "Blueprint Cells Problem Sample",
     "inference.reference": "Reference",
+    "inference.totals": "Estimate",
+    "models.ols": "DesignOLS",
+    "planning.comparison": "Comparison",
     "reading.calendars": "Clock",
     "reading.table": "Table",
     "regression.model": "DesignOLS",

@@ -12,9 +12,9 @@ import pandas as pd
 
 from ..arrays import FloatArray, first_rows, reciprocal
 from ..data.table import is_vector
-from ..effects.columns import Paths
-from ..effects.model_data import ModelData
 from ..errors import Refused, is_number, show, show_all
+from ..terms.columns import Paths
+from ..terms.model_data import ModelData
 
 # By treatment, arm or spillover: lags by timeline rows, or by one column if all rows are alike.
 ByLag = dict[str, FloatArray]

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from ..arrays import BoolArray, IntArray, first_rows, reciprocal, runs
-from ..data.calendars import DAY, MOST_PERIODS, Clock
+from ..data.calendar import DAY, MOST_PERIODS, Clock
 from ..data.windows import names_windows, window_length
-from ..effects.parameters import Estimand
 from ..errors import Refused, whole_number
 from ..formula.problem import Problem
+from ..terms.parameters import Estimand
 
 MOST_ROWS = MOST_PERIODS  # of a simulated experiment that is larger than its history
 

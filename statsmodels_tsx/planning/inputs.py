@@ -9,17 +9,16 @@ import pandas as pd
 
 from ..data.table import as_frame
 from ..errors import Refused, flag, show
-from ..estimation.cov_types import CovOptions
-from ..estimation.fit import Procedure
-from ..estimation.ols import LeastSquares
-from ..formula.arguments import Options
+from ..fit.cov_types import CovOptions
+from ..fit.regressions import LeastSquares
+from ..fit.run import Procedure
 from ..formula.build import build_problem
 from ..formula.evaluate import find_treatments
+from ..formula.inputs import Options
 from ..formula.parse import parse
 from ..formula.problem import Problem
 from ..formula.treatments import UNDRAWN
-from ..results.scales import scaled_procedure
-from ..results.state import Source
+from ..results.state import Source, scaled_procedure
 
 
 @dataclass(frozen=True, eq=False)

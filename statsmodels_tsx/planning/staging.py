@@ -9,18 +9,124 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import IntArray, as_positions, pair_codes
-from ..data.calendars import DAY, Clock
-from ..data.grid import Grid
+from ..arrays import FloatArray, IntArray, as_positions, first_rows, pair_codes
+from ..data.calendar import DAY, Clock
 from ..data.table import is_vector
-from ..data.windows import names_windows
+from ..data.windows import Grid, names_windows
+from ..designs.base import Assignment
 from ..errors import Refused
+from ..fit.run import Procedure
 from ..formula.parse import parse
 from ..formula.sample import cross, read_absorb
+from ..terms.model_data import ModelData
 from .horizon import Horizon, Layout
 from .inputs import PlanInputs
-from .labels import renew
-from .noise import Copies, noise
+
+
+def renew(values: pd.Series, layout: Layout, horizon: Horizon, is_unit: bool) -> pd.Series:
+    """Return a copied column as a larger experiment would have it.
+
+    Dates and the like run on from lap to lap, while the hour or the weekday recurs. A label that
+    belongs to one unit is new in each copy of that unit.
+    """
+    if len(values) != len(layout.lap) or values.dtype.kind == "b":
+        return values
+    if values.dtype.kind == "f" and (values % 1 != 0).any():
+        return values
+    clock, first = horizon.history.data.timeline.clock, (layout.lap == 0) & (layout.twin == 0)
+    codes = pd.factorize(values)[0][first] + 1
+    unit, period, suffix = layout.unit[first], layout.period[first], 0 * layout.lap
+    pairs = pair_codes(unit, codes)
+    if layout.lap.any() and 2 * _longest(pairs, period) <= _longest(pair_codes(unit, unit), period):
+        if values.dtype.kind in "iuf":
+            known = values[first].to_numpy(float, na_value=np.nan)
+            if (np.diff(known) >= 0)[np.diff(unit) == 0].all():
+                values = values + layout.lap * int(np.ptp(known) + 1)
+        elif values.dtype.kind == "M" and clock.calendar in ("wall", "elapsed"):
+            values = values + pd.to_timedelta(layout.lap * horizon.lap_length * clock.step, "us")
+        else:
+            suffix = layout.lap
+    own = is_unit or (unit[-1] > unit[0] and pairs.max() + 1 == len(np.unique(codes)))
+    if layout.twin.any() and own and (is_unit or values.dtype.kind != "M"):
+        suffix = suffix * (layout.twin.max() + 1) + layout.twin
+    if not suffix.any():
+        return values
+    return pd.Series(pair_codes(pd.factorize(values)[0] + 1, suffix), dtype="category").where(
+        values.notna()
+    )
+
+
+def _longest(codes: IntArray, period: IntArray) -> int:
+    """Return the most periods from the first row of a code to its last."""
+    return int((period - period[first_rows(codes)][codes]).max()) + 1
+
+
+NEGLIGIBLE = 0.01  # a share of the noise that is not worth making an event into a fraction
+
+
+def noise(procedure: Procedure) -> tuple[FloatArray, int]:
+    """Return the outcome net of the controls alone, and its degrees of freedom."""
+    data, estimator = procedure.data, procedure.estimator
+    free = data.n - estimator.rank(data) + len(data.parameters.effects)
+    return estimator.null_residuals(
+        replace(data, adjustment=None) if data.adjustment else data
+    ), free
+
+
+@dataclass(frozen=True, eq=False)
+class Copies:
+    """For each row of an experiment: the history's row that it copies, and that row's noise."""
+
+    sources: IntArray
+    variances: FloatArray
+    signs: FloatArray | None  # at random by unit and lap, if the flips repeat a pattern
+
+    def lost_noise(self, procedure: Procedure, treatment: str) -> FloatArray:
+        """Return by timeline row what brings the residuals back to the variance of new rows."""
+        data, (resid, free) = procedure.data, noise(procedure)
+        have, wanted = resid @ resid / free, self.variances[data.positions]
+        factor = np.sqrt(np.nanmean(wanted) / have) if have and np.isfinite(wanted).any() else 1.0
+        lost = np.zeros(len(data.timeline))
+        if abs(factor - 1) > NEGLIGIBLE:
+            lost[data.rows] = (factor - 1) * resid
+        if data.flips[treatment].groups is not None:
+            departures, within = self._within_groups(data, data.flips[treatment], resid)
+            if within - max(factor, 1) > NEGLIGIBLE:
+                lost[data.rows] += (within - factor) * departures
+        if self.signs is not None:
+            # A pattern of flips would meet the same noise in every lap, and never average it out.
+            # What units or periods share does recur, so only the rest changes sign.
+            own = resid + lost[data.rows]
+            for labels in (data.timeline.unit, data.timeline.period):
+                codes = np.unique(labels[data.rows], return_inverse=True)[1]
+                own = own - (np.bincount(codes, own) / np.bincount(codes))[codes]
+            lost[data.rows] += (self.signs[data.positions] - 1) * own
+        return lost
+
+    def _within_groups(
+        self, data: ModelData, flips: Assignment, resid: FloatArray
+    ) -> tuple[FloatArray, float]:
+        """Return how far each row's flip lies from its group's mean, and the factor that is due.
+
+        If a group's m flips are c_1, c_2, ... copies of independent ones, their sum of squares
+        has m - sum c^2 / m degrees of freedom, and not m - 1.
+        """
+        assert flips.groups is not None
+        ids, first, flip = np.unique(
+            flips.flips_at(data.rows), return_index=True, return_inverse=True
+        )
+        group = np.unique(flips.groups.group[ids], return_inverse=True)[1]
+        size, alike = np.bincount(group), pair_codes(group, self.sources[data.positions[first]])
+        have = np.sum(size - np.bincount(group, np.bincount(alike)[alike]) / size)
+        if have < 0.5 < np.sum(size - 1):
+            raise Refused(
+                "The history holds each of the design's strata only once, so it cannot show their "
+                "noise. Give a history that holds each twice, or plan with larger strata."
+            )
+        means = np.bincount(flip, resid) / np.bincount(flip)
+        departures = means - (np.bincount(group, means) / size)[group]
+        return departures[flip], float(np.sqrt(np.sum(size - 1) / max(have, 0.5)))
+
 
 BASELINE = "_baseline"  # the control that stands for adjust= among copies
 MERGED = "merged cells"  # the column that stands for absorbed cells which the history holds once

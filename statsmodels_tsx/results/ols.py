@@ -15,15 +15,14 @@ from statsmodels.regression.linear_model import RegressionResultsWrapper
 from .._compat import clear_cache, unwrap
 from ..arrays import FloatArray
 from ..errors import Refused, show_all
+from ..fit.effects import Solved
 from ..inference.bias import bias_term
-from ..inference.inversion import randomization_interval
-from ..inference.scales import Solved
-from .inherited import StandardResults
-from .lazy_data import LazyData
+from ..inference.randomization import randomization_interval
+from ..inference.units import UnitEffects, by_unit
+from .inherited import LazyData, StandardResults
 from .render import Summary2
-from .saving import Saving
+from .state import Saving
 from .summary import parameter_frame
-from .units import UnitEffects, by_unit
 
 
 class DesignOLSResults(StandardResults):

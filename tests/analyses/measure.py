@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import stats
 
 import statsmodels_tsx as tsx
-from statsmodels_tsx.analyses.boundaries import mixture_bounds, relearnt, spending_bounds
+from statsmodels_tsx.analyses.looks import mixture_bounds, relearnt, spending_bounds
 
 
 def panel(rng, z, shock):

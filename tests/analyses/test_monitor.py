@@ -10,7 +10,7 @@ from scipy import stats
 from support import assert_rate, experiment, monte_carlo_error, past, quiet, words
 
 import statsmodels_tsx as tsx
-from statsmodels_tsx.analyses.boundaries import mixture_bounds, relearnt, spending_bounds
+from statsmodels_tsx.analyses.looks import mixture_bounds, relearnt, spending_bounds
 
 FORMULA = "Y ~ lags(Z, 1)"
 FIVE_LOOKS = [4.877, 3.357, 2.680, 2.290, 2.031]  # Lan and DeMets' bounds for equal looks

@@ -8,10 +8,9 @@ from hypothesis import strategies as st
 from support import assert_same_fit, experiment, quiet, words
 
 import statsmodels_tsx as tsx
-from statsmodels_tsx.data.grid import Grid
 from statsmodels_tsx.data.table import Table
 from statsmodels_tsx.data.timeline import build_timeline
-from statsmodels_tsx.data.windows import align_windows
+from statsmodels_tsx.data.windows import Grid, align_windows
 
 
 def held(length, n_windows=30, seed=0):

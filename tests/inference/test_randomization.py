@@ -10,7 +10,7 @@ from scipy import stats
 from support import all_paths, assert_rate, assert_uniform, experiment, past, quiet
 
 import statsmodels_tsx as tsx
-from statsmodels_tsx.inference import batches
+from statsmodels_tsx.inference import redraws as batches
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels_tsx.DesignWarning")
 

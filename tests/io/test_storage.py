@@ -22,9 +22,9 @@ from support import ROOT, assert_same_fit, experiment
 
 import statsmodels_tsx as tsx
 from statsmodels_tsx.designs.samplers import Coins
-from statsmodels_tsx.estimation.regressions import Marginal
+from statsmodels_tsx.fit.regressions import Marginal
 from statsmodels_tsx.io import VERSION, format2, legacy
-from statsmodels_tsx.models.alternative import EstimatorModel
+from statsmodels_tsx.results.model import EstimatorModel
 
 SAVED = Path(__file__).parent / "saved"
 

@@ -7,7 +7,7 @@ from studies import noise
 from support import quiet
 
 import statsmodels_tsx as tsx
-from statsmodels_tsx.planning import trials
+from statsmodels_tsx.planning import plan as trials
 
 FORMULA, OPTIONS = "Y ~ lags(Z, 0)", {"p": 0.5, "time": "t", "unit": "u", "adjust": "auto"}
 

@@ -7,7 +7,7 @@ from scipy import stats
 from support import monte_carlo_error, past, quiet
 
 import statsmodels_tsx as tsx
-from statsmodels_tsx.planning import trials
+from statsmodels_tsx.planning import plan as trials
 
 PANEL = {"time": "t", "unit": "u"}
 

@@ -1,0 +1,1 @@
+"""``adjust=``: taking out of the outcome a baseline that the flips cannot have moved."""

@@ -1,0 +1,355 @@
+"""A fit's warnings and notes: signs that its numbers cannot be trusted, or need care."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from ..arrays import FloatArray, as_positions, pair_codes, reciprocal, row_sum, take
+from ..data.values import plain
+from ..designs.arms import OFF
+from ..designs.base import Assignment
+from ..errors import as_code, show
+from ..fit.intervals import standard_errors, studentize
+from ..fit.regressions import Estimator, LeastSquares
+from ..fit.run import Fit, Procedure
+from ..formula.parse import parse
+from ..formula.problem import Problem
+from ..inference.randomization import SKEWED
+from ..terms.model_data import Dropped, ModelData
+from ..terms.parameters import Estimand, ParameterInfo
+from .design import design_checks, failures
+from .findings import THRESHOLD, Stage, normal_pvalue
+from .rows import lost_to_gaps, misread_order
+from .selection import Association, associate, covariates, lags_in_fit, moved_subset
+
+FEWEST_ROWS = 5  # for a mean whose error can be judged
+FEW_FLIPS = 20
+
+
+def find_warnings(
+    problem: Problem, procedure: Procedure, resid: FloatArray | None
+) -> tuple[str, ...]:
+    """Return the doubts that are raised at fit time."""
+    data, estimator = problem.data, procedure.estimator
+    checks = design_checks(data, resid if type(estimator) is LeastSquares else None)
+    order, levels = list(misread_order(problem)), list(short_runs(problem, estimator))
+    if order or levels:  # Either can put an effect at the wrong time, and is then the cause.
+        checks = [check for check in checks if check.stage is not Stage.TIMING]
+    found = [*order, *failures(checks), *lost_to_gaps(data), *levels]
+    found += [*uneven_cells(data), *_unseen_total(data), *_unbacked(procedure)]
+    for flips in data.flips.values():
+        if all(isinstance(arm, str) for arm in flips.arms):
+            found += control_not_first(flips)
+        found += () if estimator.weighs_by_variance else _rare_arm(data, flips)
+        found += () if resid is None else _skewed(data, flips, resid)
+        found += () if resid is None else _leading_unit(data, flips, resid)
+    return tuple(found)
+
+
+def _unseen_total(data: ModelData) -> Iterator[str]:
+    """Doubt a total that leaves out rows at another level, where a percentage is another amount."""
+    if not data.inverses:
+        return
+    seen, others = data.outcome[data.total_seen], data.outcome[~data.total_seen]
+    if not len(seen):
+        yield (
+            "In no row does the design let all the lags agree, so the total is right only if the "
+            "effects are the same at every time. Use fewer lags if carryover allows; next time, "
+            "use longer blocks or windows."
+        )
+    if min(len(seen), len(others)) < FEWEST_ROWS:
+        return
+    # Steps between neighbours measure the noise without the trend or the units' levels.
+    variance = sum(np.square(np.diff(x)).mean() / (2 * len(x)) for x in (seen, others))
+    gap, mean = seen.mean() - others.mean(), data.outcome.mean()
+    if abs(seen.mean() - mean) > 0.02 * abs(mean) and normal_pvalue(gap, variance, 0) < THRESHOLD:
+        yield (
+            f"The total leaves out {len(others):,} rows in which the design never lets all lags "
+            f"agree. {data.parameters.outcome} averages {others.mean():.3g} there and "
+            f"{seen.mean():.3g} in the rest, so the effect may differ too. Use fewer lags if "
+            "carryover allows; next time, use longer blocks or windows."
+        )
+
+
+def _unbacked(procedure: Procedure) -> Iterator[str]:
+    data, covariance, name = procedure.data, procedure.covariance, procedure.cov_type
+    if not covariance.backed:
+        yield (
+            f"The design does not back cov_type={name!r}, whose intervals may be too narrow. "
+            "Use the default."
+        )
+    elif name != "design":
+        slots = as_positions(covariance.slots.at(data.rows))
+        shared = [x.flip_id[data.rows] for x in data.flips.values() if x.flip_id is not None]
+        if any(pair_codes(flip, slots).max() >= len(np.unique(flip)) for flip in shared):
+            yield (
+                f"cov_type={name!r} does not pool the rows that share a flip, so its intervals may "
+                "be far too narrow. Use the default."
+            )
+
+
+def _rare_arm(data: ModelData, flips: Assignment) -> Iterator[str]:
+    if not flips.arms or flips.moments.shape[1] == 1:
+        return
+    rows = flips.randomized_rows
+    if data.sample.chosen is not None:
+        rows = rows[data.sample.chosen[rows]]
+    for arm in range(1, len(flips.arms)):
+        v = flips.variance(arm)[rows]
+        v = v[v > 0]
+        if len(v) and v.min() < v.max() * (1 - 1e-9):
+            effective = (1 / v).sum() ** 2 / ((1 - 3 * v) / v**3).sum()
+            if effective < min(FEW_FLIPS, len(v) / 2):
+                yield (
+                    f"A few periods with p near 0 or 1 carry most of the weight of {flips.name} "
+                    f"(like {effective:.0f} flips in all), so the intervals may be too narrow. Use "
+                    "tsx.estimators.wls, or leave those periods out with subset=."
+                )
+                return
+
+
+def _leading_unit(data: ModelData, flips: Assignment, resid: FloatArray) -> Iterator[str]:
+    """Doubt a short panel whose noise lies mostly in one unit, since only its flips then count."""
+    line, rows = data.timeline, flips.randomized_rows
+    if not flips.independent_units or len(rows) >= FEW_FLIPS * len(line.units):
+        return
+    unit, size = line.unit[data.rows], len(line.units)
+    means = np.bincount(unit, resid, size) * reciprocal(np.bincount(unit, minlength=size) * 1.0)
+    noise = np.bincount(unit, np.square(resid - means[unit]), size)
+    if noise.sum() <= 1e-20 * (data.outcome @ data.outcome):
+        return
+    share = noise / noise.sum()
+    effective = 1 / (share**2 / np.bincount(line.unit[rows], minlength=size).clip(1)).sum()
+    if effective < min(FEW_FLIPS, len(rows) / 3):
+        yield (
+            f"Unit {show(line.units[share.argmax()])} holds {share.max():.0%} of the noise, so the "
+            f"{len(rows):,} flips count like {effective:.0f}, and the intervals may be too narrow. "
+            "Collect more periods, or use a randomization test."
+        )
+
+
+def _skew(values: FloatArray) -> float:
+    centred = values - values.mean()
+    square = centred * centred
+    variance = square.mean()
+    return (
+        float((centred / np.sqrt(variance)) @ square / variance / len(values)) if variance else 0.0
+    )
+
+
+def _skewed(data: ModelData, flips: Assignment, resid: FloatArray) -> Iterator[str]:
+    if len(flips.arms) == flips.moments.size == 2 and flips.moments[0, 0] == 0.5:
+        return
+    if flips.arms:
+        pair = take(flips.moments, data.rows)
+        live = (pair[0] > 0) & (pair[1:] > 0)
+        off, on = (np.where(live, 1 / np.maximum(x, 1e-12), 0) for x in (pair[0], pair[1:]))
+        second = np.maximum((on + off).mean(axis=1), 1e-12)
+        lean = float(np.abs((on**2 - off**2).mean(axis=1) / second**1.5).max())
+    else:
+        lean = _skew(((flips.observed - flips.mean()) / flips.variance())[flips.randomized_rows])
+    if not lean or resid @ resid < 1e-20 * data.n * data.outcome.var():
+        return
+    if flips.flip_id is not None:
+        codes = flips.flip_id[data.rows]
+        resid = np.bincount(codes, resid)[np.bincount(codes) > 0]
+    if abs(lean * _skew(resid)) > SKEWED * np.sqrt(len(resid)):
+        remedy = "Use randomization_interval()" if flips.sampler else "Treat them as rough"
+        yield (
+            f"{data.parameters.outcome} is skewed (as rare events are) and {flips.name} is "
+            f"unbalanced, so the intervals may be too narrow. {remedy}."
+        )
+
+
+def control_not_first(flips: Assignment) -> Iterator[str]:
+    """Doubt the order of the arms, if one that reads as the control is not the first."""
+    off = [arm for arm in flips.arms if plain(arm) in OFF]
+    if off and off[0] != flips.arms[0]:
+        yield (
+            f"p lists {show(flips.arms[0])} first, so the effects compare with it, and not with "
+            f"{show(off[0])}. List the control first if that is not meant."
+        )
+
+
+MOST_ALONE = 0.05  # the share of rows that may be alone in their cell without a warning
+UNEVEN = 0.2  # the coefficient of variation of the rows' weights that draws one
+
+
+def short_runs(problem: Problem, estimator: Estimator) -> Iterator[str]:
+    """Doubt a level for each of many short runs of rows, which mixes later rows into earlier."""
+    data = problem.data
+    if (
+        data.adjustment is not None
+        and 4 * (units := len(data.arrangement.layout.present)) ** 2 > data.n > 4
+    ):
+        yield (
+            f"adjust= gives each of {units:,} units of about {data.n / units:.0f} rows its own "
+            "level, which biases the effects if carryover outlasts the last lag. If it may, use "
+            "more lags, or in place of adjust= control for the mean before the experiment."
+        )
+    for name, codes in data.groupings.items():
+        levels = int(codes.max()) + 1
+        if 4 * levels**2 <= data.n or 2 * (np.count_nonzero(codes[1:] != codes[:-1]) + 1) > data.n:
+            continue
+        if (
+            data.cells is not None
+            and codes is data.cells.codes
+            and "absorb" in problem.spec.unportable
+        ):
+            name = "absorb="
+        size = data.n / levels
+        seen = f"{name} gives each of {levels:,} runs of about {size:.0f} rows its own level"
+        if estimator.lookback[1] or _controls_for_earlier_outcome(problem):
+            yield (
+                f"{seen}. With an earlier outcome among the controls that biases the effects, even "
+                "without carryover, since a run's level holds outcomes that its flips moved. "
+                "Remove the levels, and keep the earlier outcome."
+            )
+        else:
+            yield (
+                f"{seen}, which biases the effects if carryover outlasts the last lag. In place of "
+                "the levels, control for the mean before the experiment, or for "
+                f"lag({as_code(data.parameters.outcome)}, {data.safe_outcome_lag})."
+            )
+
+
+def _controls_for_earlier_outcome(problem: Problem) -> bool:
+    formula = parse(problem.spec.formula)
+    outcome = {use.name for use in formula.factors[formula.outcome].uses}
+    outcome.add(problem.data.parameters.outcome)
+    return any(lag and name in outcome for name, lag in problem.spec.reads)
+
+
+def uneven_cells(data: ModelData) -> Iterator[str]:
+    """Doubt absorbed cells that weigh the rows unevenly: each counts 1 - 1 / its cell's size."""
+    if data.cells is None:
+        return
+    alone, sizes = data.sample.dropped.get(Dropped.ALONE, 0), np.bincount(data.cells.codes)
+    weights = 1 - 1 / sizes
+    mean, square = sizes @ weights / data.n, sizes @ np.square(weights) / data.n
+    if alone > MOST_ALONE * (data.n + alone):
+        yield (
+            f"{alone:,} of {data.n + alone:,} rows are alone in their absorbed cell, so the "
+            "effects leave them out and hold for the others only. Absorb fewer, larger cells."
+        )
+    elif square > (1 + UNEVEN**2) * mean**2:
+        yield (
+            f"The absorbed cells hold {sizes.min():,} to {sizes.max():,} rows, so the effects "
+            f"weigh a row in the smallest only {weights.min() / weights.max():.0%} as much as one "
+            "in the largest. Absorb fewer, larger cells."
+        )
+
+
+def find_notes(procedure: Procedure, parameters: ParameterInfo, fit: Fit) -> Iterator[str]:
+    """Yield the remarks that the summary adds to the warnings."""
+    data = procedure.data
+    yield from _short(data)
+    yield from _cut_off(parameters, fit)
+    yield from _moved_by_treatment(data)
+    yield from _about_design(data, parameters)
+    if (
+        len(data.timeline.units) > 1
+        and procedure.covariance.backed
+        and not procedure.covariance.for_population
+    ):
+        yield (
+            f"The intervals are for these {len(data.timeline.units):,} units, each row weighted "
+            "alike. For a population of units use cov_type='CR3'; for an effect on a ratio of "
+            "two sums, total_effect(per=...)."
+        )
+    for part in data.parts:
+        ztilde = part.product[0][0]
+        if ztilde.h is not None and len(part.product) == 1:
+            rows = data.lagged.source[part.newest]
+            mean = row_sum(take(ztilde.weight, rows), data.n)
+            mean /= row_sum(take(ztilde.is_randomized, rows), data.n)
+            if abs(mean - 1) > 0.02:
+                yield (
+                    f"The weights h average {mean:.3g}, so the effects of {ztilde.label} are "
+                    "that multiple of a weighted mean. Divide h by its mean to get the mean itself."
+                )
+                return
+
+
+def _short(data: ModelData) -> Iterator[str]:
+    flips = min(data.flips.values(), key=lambda x: len(x.randomized_rows))
+    count, lags = len(flips.randomized_rows), data.parameters.last_lag + 1
+    if data.n >= 10 * lags and count >= 20:
+        return
+    text = f"With {data.n:,} rows, {count:,} flips and {lags} lag(s), the intervals are rough."
+    remedies = ["use fewer lags"] * (lags > 1)
+    if flips.sampler is not None:
+        rows = flips.randomized_rows
+        floor = flips.sampler.probability(flips.observed[rows], flips.flips_at(rows))
+        # At even odds the mirror image of a path is as likely and as extreme.
+        floor *= 2 if len(flips.arms) == 2 and (flips.moments == 0.5).all() else 1
+        floor = max(floor, 1e-4)
+        remedies.append(
+            f"use randomization_test(), whose two-sided p-value cannot fall below {floor:.2g}"
+        )
+    advice = ", or ".join(remedies)
+    yield f"{text} {advice[0].upper()}{advice[1:]}." if advice else text
+
+
+def _cut_off(parameters: ParameterInfo, fit: Fit) -> Iterator[str]:
+    places = parameters.effects
+    for curve in parameters.curves:
+        step = curve.steps[-1]
+        error = standard_errors(step.weights, fit.cov[np.ix_(places, places)])
+        pvalue = fit.reference.pvalue(studentize(step.weights @ fit.params[places], error))
+        if step.first > 0 and pvalue < 0.01:
+            yield (
+                f"The last effect, {step.name}, is clearly not 0, so the total may miss later "
+                "carryover. Use more lags."
+            )
+
+
+def _moved_by_treatment(data: ModelData) -> Iterator[str]:
+    lags, safe = lags_in_fit(data), data.safe_outcome_lag
+
+    def noteworthy(
+        test: Callable[[list[tuple[Assignment, int]]], Association],
+    ) -> Association | None:
+        found = test(lags)
+        if found.pvalue >= 1e-3 or test([x for x in lags if x[1] == 0]).pvalue < THRESHOLD:
+            return None  # The second has drawn a warning.
+        return found
+
+    names, values = covariates(data)
+    if names and (found := noteworthy(partial(associate, data, data.rows, values))):
+        yield (
+            f"{names[found.variable]} goes with {found.flip}, so it may absorb part of the "
+            f"effect. Drop it, unless it was known {safe} period(s) earlier."
+        )
+    if data.sample.chosen is not None and (found := noteworthy(partial(moved_subset, data))):
+        yield (
+            f"Being in the subset goes with {found.flip}, so its rows may not be comparable. Drop "
+            f"subset=, or base it on what was known {safe} period(s) earlier."
+        )
+
+
+def _about_design(data: ModelData, parameters: ParameterInfo) -> Iterator[str]:
+    last, treatments = data.parameters.last_lag, data.flips.values()
+    additive = all(curve.estimand is not Estimand.SUSTAINED for curve in parameters.curves)
+    if additive and not data.independent_lags:
+        blocked = not all(flips.independent_in_time for flips in treatments)
+        why = "The flips of a block depend on each other" if blocked else "Rows share flips"
+        text = f"{why}, so the total is sure only if effects add up and end by lag {last}."
+        yield text + bool(last) * (
+            " A single lag's effect has its meaning only if the effect's shape is also the "
+            f"same throughout a {'block' if blocked else 'window'}."
+        )
+    if any(flips.adaptive for flips in treatments):
+        yield "Since p adapted, the later effects include the policy's own reaction to outcomes."
+    for flips in data.flips.values():
+        if not all(isinstance(arm, str) for arm in flips.arms):  # Labels get a warning.
+            yield from control_not_first(flips)
+    if not all(
+        data.lagged.multiply(x.product, lambda c: c.is_randomized).all() for x in data.parts
+    ):
+        yield "Effects are per randomized treatment: periods where it was certain do not count." + (
+            " If a treatment makes later periods unavailable, the lags include that." * bool(last)
+        )

@@ -1,0 +1,207 @@
+"""The one sandwich: adjust the residuals, add each score to its slot, and take a kernel sum.
+
+The kinds of covariance differ only in those three steps. See "Covariance" in docs/method.rst.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from statsmodels.stats.sandwich_covariance import S_hac_simple
+
+from ..arrays import (
+    CACHE_SIZE,
+    BoolArray,
+    FloatArray,
+    IntArray,
+    Rows,
+    as_positions,
+    chunks,
+    lay_out,
+    sum_by,
+    take,
+)
+from ..errors import show
+from ..terms.columns import Paths
+from ..terms.model_data import ModelData
+from .equation import Scores, Solution
+from .projection import transposed
+
+SHORT_KERNEL = 11  # NumPy unrolls convolutions up to this length, which is faster still
+
+
+def default_bandwidth(length: int) -> int:
+    """Return floor(T^(1/4)), without rounding error."""
+    return math.isqrt(math.isqrt(length))
+
+
+def bartlett_mass(bandwidth: int) -> float:
+    """Return twice the sum of the squared Bartlett weights at distances 1 and more."""
+    return bandwidth * (2 * bandwidth + 1) / (3 * (bandwidth + 1))
+
+
+def bartlett_sum(scores: FloatArray, bandwidth: int) -> FloatArray:
+    """Return the sum of (1 - |s - s'| / (L + 1))+ S_s S_s', overwriting the scores.
+
+    The last L places must hold 0. Two places share L + 1 - |s - s'| of the moving sums
+    of length L + 1, so the Gram matrix of those sums is the kernel sum, whatever L.
+    """
+    if bandwidth:
+        line = scores.reshape(-1)  # The zeros that end a row keep it apart from the next.
+        step = max(CACHE_SIZE // 2, 4 * bandwidth)
+        for start in reversed(range(bandwidth, len(line), step)):
+            piece = line[start - bandwidth : start + step]
+            line[start : start + step] = _moving_sums(piece, bandwidth + 1)
+        line[:bandwidth] = line[:bandwidth].cumsum()
+    return np.asarray(scores @ transposed(scores) / (bandwidth + 1))
+
+
+def _moving_sums(values: FloatArray, width: int) -> FloatArray:
+    """Return the sum of every `width` consecutive values, by doubling the width summed so far."""
+    if width <= SHORT_KERNEL:
+        return np.correlate(values, np.ones(width), "valid")
+    sums, summed = values, 1
+    for digit in f"{width:b}"[1:]:
+        sums, summed = sums[:-summed] + sums[summed:], 2 * summed
+        if digit == "1":
+            sums, summed = sums[:-1] + values[summed:], summed + 1
+    return sums
+
+
+def weighted_sum(scores: FloatArray, weights: FloatArray) -> FloatArray:
+    """Return the kernel sum for any weights, through statsmodels."""
+    rows = (np.ascontiguousarray(x.T) for x in scores)  # else it copies them at every lag
+    return np.array([S_hac_simple(x, len(weights) - 1, lambda _: weights) for x in rows])
+
+
+Residuals = tuple[list[FloatArray], BoolArray]
+
+
+@dataclass(frozen=True, eq=False)
+class Slots:
+    """The places on one line at which scores are summed."""
+
+    of_row: IntArray | None  # by timeline row; None if each row is its own slot
+    size: int
+    shared: bool  # whether several rows have one slot
+
+    @classmethod
+    def on_line(cls, cluster: IntArray, position: IntArray, bandwidth: int) -> Slots:
+        """Return slots that keep distances within a cluster, and put clusters out of reach."""
+        slots = lay_out(cluster, position, bandwidth)
+        rising, size = bool((slots[1:] > slots[:-1]).all()), int(slots.max()) + 1
+        return cls(None if rising and size == len(slots) else slots, size, not rising)
+
+    @classmethod
+    def by_group(cls, data: ModelData, codes: IntArray) -> Slots:
+        """Return a slot for each group of fitted rows."""
+        slots = np.zeros(len(data.timeline), dtype=np.intp)
+        slots[data.rows] = codes
+        return cls(slots, int(codes.max()) + 1, True)
+
+    def at(self, rows: Rows) -> Rows:
+        """Return the slots of these timeline rows."""
+        return rows if self.of_row is None else take(self.of_row, rows)
+
+    def place(self, left: FloatArray, right: FloatArray, slots: Rows, out: FloatArray) -> None:
+        """Write the scores left times right into empty slots."""
+        if self.shared:
+            out[..., : self.size] = sum_by(left * right, as_positions(slots), self.size)
+        elif isinstance(slots, slice):
+            np.multiply(left, right, out=out[..., slots])
+        elif len(out) == 1:  # NumPy scatters along one axis several times faster.
+            for rows in chunks(len(slots), 2):
+                out[0][slots[rows]] = (take(left, rows) * take(right, rows))[0]
+        else:
+            out[..., slots] = left * right
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """The plain sandwich, in which a score stays in its own row's slot."""
+
+    description: str
+    slots: Slots
+    df: float
+    factor: float = 1.0  # the correction for small samples
+    maxlags: int | None = None  # as the user counts it
+    bandwidth: int = 0  # in slots
+    weights: FloatArray | None = None  # of a kernel other than Bartlett's
+    use_t: bool = False
+
+    credits_flips: ClassVar[bool] = False  # whether a score goes to the flip that caused it
+    backed: ClassVar[bool] = True  # whether randomization justifies it
+    batched: ClassVar[bool] = True  # whether it can follow redrawn paths
+    for_population: ClassVar[bool] = False  # whether it takes the units as a sample
+
+    def estimate(
+        self, data: ModelData, paths: Paths, solution: Solution
+    ) -> tuple[FloatArray, BoolArray]:
+        """Return the covariance on each path, and the paths on which it exists."""
+        sums, at = self.empty_slots(len(solution.params), solution.bread.shape[-1]), 0
+        resids, exists = self.residuals(data, solution.scores)
+        for scores, resid in zip(solution.scores, resids, strict=True):
+            end = at + scores.columns.shape[1]
+            self.place(data, paths, scores, resid, sums[:, at:end])
+            at = end
+        return solution.bread @ self.meat(sums) @ transposed(solution.bread), exists
+
+    def degrees_of_freedom(self, data: ModelData, solution: Solution) -> FloatArray:
+        """Return them for each path."""
+        return np.full(len(solution.params), float(self.df))
+
+    def why_none(self, data: ModelData, solution: Solution, index: Any) -> str:
+        """Return why the observed path has no covariance. `index` labels the caller's rows."""
+        exact = (
+            x.projection.inflation(self.credits_flips)[2] for x in solution.scores if x.projection
+        )
+        row = index[data.positions[max(rows.argmax() for rows in exact)]]
+        return (
+            f"The row at index {show(row)} has leverage 1: an effect rests on that one flip, so "
+            "its variance cannot be estimated. Use fewer lags, moderators or controls, or more "
+            "data."
+        )
+
+    def too_few_flips(self, data: ModelData) -> bool:
+        """Return whether a missing covariance is for want of flips, so that the estimate stands."""
+        return False
+
+    def residuals(self, data: ModelData, scores: tuple[Scores, ...]) -> Residuals:
+        """Return the residuals that enter each set of scores, and the paths on which they exist."""
+        return [x.resid for x in scores], np.ones(1, dtype=bool)
+
+    def empty_slots(self, batch: int, columns: int) -> FloatArray:
+        """Return empty slots, with the room that the kernel needs at their end."""
+        return np.zeros((batch, columns, self.slots.size + self.bandwidth))
+
+    def place(
+        self, data: ModelData, paths: Paths, scores: Scores, resid: FloatArray, out: FloatArray
+    ) -> None:
+        """Add each score to its slot in `out`."""
+        own, columns = self.slots.at(data.rows if scores.rows is None else scores.rows), scores.net
+        for i in range(columns.shape[1]):
+            self.slots.place(columns[:, i], resid, own, out[:, i])
+
+    def meat(self, sums: FloatArray) -> FloatArray:
+        """Return the kernel sum of placed scores, which it may overwrite."""
+        if self.weights is None:
+            return self.factor * bartlett_sum(sums, self.bandwidth)
+        return self.factor * weighted_sum(sums, self.weights)
+
+
+def over_leverage(
+    scores: tuple[Scores, ...],
+    by_window: bool,
+    factor: Callable[[Scores, FloatArray, FloatArray], FloatArray],
+) -> Residuals:
+    """Return each residual times a factor of 1 / (1 - h) and 1 - hC; and where those exist."""
+    found = {x: x.inflation(by_window) for x in {x.projection for x in scores} if x}
+    exact = [rows.any(axis=1) for _, _, rows in found.values()] or [np.zeros(1, dtype=bool)]
+    resids = [
+        x.resid * factor(x, *found[x.projection][:2]) if x.projection else x.resid for x in scores
+    ]
+    return resids, ~np.logical_or.reduce(exact)

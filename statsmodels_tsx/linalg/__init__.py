@@ -1,1 +1,0 @@
-"""Projections and kernel sums for a batch of paths."""

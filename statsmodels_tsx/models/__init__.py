@@ -1,1 +1,0 @@
-"""What a user sets up and then fits."""

@@ -1,0 +1,380 @@
+"""What a user sets up and then fits: DesignOLS, and one model for the other estimators."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NoReturn
+
+import numpy as np
+from patsy import EvalEnvironment
+from statsmodels.regression.linear_model import OLS
+
+from ..arrays import FloatArray
+from ..checks.doubts import find_warnings
+from ..errors import Refused, show, warn
+from ..fit.cov_types import CovOptions
+from ..fit.effects import measure_levels, measure_risk
+from ..fit.equation import Solution
+from ..fit.intervals import NO_INTERVAL
+from ..fit.regressions import Estimator, FitStatistics, LeastSquares, with_controls
+from ..fit.run import solve_observed
+from ..fit.trials import EMEE, WCLS, where_available
+from ..formula.build import build_problem
+from ..formula.inputs import Options
+from ..formula.problem import Problem
+from ..terms.parameters import ParameterInfo
+from .effects import EstimatorResults
+from .inherited import LazyData
+from .ols import DesignOLSResults, DesignOLSResultsWrapper
+from .state import NO_DATA, ResultsState, Source
+
+
+def conclude(
+    source: Source, parameters: ParameterInfo, solution: Solution, use_t: Any
+) -> ResultsState:
+    """Give the observed solution its covariance, raise its warnings, and return the results."""
+    fit = source.procedure.fit(solution, source.problem.frame.index, use_t)
+    last = solution.scores[-1]
+    resid = None if last.projection is None else last.resid[0]
+    warnings = find_warnings(source.problem, source.procedure, resid)
+    warnings += () if fit.has_intervals else (NO_INTERVAL,)
+    for message in warnings:
+        warn(message)
+    return ResultsState(parameters, fit, warnings, source)
+
+
+def caller_scope(eval_env: Any) -> Any:
+    """Return the variables of whoever called the function that calls this one."""
+    return EvalEnvironment.capture(eval_env, reference=2).namespace
+
+
+class DesignOLS(OLS):
+    """Least squares on lags of a randomized treatment, with inference from the design.
+
+    Make one with `ols`. The columns of `exog` are already rescaled, so the coefficients are
+    the effects. `endog` and `exog` hold the fitted rows, in the order of the data.
+    """
+
+    def __init__(self, data: Any = None, statistics: Any = None, *args: Any, **kwargs: Any) -> None:
+        """Wrap the rows of a problem or, once those are removed, the statistics of its fit.
+
+        statsmodels' own constructor would build and factor the design matrix, so it is not called.
+        """
+        if not isinstance(data, LazyData):
+            raise TypeError(
+                "DesignOLS needs to know how treatment was drawn, which bare arrays do not say. "
+                "Make one with tsx.ols('Y ~ lags(Z, 4)', data, p=0.5)."
+            )
+        self.data, self.formula = data, data.formula
+        if statistics is None:
+            arrays = self._problem.data
+            n, rank, has_constant = (
+                arrays.n,
+                LeastSquares().rank(arrays),
+                arrays.control_basis.has_constant,
+            )
+        else:
+            n, rank, has_constant = statistics.n, statistics.rank, statistics.has_constant
+            self.normalized_cov_params = statistics.normalized_cov
+        self.nobs, self.rank = float(n), rank
+        self.k_constant = self.data.k_constant = int(has_constant)
+        self.df_model, self.df_resid = float(rank - has_constant), float(n - rank)
+
+    @classmethod
+    def _of(cls, problem: Problem) -> DesignOLS:
+        return cls(LazyData(problem.spec.formula, problem.data.parameters, problem))
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any = None,
+        *,
+        p: Any = None,
+        design: Any = None,
+        time: Any = None,
+        unit: Any = None,
+        freq: Any = None,
+        window: Any = None,
+        absorb: Any = None,
+        subset: Any = None,
+        gaps: str | None = None,
+        adjust: Any = None,
+        history: Any = None,
+        eval_env: Any = 0,
+    ) -> DesignOLS:
+        """Set up the regression of an outcome on lags of a randomized treatment.
+
+        The outcome is regressed on w_k (Z - p) / (p (1 - p)) at each lag k, with w_k the harmonic
+        mean of p (1 - p). The coefficient is then the mean effect of treating k periods earlier.
+
+        Parameters
+        ----------
+        formula : str
+            A patsy formula with at least one effect term, such as ``"Y ~ lags(Z, 4)"``. It is
+            Python code: do not pass text from a source that you do not trust.
+        data : DataFrame or mapping, optional
+            A pandas frame, a mapping of arrays, or any eager frame that narwhals reads. Names
+            that it lacks are looked up where the call is made.
+        p : float, str, array_like or dict, optional
+            The probability of treatment; short for ``design=Bernoulli(p)``. It is never
+            estimated from the data.
+        design : design, optional
+            How treatment was drawn, if not by independent flips.
+        time : str, optional
+            The column or index level of times. By default a date or period index, else the
+            order of the rows.
+        unit : str, optional
+            The column or index level of units, for a panel.
+        freq : str or number, optional
+            The length of a period, to whose grid the times are snapped; by default the smallest
+            gap. With ``"rows"``, each row is the next period.
+        window : int or str, optional
+            How long a flip is held: a number of periods or a duration, counted from the first
+            period unless the switches show that it lies inside a window; or a column that names
+            each row's window.
+        absorb : str, optional
+            A column, or several joined by ":", whose cells each get a level of their own. Join
+            several such factors by "+", as in ``"city:hour + time"``: the fit is exactly that with
+            their dummies. Rows alone in a cell are dropped, and a new row is predicted only if some
+            fitted row shares all its cells.
+        subset : array_like, optional
+            A mask or index labels: the outcomes to fit. The other rows still supply lags.
+        gaps : {"off"}, optional
+            "off" says that absent periods were untreated and not randomized, as when a shop is
+            closed at night, so the rows after them keep their lags. By default they are dropped.
+        adjust : str or list of str, optional
+            Take out of the outcome a baseline that the flips cannot have moved, which narrows the
+            intervals and leaves what is estimated as it is. It is learnt from the ``"calendar"``,
+            the other ``"units"`` and the recent ``"past"``; ``"auto"`` uses all that apply.
+        history : DataFrame, optional
+            Rows from before the experiment, with the time, unit and outcome, for `adjust`.
+        eval_env : int or patsy.EvalEnvironment
+            How many frames above the caller to look names up.
+
+        Returns
+        -------
+        DesignOLS
+
+        Examples
+        --------
+        >>> noise = np.random.default_rng(0).normal(size=20_000)
+        >>> df = tsx.simulate.linear([1.0, 0.5], noise).draw(tsx.Bernoulli(0.5), rng=1)
+        >>> tsx.ols("Y ~ lags(Z, 1)", df, p=0.5).fit().params[["Z.L0", "Z.L1"]].round(1).to_dict()
+        {'Z.L0': 1.0, 'Z.L1': 0.5}
+        """
+        options = Options(
+            p, design, time, unit, freq, window, absorb, subset, gaps, adjust, history
+        )
+        return cls._of(build_problem(formula, data, caller_scope(eval_env), options))
+
+    def fit(
+        self,
+        cov_type: str = "design",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+    ) -> DesignOLSResultsWrapper:
+        """Estimate the effects and their covariance.
+
+        Parameters
+        ----------
+        cov_type : {"design", "HAC", "cluster", "CR3"}
+            "design" credits each score to the flip that caused it, and holds its level in short
+            experiments. "HAC" is Newey and West's, as in Lin and Ding's paper. "cluster" and
+            "CR3" (Mancl and DeRouen's correction) treat the units as a sample from a population.
+            statsmodels' other types work, with a `DesignWarning`.
+        cov_kwds : dict, optional
+            ``maxlags`` for "design" and "HAC", by default the fourth root of the length;
+            ``kernel`` for "HAC"; ``use_correction`` for "HAC" and "cluster"; ``groups`` for
+            "cluster" and "CR3", by default the units.
+        use_t : bool, optional
+            Whether to refer to Student's t. By default all four but "HAC" do.
+
+        Returns
+        -------
+        DesignOLSResults
+            In a statsmodels results wrapper.
+        """
+        problem = self._problem
+        source = Source(
+            problem, LeastSquares(), CovOptions.read(cov_type, cov_kwds, problem.groups)
+        )
+        solution, normalized_cov = self._solve()
+        state, resid = (
+            conclude(source, problem.data.parameters, solution, use_t),
+            solution.scores[-1].resid[0],
+        )
+        statistics = FitStatistics.of(problem.data, resid, normalized_cov)
+        return DesignOLSResultsWrapper(DesignOLSResults(self, state, statistics, resid))
+
+    @property
+    def _problem(self) -> Problem:
+        if self.data._problem is None:
+            raise Refused(NO_DATA)
+        problem: Problem = self.data._problem
+        return problem
+
+    def _solve(self) -> tuple[Solution, FloatArray]:
+        data = self._problem.data
+        return with_controls(data, solve_observed(data, LeastSquares()))
+
+    def _cov_params(self, cov_type: str) -> FloatArray:
+        """Return a covariance of the parameters, with no warning."""
+        source = Source(self._problem, LeastSquares(), CovOptions(cov_type, {}))
+        return source.procedure.fit(self._solve()[0], self._problem.frame.index).cov
+
+    @property
+    def endog(self) -> Any:
+        """The outcome."""
+        return self.data.endog
+
+    @property
+    def exog(self) -> Any:
+        """The controls and the rescaled effect columns."""
+        return self.data.exog
+
+    @cached_property
+    def wendog(self) -> Any:
+        """The outcome, net of any absorbed cells."""
+        return None if self.endog is None else self.whiten(self.endog)
+
+    @cached_property
+    def wexog(self) -> Any:
+        """The columns, net of any absorbed cells."""
+        return None if self.exog is None else self.whiten(self.exog)
+
+    @property
+    def weights(self) -> FloatArray:
+        """One for every row."""
+        return np.ones(int(self.nobs))
+
+    @cached_property
+    def normalized_cov_params(self) -> FloatArray:
+        """The inverse of the Gram matrix of `wexog`."""
+        return self._solve()[1]
+
+    @cached_property
+    def pinv_wexog(self) -> FloatArray:
+        """The pseudo-inverse of `wexog`."""
+        solution = self._solve()[0]
+        basis = np.concatenate([scores.net[0] for scores in solution.scores])
+        return np.asarray(solution.bread[0] @ basis[:, self._problem.data.shuffle])
+
+    def whiten(self, x: Any) -> FloatArray:
+        """Return values of the fitted rows net of any absorbed levels."""
+        x, data = np.asarray(x), self._problem.data
+        if data.control_basis.absorbed is None:
+            return np.asarray(x)
+        in_time = np.empty((x[0].size, len(x)))
+        in_time[:, data.shuffle] = x.T
+        data.control_basis.absorbed.demean(in_time)
+        return np.asarray(in_time[:, data.shuffle].T.reshape(x.shape))
+
+    def _cell_levels(self, x: FloatArray) -> FloatArray:
+        """Return the absorbed level of each fitted row."""
+        return x - self.whiten(x)
+
+    def initialize(self) -> None:
+        """Do nothing: a model is complete once it is made."""
+
+    def predict(self, params: Any, exog: Any = None) -> FloatArray:
+        """Return `exog` times the parameters; for the fitted rows, with any absorbed levels."""
+        if exog is not None:
+            return np.asarray(np.dot(exog, params))
+        return np.asarray(self.whiten(self.exog) @ params + (self.endog - self.wendog))
+
+    def loglike(self, params: Any, scale: float | None = None) -> float:
+        """Return the normal log-likelihood of the regression. No inference here rests on it."""
+        return float(self._plain().loglike(params, scale))
+
+    def _plain(self) -> OLS:
+        model = OLS(self.whiten(self.endog), self.wexog, hasconst=bool(self.k_constant))
+        model.data.xnames, model.data.ynames = self.exog_names, self.endog_names
+        return model
+
+    def fit_regularized(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Refuse: the design backs no penalized estimate."""
+        raise NotImplementedError(
+            "A penalty would bias the effects, and the design gives it no intervals. Use fit(), "
+            "and tsx.select_lags to choose the number of lags."
+        )
+
+    def __deepcopy__(self, memo: Any = None) -> DesignOLS:
+        return self._of(self._problem)
+
+    __copy__ = __deepcopy__
+
+
+ols = DesignOLS.from_formula
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EstimatorModel:
+    """A model of ``tsx.estimators``, ready to be fitted."""
+
+    _estimator: Estimator
+    _problem: Problem
+
+    @classmethod
+    def of(
+        cls, estimator: Estimator, formula: str, data: Any, scope: Any, options: Mapping[str, Any]
+    ) -> EstimatorModel:
+        """Return the model, if the estimator can take these arguments of ``ols``."""
+        if options.get("adjust") not in (None, False):
+            raise Refused("adjust= is offered by the main fit alone. Use tsx.ols, or leave it out.")
+        problem = build_problem(formula, data, scope, Options.of(options), estimator.lookback)
+        estimator.check(problem.data)
+        return cls(estimator, problem)
+
+    def fit(
+        self,
+        cov_type: str = "design",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+    ) -> EstimatorResults:
+        """Estimate the effects. The arguments are those of `DesignOLS.fit`, "CR3" aside."""
+        problem, estimator, data = self._problem, self._estimator, self._problem.data
+        source = Source(problem, estimator, CovOptions.read(cov_type, cov_kwds, problem.groups))
+        solution = solve_observed(data, estimator)
+        return EstimatorResults(
+            conclude(source, estimator.parameters(data), solution, use_t), data.n
+        )
+
+    def __repr__(self) -> str:
+        return f"<{self._estimator.name}: {self._problem.spec.formula}>"
+
+
+class TrialModel(EstimatorModel):
+    """A model of ``wcls`` or ``emee``, ready to be fitted."""
+
+    def fit(
+        self,
+        cov_type: str = "CR3",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+    ) -> EstimatorResults:
+        """Estimate the effects. The arguments are those of `DesignOLS.fit`.
+
+        `cov_type` is "CR3" (Mancl and DeRouen's correction) or "cluster".
+        """
+        problem, estimator, data = self._problem, self._estimator, self._problem.data
+        source = Source(problem, estimator, CovOptions.read(cov_type, cov_kwds, problem.groups))
+        solution = estimator.solve(data, data.observed, [data.outcome_all_rows])
+        if not (solution.usable[0] and data.outcome.min() < data.outcome.max()):
+            solve_observed(data, WCLS(0.5))  # It names any cause that is not the logarithm's.
+            raise Refused(
+                f"No relative risk fits {show(data.parameters.outcome)}: at some level of a "
+                "moderator or a control it has no events. Merge or remove such levels, or use "
+                "tsx.estimators.wcls."
+            )
+        state, available = (
+            conclude(source, estimator.parameters(data), solution, use_t),
+            where_available(data),
+        )
+        if isinstance(estimator, EMEE):
+            levels = measure_risk(available, state.fit.params)
+        else:
+            levels = measure_levels(available, state.parameters)
+        return EstimatorResults(replace(state, stored_levels=levels), data.n)

@@ -1,0 +1,260 @@
+"""The arrays that every fit, test and plan starts from. They are safe to send to a worker."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from enum import Enum
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+
+from ..arrays import BoolArray, FloatArray, IntArray, Rows, as_positions, as_rows, take
+from ..data.timeline import Timeline
+from ..designs.base import Assignment, Pooling
+from ..errors import Refused
+from .adjustment import Adjustment, Arrangement, arrange
+from .columns import (
+    LaggedRows,
+    LagProduct,
+    Paths,
+    RescaledBlock,
+    centred_columns,
+    group_parts,
+    write_columns,
+)
+from .controls import Absorbed, Controls, orthonormalize
+from .instruments import Inverses, invert_lags, write_instruments
+from .normalized import NormalizedTreatment
+from .parameters import ParameterInfo, trace_curves
+
+
+class Dropped(Enum):
+    """Why a row is not fitted, in the words for one row and for several."""
+
+    BLANK = "is blank", "are blank"
+    OUTSIDE_SUBSET = "is outside the subset", "are outside the subset"
+    NO_TREATMENT = "lacks the treatment", "lack the treatment"
+    NO_LAG = "lacks a lag", "lack a lag"
+    NO_OUTCOME = "lacks the outcome", "lack the outcome"
+    NO_CONTROL = "lacks a control", "lack a control"
+    NO_EARLIER_OUTCOME = "lacks an earlier outcome", "lack an earlier outcome"
+    ALONE = "is alone in its absorbed cell", "are alone in their absorbed cell"
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Which rows of the timeline are fitted, and why the others are not."""
+
+    rows: Rows
+    supplied: int
+    dropped: dict[Dropped, int]
+    reachable: BoolArray  # the rows that have every lag
+    chosen: BoolArray | None  # by subset
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Each fitted row's cell in one absorbed factor."""
+
+    name: str
+    codes: IntArray
+    labels: list[tuple[Any, ...]]
+    unfitted: tuple[tuple[Any, ...], ...] = ()  # the labels of cells that had a single row
+
+    def restrict(self, keep: BoolArray) -> Cells:
+        """Return the cells of some of the fitted rows."""
+        present, codes = np.unique(self.codes[keep], return_inverse=True)
+        return replace(self, codes=codes, labels=[self.labels[i] for i in present])
+
+
+@dataclass(frozen=True, eq=False)
+class ModelData:
+    """An outcome, controls and treatments, on the rows of a timeline."""
+
+    timeline: Timeline
+    sample: Sample
+    outcome_all_rows: FloatArray
+    controls: FloatArray  # controls by fitted rows
+    absorbed: tuple[Cells, ...]
+    groupings: dict[str, IntArray]  # the fitted rows' codes in each term of dummies
+    flips: dict[str, Assignment]
+    pooling: Pooling
+    blocks: tuple[RescaledBlock, ...]
+    lagged: LaggedRows
+    parameters: ParameterInfo
+    safe_outcome_lag: int  # the most recent lag of an outcome that the flips cannot reach
+    idle_controls: tuple[str, ...] = ()  # left out, since they add nothing to the others
+    adjustment: Adjustment | None = None
+
+    @property
+    def rows(self) -> Rows:
+        """The fitted rows of the timeline."""
+        return self.sample.rows
+
+    @property
+    def n(self) -> int:
+        """The number of fitted rows."""
+        return self.lagged.n
+
+    @property
+    def window_id(self) -> IntArray | None:
+        """Each timeline row's window, if flips are held."""
+        return self.lagged.window_id
+
+    @property
+    def independent_lags(self) -> bool:
+        """Whether one lag of a treatment says nothing of another."""
+        return self.window_id is None and all(x.independent_in_time for x in self.flips.values())
+
+    @cached_property
+    def outcome(self) -> FloatArray:
+        """The outcome in the fitted rows."""
+        return self.outcome_all_rows[self.rows]
+
+    @cached_property
+    def parts(self) -> list[LagProduct]:
+        """Every product of normalized treatments, in the order of the columns."""
+        return sorted((x for b in self.blocks for x in b.parts), key=lambda part: part.columns[0])
+
+    @cached_property
+    def observed(self) -> Paths:
+        """The paths that were drawn, as a batch of one."""
+        return {name: flips.observed[None] for name, flips in self.flips.items()}
+
+    @cached_property
+    def positions(self) -> IntArray:
+        """Where each fitted row stands in the caller's data."""
+        return as_positions(self.timeline.order)[self.rows]
+
+    @cached_property
+    def shuffle(self) -> Rows:
+        """The fitted rows, put back into the caller's order."""
+        in_order = isinstance(self.timeline.order, slice)
+        return slice(0, self.n) if in_order else np.argsort(self.positions)
+
+    @cached_property
+    def cells(self) -> Cells | None:
+        """The cells of all absorbed factors in one list. `codes` are the largest factor's."""
+        if not self.absorbed:
+            return None
+        factors = sorted(self.absorbed, key=lambda x: -len(x.labels))
+        labels = [label for x in factors for label in x.labels]
+        return Cells(" + ".join(x.name for x in self.absorbed), factors[0].codes, labels)
+
+    @cached_property
+    def _levels(self) -> Absorbed | None:
+        return Absorbed([x.codes for x in self.absorbed]) if self.absorbed else None
+
+    @cached_property
+    def control_basis(self) -> Controls:
+        """The controls and absorbed cells, ready to be projected out."""
+        return self.controls_with(self.controls[:0])
+
+    def controls_with(self, extra: FloatArray) -> Controls:
+        """Return the basis of the controls and of some further ones."""
+        info, levels = self.parameters, self._levels
+        rank = len(info.names) + len(extra) + (0 if levels is None else levels.rank)
+        if self.n <= rank:
+            raise Refused(
+                f"Too few rows: {self.n} can be fitted, for {rank} parameters and cells. Use fewer "
+                f"lags, controls or cells, or set freq= if a period is not "
+                f"{self.timeline.clock.span(1)}."
+            )
+        windows = None
+        if self.window_id is not None:
+            windows = np.cumsum(np.diff(self.window_id[self.rows], prepend=-1) != 0) - 1
+        columns = np.concatenate([self.controls, extra]) if len(extra) else self.controls
+        return orthonormalize(columns, info.intercept, levels, windows)
+
+    @cached_property
+    def inverses(self) -> Inverses:
+        """The inverse correlations of the lags that depend on each other; empty if none do."""
+        return invert_lags(self.parts, self.lagged)
+
+    @cached_property
+    def total_seen(self) -> BoolArray:
+        """The fitted rows in which the design lets always on be compared with always off."""
+        seen = np.ones(self.n, dtype=bool)
+        for _, inverse in self.inverses.values():
+            seen &= inverse.total_seen
+        return seen
+
+    @cached_property
+    def arrangement(self) -> Arrangement:
+        """The fitted rows on the grid of the adjustment's baseline."""
+        assert self.adjustment is not None
+        return arrange(self.adjustment, self.timeline, self.rows, self.parts)
+
+    def columns(self, paths: Paths) -> FloatArray:
+        """Return the regressors whose coefficients are the effects: batch by columns by rows."""
+        write = centred_columns if self.inverses else write_columns
+        return write(self.blocks, self.lagged, paths)
+
+    def centred(self, paths: Paths) -> FloatArray:
+        """Return the same columns with each treatment less its mean, and not normalized."""
+        return centred_columns(self.blocks, self.lagged, paths)
+
+    def instruments(self, paths: Paths) -> FloatArray:
+        """Return the columns that have mean 0 and weigh every row alike, whatever the outcome."""
+        return write_instruments(self.blocks, self.lagged, self.inverses, paths)
+
+    def restrict(self, keep: BoolArray) -> ModelData:
+        """Return the same parameters, fitted on some of the fitted rows."""
+        kept, rows = np.flatnonzero(keep), as_rows(as_positions(self.rows)[keep])
+        parts = [replace(part, moderators=take(part.moderators, kept)) for part in self.parts]
+        lagged = lag_rows(self.timeline, rows, parts, self.window_id)
+        blocks = group_parts(parts, lagged, self.parameters.effect_names)
+        return replace(
+            self,
+            sample=replace(self.sample, rows=rows),
+            controls=self.controls[:, kept],
+            absorbed=tuple(x.restrict(keep) for x in self.absorbed),
+            groupings={name: codes[kept] for name, codes in self.groupings.items()},
+            blocks=blocks,
+            lagged=lagged,
+            parameters=replace(
+                self.parameters, curves=trace_curves(parts, lagged, len(self.parameters.effects))
+            ),
+        )
+
+    def _switched_off(self, name: str) -> Paths:
+        flips = self.flips[name]
+        certain = flips.moments[0] == 0 if flips.arms else False
+        return {**self.observed, name: (flips.observed * certain)[None]}
+
+    def received(self, name: str, given: Paths | None = None) -> FloatArray:
+        """Return the centred columns less their values with this treatment switched off.
+
+        `given` holds the treatment that was really given, if that was not the one assigned.
+        """
+        return (self.centred(given or self.observed) - self.centred(self._switched_off(name)))[0]
+
+    def mean_received(self, name: str) -> FloatArray:
+        """Return the mean of `received` over the rows, without forming it."""
+        means = np.zeros(len(self.parameters.effects))
+        for sign, paths in ((1, self.observed), (-1, self._switched_off(name))):
+            centred = cache(lambda x, paths=paths: x.centred(paths[x.flips.name][0]))
+            for part in self.parts:
+                sums = self.lagged.gram(
+                    part.moderators, self.lagged.multiply(part.product, centred), np.ones((1, 1))
+                )
+                means[list(part.columns)] += sign * sums[:, 0] / self.n
+        return means
+
+    def variation(self, paths: Paths) -> dict[NormalizedTreatment, BoolArray]:
+        """Return the paths on which each treatment falls both ways in the fitted rows."""
+        newest: dict[NormalizedTreatment, int] = {}
+        for part in self.parts:
+            for x, lag in part.product:
+                newest[x] = min(lag, newest.get(x, lag))
+        return {x: x.varies(paths[x.flips.name], self.lagged.source[k]) for x, k in newest.items()}
+
+
+def lag_rows(
+    line: Timeline, rows: Rows, parts: list[LagProduct], window_id: IntArray | None
+) -> LaggedRows:
+    """Return the rows behind these, at lag 0 and at every lag in the parts."""
+    lags = sorted({0} | {lag for part in parts for _, lag in part.product})
+    n = rows.stop - rows.start if isinstance(rows, slice) else len(rows)
+    return LaggedRows(n, line.earlier(rows, lags), window_id)
