@@ -4,14 +4,24 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterable, Mapping, Sized
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, BoolArray, FloatArray, IntArray, Rows, as_positions, first_rows, take
+from ..arrays import (
+    Array,
+    BoolArray,
+    FloatArray,
+    IntArray,
+    Rows,
+    as_positions,
+    collapse,
+    first_rows,
+    take,
+)
 from ..data.calendar import Clock
 from ..data.table import Table, is_vector
 from ..data.timeline import Timeline
@@ -50,6 +60,22 @@ class Assignment:
     def flips_at(self, rows: Rows) -> IntArray:
         """Return the flip that covers each of these rows."""
         return as_positions(rows) if self.flip_id is None else self.flip_id[rows]
+
+    def take(self, rows: Rows) -> Assignment:
+        """Return the treatment in these rising rows, with their flips numbered from 0."""
+        flips, flip_id = self.flips_at(rows), None
+        if self.flip_id is not None:
+            distinct, codes = np.unique(flips, return_inverse=True)
+            if len(distinct) < len(flips):
+                flips, flip_id = distinct, codes
+        return replace(
+            self,
+            observed=self.observed[rows],
+            is_observed=None if self.is_observed is None else self.is_observed[rows],
+            moments=collapse(take(self.moments, rows)),
+            flip_id=flip_id,
+            sampler=None if self.sampler is None else self.sampler.take(flips),
+        )
 
     def correlation(self, rows: Rows, others: Rows) -> FloatArray:
         """Return the correlation of the treatments in two lists of rows, pair by pair."""
@@ -99,6 +125,10 @@ class Pooling:
     df_spent: int | None  # by the fit, out of the number of sums G; None for its rank
     corrected: bool  # whether the sums are of whole groups, and take the factor G / (G - 1)
     centred: bool = False  # whether they are of single flips, centred within the design's groups
+
+    def take(self, rows: Rows) -> Pooling:
+        """Return the same sums, kernel and degrees of freedom for these rows."""
+        return replace(self, cluster=self.cluster[rows], position=self.position[rows])
 
 
 Observed = tuple[Array, BoolArray | None]

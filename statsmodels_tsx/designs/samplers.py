@@ -40,6 +40,10 @@ class Sampler(ABC):
         """Return each pair's covariances, arms by arms. Needed only without `one_correlation`."""
         raise NotImplementedError
 
+    def take(self, flips: IntArray) -> Sampler:
+        """Return the law of these distinct flips, numbered from 0 in the order given."""
+        return Selected(self, flips)
+
     def switched_off(self, old: IntArray, off: BoolArray) -> Sampler | None:
         """Return the law of the flips `old`, but with the control wherever `off`; if it can."""
         return None
@@ -64,6 +68,42 @@ class Sampler(ABC):
 
 
 @dataclass(frozen=True, eq=False)
+class Selected(Sampler):
+    """Some of the flips of a sampler that has no `take` of its own, and so draws them all."""
+
+    whole: Sampler
+    flips: IntArray  # their numbers in the whole
+
+    def draw(self, rng: np.random.Generator, batch: int) -> Array:
+        return self.whole.draw(rng, batch)[:, self.flips]
+
+    def correlation(self, a: IntArray, b: IntArray) -> FloatArray | float:
+        return self.whole.correlation(self.flips[a], self.flips[b])
+
+    @property
+    def one_correlation(self) -> bool:
+        return self.whole.one_correlation
+
+    def covariance(self, a: IntArray, b: IntArray) -> FloatArray:
+        return self.whole.covariance(self.flips[a], self.flips[b])
+
+    @property
+    def inflation(self) -> float:
+        return self.whole.inflation
+
+    @property
+    def log_count(self) -> float:
+        return self.whole.log_count
+
+    def paths(self, numbers: IntArray) -> tuple[Array, FloatArray]:
+        paths, chances = self.whole.paths(numbers)
+        return paths[:, self.flips], chances
+
+    def probability(self, path: Array, flips: IntArray) -> float:
+        return self.whole.probability(path, self.flips[flips])
+
+
+@dataclass(frozen=True, eq=False)
 class Coins(Sampler):
     """Independent draws among arms."""
 
@@ -84,6 +124,9 @@ class Coins(Sampler):
 
     def correlation(self, a: IntArray, b: IntArray) -> float:
         return 0.0
+
+    def take(self, flips: IntArray) -> Sampler:
+        return replace(self, probabilities=take(self.probabilities, flips), n_flips=len(flips))
 
     def switched_off(self, old: IntArray, off: BoolArray) -> Sampler:
         control = np.eye(len(self.probabilities), 1)
@@ -126,6 +169,17 @@ class Groups(Sampler):
     @abstractmethod
     def _kind_of_group(self) -> IntArray:
         """Number the groups so that those of one size and one law share a code."""
+
+    @abstractmethod
+    def _law_of(self, groups: IntArray) -> dict[str, Any]:
+        """Return the subclass's own fields, for these groups."""
+
+    def take(self, flips: IntArray) -> Sampler:
+        groups, group = np.unique(self.group[flips], return_inverse=True)
+        law = self._law_of(groups)
+        return replace(
+            self, group=group, position=self.position[flips], size=self.size[groups], **law
+        )
 
     @cached_property
     def _kinds(self) -> list[tuple[int, IntArray]]:
@@ -179,6 +233,9 @@ class FixedCounts(Groups):
     def _kind_of_group(self) -> IntArray:
         return pair_codes(self.size, self.treated)
 
+    def _law_of(self, groups: IntArray) -> dict[str, Any]:
+        return {"treated": self.treated[groups]}
+
     def switched_off(self, old: IntArray, off: BoolArray) -> Sampler:
         return self._with_off_group(old, off, treated=np.append(self.treated, 0))
 
@@ -224,6 +281,9 @@ class Doses(Sampler):
     def correlation(self, a: IntArray, b: IntArray) -> float:
         return 0.0
 
+    def take(self, flips: IntArray) -> Sampler:
+        return replace(self, n_flips=len(flips))
+
 
 def _count_law(size: int, p: FloatArray) -> tuple[IntArray, FloatArray]:
     """Return the possible counts of the arms in one stratum, and their probabilities.
@@ -263,6 +323,9 @@ class Strata(Groups):
 
     def _kind_of_group(self) -> IntArray:
         return reduce(pair_codes, self.probabilities, self.size)
+
+    def _law_of(self, groups: IntArray) -> dict[str, Any]:
+        return {"probabilities": self.probabilities[:, groups]}
 
     @cached_property
     def laws(self) -> list[tuple[IntArray, IntArray, FloatArray]]:
@@ -401,6 +464,10 @@ class ListedPaths(Sampler):
     def draw(self, rng: np.random.Generator, batch: int) -> Array:
         chosen = rng.choice(len(self.chances), (batch, self._n_units), p=self.chances)
         return np.asarray(self.listed[chosen[:, self.unit], self.step])
+
+    def take(self, flips: IntArray) -> Sampler:
+        unit = np.unique(self.unit[flips], return_inverse=True)[1]
+        return replace(self, unit=unit, step=self.step[flips])
 
     def switched_off(self, old: IntArray, off: BoolArray) -> Sampler:
         return ListedPaths(
