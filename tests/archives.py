@@ -8,6 +8,7 @@ It uses public names alone. Format 1 left some things to the pickles of NumPy an
 a second archive, written with their oldest versions.
 """
 
+import functools
 import io
 import json
 import pickle
@@ -150,6 +151,7 @@ def fits():
     }
 
 
+@functools.cache
 def things():
     """Return everything to pickle, under "kind/name"."""
     found, df = {}, table()

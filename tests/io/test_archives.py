@@ -8,13 +8,18 @@ import archives
 import numpy as np
 import pandas as pd
 import pytest
+import record
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels_tsx.DesignWarning")
 
 PATHS = {x.name.removesuffix(".tar.xz"): x for x in Path(__file__).parent.glob("saved/*.tar.xz")}
-# The methods behind these have been corrected since format 1. Worked out anew from a file's data,
-# they must be what today's fit of the same data gives. Nothing that was stored belongs here.
-CORRECTED = {"relative", "per", "null", "statistic", "refit", "fit", "checks"}
+NUMBERS = record.read(Path(__file__).parent / "saved/numbers.json.xz")
+# The methods behind these have been corrected since the archive. Worked out anew from a file's
+# data, they must be what today's fit of the same data gives. Nothing that was stored belongs here.
+CORRECTED = {
+    "format-1-oldest": {"relative", "per", "null", "statistic", "refit", "fit", "checks"},
+    "format-2-newest": {"relative", "per"},
+}
 DEPENDENT_LAGS = {
     "windows",
     "regular",
@@ -23,7 +28,7 @@ DEPENDENT_LAGS = {
     "held blocks",
     "block bandwidth",
 }
-WITH_INTERVALS = "interval intervals total cumulative relative per fit refit".split()
+WITH_INTERVALS = "intervals total cumulative relative per fit refit".split()
 
 
 @functools.cache
@@ -55,7 +60,7 @@ def assert_answers(asked, expected):
             assert found == answer, name
         else:
             # SciPy 1.9 finds the quantiles of t to about 1e-8.
-            error = 1e-7 if name in WITH_INTERVALS else 1e-9
+            error = 1e-7 if name in WITH_INTERVALS or name.endswith("interval") else 1e-9
             np.testing.assert_allclose(found, answer, rtol=error, atol=error / 10, err_msg=name)
 
 
@@ -68,24 +73,27 @@ def test_what_was_stored_holds_for_ever(archive, key):
     assert_answers(archives.questions(key, thing)[0], stored)
 
 
-@functools.cache
-def made_today():
-    return archives.things()
-
-
-@pytest.mark.parametrize(("archive", "key"), [x for x in CASES if x[0].endswith("oldest")])
+@pytest.mark.parametrize(("archive", "key"), [x for x in CASES if x[0] in CORRECTED])
 def test_what_is_worked_out_anew_is_as_it_was_unless_corrected(archive, key):
     thing, (_, anew) = load(archive, key)
     (kind, name), asked = key.split("/"), archives.questions(key, thing)[1]
-    fresh, expected = made_today()[key], dict(anew)
-    if name == "few blocks":  # The file keeps its bandwidth, which is no longer the default.
-        fresh = fresh.model.fit(cov_kwds={"maxlags": thing.cov_kwds["maxlags"]})
+    fresh, expected, corrected = archives.things()[key], dict(anew), set(CORRECTED[archive])
+    if archive.startswith("format-1"):
+        if name == "few blocks":  # The file keeps its bandwidth, which is no longer the default.
+            fresh = fresh.model.fit(cov_kwds={"maxlags": thing.cov_kwds["maxlags"]})
+        corrected |= {"bias", "HAC"} if name in DEPENDENT_LAGS else set()
+        corrected |= {"text"} if kind == "model" else set()
+        # The delta method stays, with its interval on the log scale.
+        if kind in ("slim", "estimates") and "relative" in anew:
+            corrected.remove("relative")
+            expected["relative"], relative = anew["relative"][:3], asked["relative"]
+            asked["relative"] = lambda: relative()[:3]
     today = archives.questions(key, fresh)[1]
-    corrected = CORRECTED | ({"bias", "HAC"} if name in DEPENDENT_LAGS else set())
-    for question in anew.keys() & (corrected | ({"text"} if kind == "model" else set())):
+    for question in anew.keys() & corrected:
         expected[question] = archives.plain(today[question]())
-    # The delta method stays, with its interval on the log scale.
-    if kind in ("slim", "estimates") and "relative" in anew:
-        expected["relative"], relative = anew["relative"][:3], asked["relative"]
-        asked["relative"] = lambda: relative()[:3]
     assert_answers(asked, expected)
+
+
+@pytest.mark.parametrize("key", NUMBERS)
+def test_no_number_has_moved(key):
+    assert_answers(record.questions(key), NUMBERS[key])
