@@ -47,6 +47,17 @@ class Timeline:
     def __len__(self) -> int:
         return len(self.period)
 
+    def take(self, rows: Rows) -> Timeline:
+        """Return the timeline of some rising rows, in the same table and with the same periods.
+
+        The units that remain are numbered from 0. A row that `fill_gaps` added needs the next row.
+        """
+        rows = as_positions(rows)
+        order = self.order.start + rows if isinstance(self.order, slice) else self.order[rows]
+        kept, unit = np.unique(self.unit[rows], return_inverse=True)
+        units = tuple(self.units[i] for i in kept) if self.units else ()
+        return replace(self, order=as_rows(order), unit=unit, period=self.period[rows], units=units)
+
     @cached_property
     def absent(self) -> BoolArray | None:
         """The rows that `fill_gaps` added, if any. Each repeats the `order` of the row after it."""

@@ -9,6 +9,9 @@ from numpy.testing import assert_allclose
 from support import ROOT, assert_same_fit, experiment, quiet, varying_p, words
 
 import statsmodels_tsx as tsx
+from statsmodels_tsx.arrays import as_positions
+from statsmodels_tsx.data.table import Table
+from statsmodels_tsx.data.timeline import build_timeline
 from statsmodels_tsx.data.values import read_times
 
 
@@ -25,6 +28,15 @@ def test_shuffled_rows_give_the_same_fit_and_keep_their_labels():
     assert_allclose(res.resid[tidy.resid.index], tidy.resid)
     assert_allclose(res.fittedvalues + res.resid, shuffled.Y[res.resid.index])
     assert_allclose(res.model.exog @ res.params, res.fittedvalues)
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_some_rows_of_a_timeline_still_point_into_the_same_table(step):
+    df = pd.DataFrame({"u": np.repeat([*"abc"], 4), "t": np.tile(range(4), 3)})[::step]
+    line = build_timeline(Table(df, {}, ()), "t", "u", None).take(np.array([1, 2, 8, 11]))
+    assert df.iloc[as_positions(line.order)].sum(axis=0).tolist() == ["aacc", 6]
+    assert (line.units, line.unit.tolist()) == (("a", "c"), [0, 0, 1, 1])
+    assert (line.period.tolist(), line.back(1).tolist()) == ([1, 2, 0, 3], [-1, 0, -1, -1])
 
 
 def test_one_unit_as_a_panel_and_index_levels_change_nothing():
