@@ -7,6 +7,7 @@ import csv
 import html
 import io
 import itertools
+import re
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
 WIDTH, CELL = 80, 9
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*(e[+-]?\d+)?%?|inf)")
 _LATEX = {
     **{ord(x): "\\" + x for x in "&%$#_{}"},
     **{ord(x): f"{{{x}}}" for x in "[]*"},
@@ -59,14 +61,27 @@ def _latex(text: str) -> str:
     return text.translate(_LATEX)
 
 
+def _inert(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    start = text.strip()
+    return f"'{text}" if start.startswith(tuple("=+-@")) and not _NUMBER.fullmatch(start) else text
+
+
 def _csv(rows: Sequence[Sequence[str]]) -> str:
     out = io.StringIO()
-    csv.writer(out, lineterminator="\n").writerows(rows)
+    csv.writer(out, lineterminator="\n").writerows(map(_inert, row) for row in rows)
     return out.getvalue()
 
 
 class Table(SimpleTable):
     """statsmodels' table, which on its own would let a label through as markup."""
+
+    @classmethod
+    def like(cls, other: SimpleTable) -> Table:
+        """Return a table with the rows and the look of one of statsmodels'."""
+        table = cls([], title=other.title, txt_fmt=other.output_formats["txt"])
+        table.extend(other)
+        return table
 
     def _escaped(self, escape: Callable[[str], str]) -> Table:
         table = copy.deepcopy(self)
@@ -217,28 +232,35 @@ class Summary(_Sheet, summary.Summary):
     def add_table_params(self, *args: Any, **kwargs: Any) -> None:
         """Add statsmodels' table of a fit's parameters."""
         super().add_table_params(*args, **kwargs)
-        self.tables[-1].__class__ = Table
+        self.tables[-1] = Table.like(self.tables[-1])
 
     def add_table_2cols(self, *args: Any, **kwargs: Any) -> None:
         """Add statsmodels' table of names and values in two columns."""
         super().add_table_2cols(*args, **kwargs)
-        self.tables[-1].__class__ = Table
+        self.tables[-1] = Table.like(self.tables[-1])
 
 
 class Summary2(_Sheet, summary2.Summary):
-    """The same summary, with data frames for `tables`: the facts and the parameters."""
+    """The same summary, with data frames for `tables`: the facts and the parameters.
 
-    def __init__(self, sheet: Summary, parameters: pd.DataFrame) -> None:
+    With a `float_format`, such as ``"%.6f"``, the parameters are one table in that format.
+    """
+
+    def __init__(
+        self, sheet: Summary, parameters: pd.DataFrame, float_format: str | None = None
+    ) -> None:
         summary2.Summary.__init__(self)
         facts, *estimates = sheet.tables
         self.title, facts.title, self._notes = facts.title, "", sheet._notes
         self.add_array(facts.data, align="l")
-        self.add_df(parameters)
-        # Until it is edited, each of these two frames is shown as `summary` shows it.
-        self._layouts = [
-            (x, x.copy(), layout)
-            for x, layout in zip(self.tables, ([facts], estimates), strict=True)
-        ]
+        # Until it is edited, each frame listed here is shown as `summary` shows it.
+        self._layouts = [(self.tables[0], self.tables[0].copy(), [facts])]
+        if float_format is None:
+            self.add_df(parameters)
+            self._layouts.append((parameters, parameters.copy(), estimates))
+        else:
+            self.add_df(parameters, float_format=float_format)
+            self._notes = [x for table in estimates for x in table.remarks] + self._notes
 
     def add_df(self, *args: Any, **kwargs: Any) -> None:
         """Add a data frame, as in statsmodels."""

@@ -236,6 +236,37 @@ def test_labels_stay_text_in_single_tables_and_in_what_is_added():
         )
 
 
+@pytest.mark.parametrize("name", ["=1+1", "+A1", "-1+A1", "@SUM(A1)", "\t=A1", "-1e3*A1"])
+def test_a_spreadsheet_takes_names_as_text_and_numbers_as_numbers(name):
+    df = experiment().assign(Y=lambda d: -d.Y).rename(columns={"Z": name})
+    res = tsx.ols(f"Y ~ lags(Q({name!r}), 1)", df, p=0.5).fit()
+    one, two = res.summary(title=name), res.summary2(title=name)
+    one.add_table_params(res)
+    two.add_df(pd.DataFrame({name: [-0.5]}, [name]))
+    for sheet in (one, two, one.tables[1], one.tables[-1]):
+        cells = [x for row in csv.reader(io.StringIO(sheet.as_csv())) for x in row]
+        assert any(x.startswith("'") and name.strip() in x for x in cells)
+        numbers = [float(x) for x in cells if x.strip().startswith(tuple("=+-@"))]
+        assert min(abs(x - res.params.iloc[1]) for x in numbers) < 0.01
+
+
+def test_an_added_table_looks_as_it_does_in_statsmodels(res):
+    ours, theirs = res.summary(), Summary()
+    for summary in (ours, theirs):
+        summary.add_table_params(res)
+        summary.add_table_2cols(res, "Pairs", [("Site:", ["Oslo"])], [("Team:", ["Blue"])])
+    for mine, plain in zip(ours.tables[-2:], theirs.tables, strict=True):
+        assert mine.as_text() == plain.as_text()
+
+
+def test_summary2_shows_the_parameters_in_a_float_format_and_keeps_what_is_said(res):
+    frame = res.summary2().tables[1]
+    summary = render.Summary2(res.summary(), frame, float_format="%.6f")
+    numbers = [f"{x:.6f}" for x in frame.to_numpy().ravel()]
+    assert shown(summary, *numbers, "The total effect of Z", "Joint test") == {True}
+    pd.testing.assert_frame_equal(summary.tables[1], res.summary2().tables[1])
+
+
 def test_statsmodels_table_and_multiple_testing_take_the_results(res):
     table = str(summary_col([res, res.model.fit("HAC")], stars=True))
     assert f"({res.bse['Z.L1']:.4f})" in table
