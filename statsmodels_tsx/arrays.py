@@ -1,4 +1,4 @@
-"""Array types and indexing that every room uses.
+"""Array types and indexing that every package uses.
 
 Rows run along the last axis. An axis of length 1 stands for a value that is the
 same in every row, so a constant probability costs nothing however long the data.
@@ -20,10 +20,6 @@ BoolArray: TypeAlias = NDArray[Any]
 Rows: TypeAlias = slice | IntArray
 
 CACHE_SIZE = 2**16  # numbers that a step may touch and still run from the cache
-
-# glibc returns free memory to the system once it exceeds twice the largest block yet freed. Each
-# batch of redraws would then fault its pages in anew. Freeing one untouched block lifts that mark.
-np.empty(16 * CACHE_SIZE)
 
 
 def chunks(length: int, breadth: int) -> Iterator[slice]:

@@ -6,6 +6,7 @@ import copyreg
 from typing import Any
 
 from ..errors import Refused
+from ..results.model import TrialModel
 from . import format1, format2
 from .legacy import answer_to_old_paths
 from .values import decode
@@ -29,8 +30,6 @@ def _reduce(thing: Any) -> Any:
 
 # pickle stores a function's module, and this one must outlive any rearrangement.
 _restore.__module__ = "statsmodels_tsx"
-for _fit in format2.FITS:
-    _fit.__reduce__ = _reduce  # type: ignore[assignment, method-assign]
-for _class in format2.OBJECTS.values():
-    copyreg.pickle(_class, _reduce)  # Unlike __reduce__, this leaves a user's subclass alone.
+for _class in (*format2.FITS, TrialModel, *format2.OBJECTS.values()):
+    copyreg.pickle(_class, _reduce)
 answer_to_old_paths()

@@ -7,8 +7,6 @@ import types
 from typing import Any
 
 from .. import estimators
-from ..analyses.lag_selection import select_lags
-from ..analyses.scorecard import scorecard
 from ..results.model import DesignOLS
 from ..results.ols import DesignOLSResults
 from ..results.render import Block, Summary, Summary2
@@ -23,8 +21,7 @@ _PATHS = {
     "estimators.base": "Estimator",
     "estimators.regressions": "local_projections marginal wls "
     "_instrumented _one_by_one _projected _stack",
-    "estimators.scorecard": "scorecard",
-    "estimators.selection": "LagSelection select_lags",
+    "estimators.selection": "LagSelection",
     "estimators.unbiased": "horvitz_thompson method_of_moments _by_lag _moments _sustained",
     "formula.catalog": "Catalog Curve Span Step",
     "formula.coding": "Ingredient Recipe",
@@ -61,7 +58,7 @@ class _Replaced:
 
 def answer_to_old_paths() -> None:
     """Let pickle find each old name: as one of today's, or as a bare record for `format1`."""
-    public: list[Any] = [Block, DesignOLS, DesignOLSResults, scorecard, select_lags]
+    public: list[Any] = [Block, DesignOLS, DesignOLSResults]
     today = {x.__name__: x for x in public} | format2.OBJECTS
     today |= {name: getattr(estimators, name) for name in estimators.__all__}
     for path, names in _PATHS.items():
