@@ -2,34 +2,25 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from pandas.api.types import infer_dtype
 from patsy import EvalEnvironment, PatsyError, Term, design_matrix_builders
 from patsy.builtins import C
 
-from .._compat import unbox
 from ..arrays import BoolArray, FloatArray, IntArray, Rows
-from ..data.table import Table
-from ..data.values import (
-    as_labels,
-    as_numbers,
-    is_boolean,
-    is_categorical,
-    is_text,
-    keep_digits,
-    looks_numeric,
-)
 from ..errors import Refused, show
 from ..terms.columns import Product
 from ..terms.normalized import NormalizedTreatment
-from .treatments import EffectTerm, refuse_many_columns
+from .treatments import refuse_many_effects
+
+MOST_COLUMNS = 5000
+MOST_WORK = 3e11  # rows times columns squared, which is what least squares costs
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,65 +52,6 @@ class Labels:
 
 
 Covariate = Numbers | Labels
-_WIDE = (np.dtype(np.float64), np.dtype(np.int64))
-
-
-def tidy(values: pd.Series, what: str, hint: str = "") -> pd.Series:
-    """Return numbers, and numeric text, in 64 bits, so that small integer types cannot overflow."""
-    dtype = values.dtype
-    if dtype in _WIDE or dtype.kind in "bmM" or is_categorical(values):
-        return values
-    if dtype.kind in "iu" and not values.hasnans and values.max() < 2**63:
-        return values.astype(np.int64)
-    textual = is_text(values) and not is_boolean(values) and looks_numeric(values, what)
-    if dtype.kind in "iuf" or textual:
-        numbers = pd.Series(as_numbers(values, what, hint), values.index, name=values.name)
-        return keep_digits(numbers, values)
-    return values
-
-
-def _as_days(times: pd.Series, holds: str) -> pd.Series:
-    """Return durations in days, and dates in days since 2000."""
-    if not isinstance(times.dtype, (np.dtype, pd.DatetimeTZDtype)):
-        times = times.astype(object)
-    if holds.startswith("timedelta"):
-        return pd.to_timedelta(times) / pd.Timedelta(days=1)
-    since = pd.to_datetime(times, utc=True) - pd.Timestamp("2000-01-01", tz="UTC")
-    return since / pd.Timedelta(days=1)
-
-
-def as_covariate(value: Any, name: str, table: Table, order: Rows, numeric: bool) -> Covariate:
-    """Return a factor's value in timeline order. With `numeric`, labels are refused."""
-    what = f"The term {show(name)}"
-    box = unbox(value)
-    value, contrast, listed = box or (value, None, None)
-    if box is None and not isinstance(value, pd.Series) and len(getattr(value, "shape", ())) == 2:
-        frame = pd.DataFrame(value)
-        indexed = isinstance(value, pd.DataFrame)
-        parts = [table.align(x if indexed else x.to_numpy(), what) for _, x in frame.items()]
-        return Numbers(name, np.array([as_numbers(part, what)[order] for part in parts]))
-    series = table.align(value, what)
-    if box is None and series.dtype.kind in "mMO" and not is_categorical(series):
-        holds = {"m": "timedelta", "M": "date"}.get(series.dtype.kind) or infer_dtype(series)
-        if not numeric and holds.startswith(("date", "timedelta")):
-            series = _as_days(series, holds)  # a trend, where patsy would give a dummy to each
-        elif holds != "string":  # Text that the formula made, as by x.astype(str), is labels.
-            series = tidy(series, what)
-    if numeric or (box is None and series.dtype.kind in "iufc" and not is_categorical(series)):
-        return Numbers(name, as_numbers(series, what)[None, order])
-    codes, levels = as_labels(series, what)
-    if listed is not None:
-        if not isinstance(listed, Iterable):
-            raise Refused(f"{what} needs a list for levels=; got {show(listed)}.")
-        listed = list(listed)
-        for level in levels:
-            if level not in listed:
-                raise Refused(f"{what} holds {show(level)}, which its levels= lack. Add it.")
-        codes, levels = np.array([*map(listed.index, levels), -1])[codes], listed
-    return Labels(name, codes[order], levels, contrast)
-
-
-MOST_LEVELS = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,18 +73,6 @@ class ColumnSpec:
     factors: tuple[FactorColumn, ...]
 
 
-def expand(term: EffectTerm, ztildes: list[NormalizedTreatment]) -> list[Product]:
-    """Return the term's products, once for every choice of arms."""
-    refuse_many_columns(sum(len(ztildes) ** len(lags) for lags in term.products))
-    by_size = itertools.groupby(term.products, key=len)
-    return [
-        tuple(zip(arms, lags, strict=True))
-        for size, group in ((size, list(group)) for size, group in by_size)
-        for arms in itertools.product(ztildes, repeat=size)
-        for lags in group
-    ]
-
-
 def lags_by_ztilde(products: Iterable[Product]) -> dict[NormalizedTreatment, set[int]]:
     """Return the lags at which these products use each ztilde."""
     lags: dict[NormalizedTreatment, set[int]] = {}
@@ -160,11 +80,6 @@ def lags_by_ztilde(products: Iterable[Product]) -> dict[NormalizedTreatment, set
         for ztilde, lag in product:
             lags.setdefault(ztilde, set()).add(lag)
     return lags
-
-
-def product_name(product: Product) -> str:
-    """Return the name of a product of ztildes."""
-    return ":".join(ztilde.name(lag) for ztilde, lag in product)
 
 
 def fill(
@@ -187,141 +102,201 @@ def fill(
     return column
 
 
+_Term = tuple[str, ...]  # the codes of its factors
+_Products = tuple[tuple[tuple[int, str], ...], ...]  # of atoms: which ztilde, and its name at a lag
+_Coding = tuple[tuple[str, FactorColumn], ...]  # the named columns of one covariate
+_Subterms = tuple[tuple[_Coding, ...], ...]  # each is the product of its covariates' columns
+
+
+@dataclass(eq=False)
+class _Single:
+    """A term, with one product of ztildes picked from each of its effect factors."""
+
+    picks: tuple[tuple[str, int], ...]
+    factors: list[Any]  # its atoms, and the code of each covariate
+    subterms: _Subterms
+
+
+def specify_columns(
+    terms: tuple[_Term, ...],
+    products: Mapping[str, list[Product]],
+    values: Mapping[str, Covariate],
+    rows: Rows,
+) -> list[ColumnSpec]:
+    """Return the columns of the regression, in patsy's order."""
+    ids: dict[NormalizedTreatment, int] = {}
+    effects = tuple(
+        (code, tuple(tuple((ids.setdefault(z, len(ids)), z.name(k)) for z, k in x) for x in listed))
+        for code, listed in products.items()
+    )
+    widths = tuple((k, x.name, len(x.values)) for k, x in values.items() if isinstance(x, Numbers))
+    labels = tuple((k, _seen(x, rows)) for k, x in values.items() if isinstance(x, Labels))
+    n_rows = rows.stop - rows.start if isinstance(rows, slice) else len(rows)
+    # Levels are the caller's data, which no cache may keep.
+    return list((_specify if labels else _remembered)(terms, effects, widths, labels, n_rows))
+
+
+def _specify(
+    terms: tuple[_Term, ...],
+    effects: tuple[tuple[str, _Products], ...],
+    widths: tuple[tuple[str, str, int], ...],
+    labelled: tuple[tuple[str, Labels], ...],
+    n_rows: int,
+) -> list[ColumnSpec]:
+    """Return the columns, given each factor's code with its products, width or levels."""
+    products, labels = dict(effects), dict(labelled)
+    numbers = {code: _code_numbers(code, name, width) for code, name, width in widths}
+    singles = _split_terms(_in_patsy_order(terms, labels), products, numbers)
+    _refuse_size(singles, labels, n_rows, coded=False)
+    if labels:
+        _code_labels(list(itertools.chain(*singles.values())), labels, numbers)
+        _refuse_size(singles, labels, n_rows, coded=True)
+    specs = []
+    for term, listed in singles.items():
+        ranked, term_name = [], ":".join(term) or "Intercept"
+        for single in listed:
+            picked = {k: ":".join(name for _, name in products[k][i]) for k, i in single.picks}
+            for rank, mix in enumerate(itertools.chain(*map(_combine, single.subterms))):
+                names = picked | {x.code: name for name, x in mix}
+                name = ":".join(names[code] for code in term if code in names) or "Intercept"
+                factors = tuple(x for _, x in mix)
+                ranked.append((rank, ColumnSpec(name, term_name, single.picks, factors)))
+        specs += [spec for _, spec in sorted(ranked, key=lambda item: item[0])]
+    return specs
+
+
+_remembered = functools.lru_cache(maxsize=32)(_specify)
+
+
+def _combine(choices: Sequence[Iterable[Any]]) -> list[tuple[Any, ...]]:
+    """Return every way to take one of each. As in patsy, the first varies fastest."""
+    return [picks[::-1] for picks in itertools.product(*choices[::-1])]
+
+
+def _code_numbers(code: str, name: str, width: int) -> _Coding:
+    return tuple((name + f"[{i}]" * (width > 1), FactorColumn(code, i)) for i in range(width))
+
+
+def _seen(value: Labels, rows: Rows) -> Labels:
+    """Return the variable with no rows, and with only the levels that these rows have."""
+    seen = np.flatnonzero(np.bincount(value.codes[rows]))
+    return replace(value, codes=seen[:0], levels=[value.levels[i] for i in seen])
+
+
+def _in_patsy_order(terms: tuple[_Term, ...], labelled: Collection[str]) -> list[_Term]:
+    numeric = {term: frozenset(term).difference(labelled) for term in terms}
+    buckets = [frozenset(), *numeric.values()]
+    return sorted(terms, key=lambda term: (buckets.index(numeric[term]), len(term)))
+
+
+def _split_terms(
+    terms: list[_Term], products: Mapping[str, _Products], numbers: Mapping[str, _Coding]
+) -> dict[_Term, list[_Single]]:
+    """Return each term's singles, less those that an earlier term has. No label is coded yet."""
+    singles: dict[_Term, list[_Single]] = {term: [] for term in terms}
+    seen = set()
+    for term in terms:
+        effects = [[(x, i) for i in range(len(products[x]))] for x in term if x in products]
+        refuse_many_effects(math.prod(map(len, effects)))
+        covariates = [code for code in term if code not in products]
+        subterms = (tuple(numbers[code] for code in term if code in numbers),)
+        for picks in _combine(effects):
+            factors = [*(x for code, i in picks for x in products[code][i]), *covariates]
+            if (key := frozenset(factors)) not in seen:
+                seen.add(key)
+                singles[term].append(_Single(picks, factors, subterms))
+    return singles
+
+
+def _refuse_size(
+    singles: Mapping[_Term, list[_Single]], labels: Mapping[str, Labels], n_rows: int, coded: bool
+) -> None:
+    """Refuse more columns than time and memory allow, before any is made.
+
+    Until the labels are `coded`, which takes memory too, each counts as its levels less one.
+    """
+    counts, levels = {}, {code: x.levels for code, x in labels.items()}
+    for term, listed in singles.items():
+        count = sum(math.prod(map(len, codings)) for x in listed for codings in x.subterms)
+        least = (max(len(levels[code]) - 1, 1) for code in term if code in levels)
+        counts[term] = count if coded else count * math.prod(least)
+    effects = [term for term, listed in singles.items() if listed and listed[0].picks]
+    most = min(int(math.sqrt(MOST_WORK / n_rows)), MOST_COLUMNS)
+    if sum(counts.values()) <= most:
+        return refuse_many_effects(sum(counts[term] for term in effects))
+    widest = max(counts, key=counts.__getitem__)
+    remedy = "Use fewer lags or coarser periods." if widest in effects else "Use fewer controls."
+    if labelled := [code for code in widest if code in levels]:
+        code = max(labelled, key=lambda code: len(levels[code]))
+        remedy = (
+            f"{show(code)} has {len(levels[code]):,} levels, such as {show(levels[code][0])}. If "
+            "they are numbers, convert them. Otherwise use "
+            + ("fewer levels, or fewer lags." if widest in effects else "absorb= for them.")
+        )
+    raise Refused(
+        f"The formula asks for {sum(counts.values()):,} columns or more, but {n_rows:,} rows allow "
+        f"at most {most:,}. The widest term is {show(':'.join(widest))}. {remedy}"
+    )
+
+
+@dataclass(frozen=True, eq=False)
 class _StandIn:
     """A factor with no rows, from which patsy learns only its type and levels."""
 
+    value: Any
     origin = None
 
-    def __init__(self, name: str, value: Any) -> None:
-        self._name, self._value = name, value
-
     def name(self) -> str:
-        return self._name
+        return f"f{id(self)}"
 
     def memorize_passes_needed(self, state: Any, eval_env: Any) -> int:
         return 0
 
     def eval(self, state: Any, data: Any) -> Any:
-        return self._value
+        return self.value
 
 
-def _seen_levels(value: Labels, rows: Rows) -> list[Any]:
-    seen = np.flatnonzero(np.bincount(value.codes[rows]))
-    if len(seen) > MOST_LEVELS:
-        raise Refused(
-            f"The term {show(value.name)} has {len(seen):,} levels, such as "
-            f"{show(value.levels[seen[0]])}. Use absorb= for so many, or convert it to numbers."
-        )
-    return [value.levels[i] for i in seen]
+def _code_labels(
+    singles: list[_Single], labels: Mapping[str, Labels], numbers: Mapping[str, _Coding]
+) -> None:
+    """Give each single the subterms that patsy chooses.
 
-
-def _ask_patsy(
-    keys: list[frozenset[Any]], terms: list[list[Any]], values: Mapping[str, Covariate], rows: Rows
-) -> dict[frozenset[Any], list[dict[str, Any]]]:
-    """Return for each term its subterms: each labelled factor's levels and contrast matrix."""
-    labelled = {x: v for term in terms for x in term if isinstance(v := values.get(x), Labels)}
-    if not labelled:
-        return {key: [{}] for key in keys}
-    levels = {code: _seen_levels(value, rows) for code, value in labelled.items()}
+    Each ztilde at each lag goes to patsy as a factor of its own, so that
+    ``lags(Z, 2) + ztilde(Z):C(g)`` is coded knowing that Z.L0 is already there.
+    """
     stand_ins = {
-        x: _StandIn(f"f{i}", C([], labelled[x].contrast, levels[x]) if x in levels else np.empty(0))
-        for i, x in enumerate(dict.fromkeys(itertools.chain(*terms)))
+        x: _StandIn(C([], labels[x].contrast, labels[x].levels) if x in labels else np.empty(0))
+        for x in dict.fromkeys(x for single in singles for x in single.factors)
     }
-    asked = [Term([stand_ins[x] for x in term]) for term in terms]
+    asked = [Term([stand_ins[x] for x in single.factors]) for single in singles]
     try:
         info = design_matrix_builders([asked], lambda: iter([{}]), EvalEnvironment([]))[0]
     except (PatsyError, ValueError, IndexError, AttributeError, TypeError) as error:
-        names = ", ".join(value.name for value in labelled.values())
         raise Refused(
-            f"The levels of {names} cannot be coded: {error}. Levels are those of the fitted rows; "
-            f"write a reference as C(g, Treatment('b'))."
+            f"The levels of {', '.join(x.name for x in labels.values())} cannot be coded: {error}. "
+            "Levels are those of the fitted rows; write a reference as C(g, Treatment('b'))."
         ) from error
-    return {
-        key: [
-            {
-                x: (levels[x], subterm.contrast_matrices[stand_ins[x]])
-                for x in term
-                if stand_ins[x] in subterm.contrast_matrices
-            }
-            for subterm in info.term_codings[question]
-        ]
-        for key, term, question in zip(keys, terms, asked, strict=True)
-    }
+    made: dict[Any, _Coding] = {}  # A moderator's columns are made once, for all lags.
 
-
-def _options(
-    term: tuple[str, ...], subterm: dict[str, Any], values: Mapping[str, Covariate]
-) -> list[list[tuple[str, FactorColumn]]]:
-    """Return for each covariate of a subterm its named columns."""
-    options = []
-    for code in term:
-        value = values.get(code)
-        if isinstance(value, Numbers):
-            width = len(value.values)
-            names = [f"{value.name}[{i}]" if width > 1 else value.name for i in range(width)]
-            options.append([(name, FactorColumn(code, i)) for i, name in enumerate(names)])
-        elif value is not None and code in subterm:
-            levels, coding = subterm[code]
-            options.append(
-                [
-                    (
-                        value.name + suffix,
-                        FactorColumn(code, i, dict(zip(levels, column, strict=True))),
-                    )
-                    for i, (suffix, column) in enumerate(
-                        zip(coding.column_suffixes, coding.matrix.T.tolist(), strict=True)
-                    )
-                ]
+    def coding(code: str, contrasts: Mapping[_StandIn, Any]) -> _Coding:
+        if code in numbers:
+            return numbers[code]
+        value, contrast = labels[code], contrasts[stand_ins[code]]
+        key = (code, *contrast.column_suffixes)
+        if key not in made:
+            columns = (dict(zip(value.levels, x, strict=True)) for x in contrast.matrix.T.tolist())
+            made[key] = tuple(
+                (value.name + contrast.column_suffixes[i], FactorColumn(code, i, by_level))
+                for i, by_level in enumerate(columns)
             )
-    return options
+        return made[key]
 
-
-def _in_patsy_order(
-    terms: tuple[tuple[str, ...], ...], values: Mapping[str, Covariate]
-) -> list[tuple[str, ...]]:
-    numeric = {t: frozenset(x for x in t if not isinstance(values.get(x), Labels)) for t in terms}
-    buckets = list(dict.fromkeys([frozenset(), *numeric.values()]))
-    return sorted(terms, key=lambda term: (buckets.index(numeric[term]), len(term)))
-
-
-def specify_columns(
-    terms: tuple[tuple[str, ...], ...],
-    products: Mapping[str, list[Product]],
-    values: Mapping[str, Covariate],
-    rows: Rows,
-) -> list[ColumnSpec]:
-    """Return the columns of the regression, in patsy's order.
-
-    Each product of ztildes goes to patsy as a factor of its own, so that
-    ``lags(Z, 2) + ztilde(Z):C(g)`` is coded knowing that Z.L0 is already there.
-    """
-    singles: dict[frozenset[Any], tuple[tuple[str, ...], dict[str, int], list[Any]]] = {}
-    for term in _in_patsy_order(terms, values):
-        effects = [code for code in term if code in products]
-        refuse_many_columns(math.prod(len(products[code]) for code in effects))
-        for picks in itertools.product(*(range(len(products[code])) for code in effects[::-1])):
-            chosen = dict(zip(effects, picks[::-1], strict=True))
-            factors: list[Any] = [x for code, i in chosen.items() for x in products[code][i]]
-            factors += [code for code in term if code not in products]
-            singles.setdefault(frozenset(factors), (term, chosen, factors))
-    codings = _ask_patsy(list(singles), [x[2] for x in singles.values()], values, rows)
-
-    column_specs, n_effects = [], 0
-    for term, group in itertools.groupby(singles.items(), key=lambda item: item[1][0]):
-        ranked = []
-        for key, (_, chosen, _) in group:
-            names = {code: product_name(products[code][i]) for code, i in chosen.items()}
-            options = [_options(term, subterm, values) for subterm in codings[key]]
-            count = sum(math.prod(map(len, option)) for option in options)
-            n_effects += count if chosen else 0
-            refuse_many_columns(n_effects)
-            if count > MOST_LEVELS:
-                raise Refused(f"The term {':'.join(term)} has {count:,} columns. Use absorb=.")
-            mixes = (mix[::-1] for option in options for mix in itertools.product(*option[::-1]))
-            for rank, mix in enumerate(mixes):
-                parts = {**names, **{factor.code: name for name, factor in mix}}
-                name = ":".join(parts[code] for code in term if code in parts) or "Intercept"
-                made = (*chosen.items(),), tuple(factor for _, factor in mix)
-                ranked.append((rank, ColumnSpec(name, ":".join(term) or "Intercept", *made)))
-        column_specs += [column_spec for _, column_spec in sorted(ranked, key=lambda item: item[0])]
-    return column_specs
+    for single, term in zip(singles, asked, strict=True):
+        single.subterms = tuple(
+            tuple(
+                coding(x, subterm.contrast_matrices)
+                for x in single.factors
+                if isinstance(x, str) and stand_ins[x] in subterm.factors
+            )
+            for subterm in info.term_codings[term]
+        )

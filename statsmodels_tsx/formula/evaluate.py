@@ -1,137 +1,42 @@
-"""Running each factor of a formula once, on the caller's rows."""
+"""Running each factor of a formula once, and reading its value as an effect, numbers or labels."""
 
 from __future__ import annotations
 
 import builtins
-import datetime as dt
 import functools
-import operator
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy.builtins
+from pandas.api.types import infer_dtype
 
 from .._compat import learnt_state, stateful_class, unbox
-from ..arrays import IntArray, as_positions
+from ..arrays import IntArray, Rows, as_positions
 from ..data.table import Table, is_vector
 from ..data.timeline import Timeline
-from ..data.values import distinct, is_boolean, is_text, missing_cells, plain
+from ..data.values import (
+    as_labels,
+    as_numbers,
+    is_boolean,
+    is_categorical,
+    is_text,
+    keep_digits,
+    looks_numeric,
+)
 from ..errors import Refused, as_code, show
-from .coding import Covariate, Numbers, as_covariate, tidy
+from .coding import Covariate, Labels, Numbers
+from .operators import OperatorError, compare, guard_method, logic
 from .parse import COMPARE, FUNCTION, LOGIC, SITE, Call, Factor, Formula, Use
 from .transforms import TRANSFORMS, declaration_of, shift
 from .treatments import UNDRAWN, EffectTerm, read_lag
 
-COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge", "isin", "between")
-BY_ROW = (
-    *("shift", "diff", "pct_change", "rolling", "expanding", "ewm", "interpolate"),
-    *("ffill", "bfill", "cumsum", "cumprod", "cummin", "cummax", "cumcount"),
-)
-_MISREAD = {
-    "or_": "Here | is 'or' between conditions, as in I((a > 0) | (b > 0)). For R's (1|g) or "
-    "fixest's | g, give each group its own level with C(g) or absorb='g'.",
-    "xor": "Here ^ is no power. Write I(x**2).",
-    "and_": "Here & is 'and' between conditions. Write I((a > 0) & (b > 0)).",
-    "invert": "Here ~ negates a condition. Write I(x == 0).",
-}
-
-
-class OperatorError(ValueError):
-    """An operator of logic was given something other than conditions."""
-
-
-def _keep_missing(result: Any, *operands: Any) -> Any:
-    """Return a comparison that is missing, and not False, where an operand is missing."""
-    series = [x for x in operands if isinstance(x, pd.Series)]
-    if not isinstance(result, pd.Series) or not series:
-        return result
-    missing = np.logical_or.reduce([missing_cells(x) for x in series])
-    return result.astype("boolean").mask(missing) if missing.any() else result
-
-
-def _refuse_near_misses(values: Any, other: Any) -> None:
-    """Refuse to call a label unequal to another that differs only in case or padding."""
-    if not isinstance(values, pd.Series) or not is_text(values):
-        return
-    wanted = list(other) if isinstance(other, (list, tuple, set, frozenset)) else [other]
-    near = {plain(x): x for x in wanted if isinstance(x, (str, int, float))}
-    what = "A column" if values.name is None else f"Column {show(values.name)}"
-    for label in distinct(values, what)[1] if near else ():
-        if plain(label) in near and label not in wanted:
-            raise Refused(
-                f"{what} holds {show(label)} and is compared with {show(near[plain(label)])}, "
-                "which differs only in case, padding, a full stop, Unicode form or type. If they "
-                "are one label, clean the column, as with .astype('string').str.normalize('NFKC')"
-                ".str.strip(' .').str.lower(), and compare with that spelling; if two, use "
-                ".astype('category')."
-            )
-
-
-def _as_timestamp(value: Any, other: Any) -> Any:
-    """Return a date as a timestamp beside a column of timestamps, none of which equals a date."""
-    stamps = isinstance(other, pd.Series) and pd.api.types.is_datetime64_dtype(other.dtype)
-    return pd.Timestamp(value) if stamps and isinstance(value, dt.date) else value
-
-
-def compare(name: str, left: Any, right: Any) -> Any:
-    """Return ``left < right`` and the like."""
-    left, right = _as_timestamp(left, right), _as_timestamp(right, left)
-    if name in ("eq", "ne"):
-        _refuse_near_misses(left, right)
-        _refuse_near_misses(right, left)
-    return _keep_missing(getattr(operator, name)(left, right), left, right)
-
-
-def _is_condition(value: Any, zero_one: bool) -> bool:
-    if np.ndim(value) != 1:
-        return np.asarray(value).dtype.kind == "b" or isinstance(value, (set, frozenset, dict))
-    series = pd.Series(value)
-    integers = zero_one and series.dtype.kind in "iu"
-    return is_boolean(series) or bool(integers and series.dropna().isin([0, 1]).all())
-
-
-def logic(enclosed: bool, name: str, *operands: Any) -> Any:
-    """Return ``a | b`` and the like for conditions. On other integers they would work on bits.
-
-    Columns of 0 and 1 count as conditions only inside a call such as I(), since a bare
-    ``x | g`` is fixest's way to absorb g.
-    """
-    zero_one = name != "invert" and (enclosed or name != "or_")
-    bit_mask = name == "and_" and any(type(x) is int for x in operands)  # as in flags & 4
-    if not bit_mask and not all(_is_condition(x, zero_one) for x in operands):
-        raise OperatorError(_MISREAD[name])
-    # True and False with gaps are Python objects, and Python's ~True is -2.
-    boxed = [isinstance(x, pd.Series) and x.dtype == object for x in operands]
-    return getattr(operator, name)(
-        *(x.astype("boolean") if box else x for x, box in zip(operands, boxed, strict=True))
-    )
-
-
-def guard_method(method: Any, rows_are_periods: bool) -> Callable[..., Any]:
-    """Return a method of a Series, made safe or refused."""
-    owner, name = getattr(method, "__self__", None), getattr(method, "__name__", "")
-    if name in BY_ROW and type(owner).__module__.startswith("pandas") and not rows_are_periods:
-        raise Refused(
-            f".{name}() goes by row, but these rows are out of order, have gaps or hold several "
-            "units. Use lag(x, k), which goes by time, or compute the column first."
-        )
-    if name not in COMPARISONS or not isinstance(owner, pd.Series):
-        return method
-
-    def guarded(*args: Any, **kwargs: Any) -> Any:
-        if name in ("eq", "ne", "isin"):
-            _refuse_near_misses(owner, next(iter((*args, *kwargs.values())), None))
-        return _keep_missing(method(*args, **kwargs), owner)
-
-    return guarded
-
-
 _ABSENT = object()
-_PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+_BUILT_IN = vars(builtins) | {x: getattr(patsy.builtins, x) for x in patsy.builtins.__all__}
+_WIDE = (np.dtype(np.float64), np.dtype(np.int64))
 _LAG = declaration_of(TRANSFORMS["lag"])
 
 
@@ -142,7 +47,7 @@ def _callee(call: Call, scope: Any) -> Any:
         return TRANSFORMS[name]
     found = scope.get(name)
     if not attributes and not callable(found):
-        return _PATSY.get(name, vars(builtins).get(name))
+        return _BUILT_IN.get(name)
     for attribute in attributes:
         found = getattr(found, attribute, None) if isinstance(found, ModuleType) else None
     return found
@@ -179,44 +84,48 @@ class Evaluator:
 
     def evaluate(self, factor: Factor, outcome: bool = False) -> Evaluated:
         """Return the value of one factor."""
-        run = _Run(self, factor)
-        names: dict[str, Any] = {SITE: run.bind, COMPARE: compare}
-        names[LOGIC] = functools.partial(logic, factor.is_call)
-        for name in factor.functions:
-            names[FUNCTION + name] = self._function(name, factor)
-        rows = {}
-        for name in dict.fromkeys(use.name for use in factor.uses):
-            value = self._variable(name)
-            if isinstance(value, pd.Series) and len(value) == len(self.table):
-                if not any(self._keeps_text(x, factor) for x in factor.uses if x.name == name):
-                    labels = "" if outcome else f" If these are labels, write C({as_code(name)})."
-                    value = tidy(value, f"Column {show(name)}", labels)
-                rows[name] = value
-            if value is not _ABSENT:
-                names[name] = value
-        value = run.run(names)
+        run, names = _Run(self, factor), self._names(factor, outcome)
+        value, n_rows = run.run(names), len(self.table)
         found = [  # each variable, with the sum of the lag() calls around it
             (key, sum(run.depths.get(site, 0) for site in use.sites), use)
             for use in factor.uses
-            if (key := _key(use, names.get(use.name), len(self.table))) is not None
+            if (key := _key(use, names.get(use.name), n_rows)) is not None
         ]
-        reads = frozenset((key, lag) for key, lag, _ in found)
         if isinstance(value, EffectTerm):
             shifted = sum(k for site, k in run.depths.items() if site < (run.effect or 0))
             own = frozenset((key, lag - shifted) for key, lag, x in found if run.effect in x.sites)
             aside = {(key, lag - shifted) for key, lag, use in found if run.effect not in use.sites}
             named = [x for x in (value.request.h, value.request.p) if isinstance(x, str)]
             return Evaluated(value, own, frozenset(aside | {(name, 0) for name in named}))
+        reads = frozenset((key, lag) for key, lag, _ in found)
         name = factor.spelling if outcome else factor.code
         if factor.is_call and 0 in run.depths and not outcome:
             name = f"{factor.calls[0].subject}.L{run.depths[0]}"
         if len(run.depths) == len(factor.calls) and isinstance(value, pd.Series):
             value = tidy(value, f"The term {show(name)}")  # df.x is read as the column x is
-        covariate = as_covariate(value, name, self.table, self.timeline.order, outcome)
+        covariate = _as_covariate(value, name, self.table, self.timeline.order, outcome)
         # pandas silences NumPy's flag for invalid values, so (-1) ** 0.5 would go unnoticed.
         if (run.invalid or "**" in factor.code) and isinstance(covariate, Numbers):
-            self._refuse_undefined(covariate, [(rows[k], lag) for k, lag in reads if k in rows])
+            inputs = [(x, lag) for k, lag in reads if isinstance(x := names.get(k), pd.Series)]
+            self._refuse_undefined(covariate, inputs)
         return Evaluated(covariate, reads)
+
+    def _names(self, factor: Factor, outcome: bool) -> dict[str, Any]:
+        """Return the functions and the variables that a factor names."""
+        names = {FUNCTION + name: self._function(name, factor) for name in factor.functions}
+        for name in dict.fromkeys(use.name for use in factor.uses):
+            value = self._variable(name)
+            if (
+                isinstance(value, pd.Series)
+                and value.dtype not in _WIDE
+                and len(value) == len(self.table)
+                and not any(self._keeps_text(x, factor) for x in factor.uses if x.name == name)
+            ):
+                hint = "" if outcome else f" If these are labels, write C({as_code(name)})."
+                value = tidy(value, f"Column {show(name)}", hint)
+            if value is not _ABSENT:
+                names[name] = value
+        return names
 
     def _keeps_text(self, use: Use, factor: Factor) -> bool:
         """Return whether digits are labels here: in C(), as a treatment, or beside text."""
@@ -245,7 +154,7 @@ class Evaluator:
             self.table.loose[name] if name in self.table.loose else self.scope.get(name, _ABSENT)
         )
         if value is _ABSENT:
-            return _PATSY.get(name, vars(builtins).get(name, _ABSENT))
+            return _BUILT_IN.get(name, _ABSENT)
         if _rows(value) != len(self.table):
             self.borrowed[name] = value
         return value
@@ -254,8 +163,7 @@ class Evaluator:
         if name in TRANSFORMS:
             return TRANSFORMS[name]
         function = self._borrow(name)
-        if not callable(function):
-            function = _PATSY.get(name, vars(builtins).get(name))
+        function = function if callable(function) else _BUILT_IN.get(name)
         if not callable(function):
             raise Refused(
                 f"The term {show(factor.code)} calls {show(name)}, but there is no such function. "
@@ -302,9 +210,11 @@ class _Run:
 
     def run(self, names: dict[str, Any]) -> Any:
         code = self.factor.code
+        helpers: dict[str, Any] = {SITE: self.bind, COMPARE: compare}
+        helpers[LOGIC] = functools.partial(logic, self.factor.is_call)
         try:
             with np.errstate(divide="ignore", over="ignore", invalid="call", call=self._flag):
-                value = eval(self.factor.program, names)
+                value = eval(self.factor.program, names | helpers)
         except OperatorError as error:
             raise Refused(f"The term {show(code)} is refused. {error}") from None
         except Exception as error:
@@ -349,8 +259,8 @@ class _Run:
             raise Refused(f"Write the treatment without quotes, or as Q({args[0]!r}).")
         term = make(*args, **kw)
         self.effect = site
-        request = replace(term.request, treatment=self.factor.calls[site].subject)
-        return EffectTerm(request, term.products)
+        term.request.treatment = self.factor.calls[site].subject
+        return term
 
     def _lag(self, site: int, /, x: Any, k: int = 1) -> Any:
         self._in_lag = True
@@ -387,3 +297,58 @@ class _Run:
         if present is None:
             return value
         return shift(np.asarray(value), np.where(present, np.cumsum(present) - 1, -1))
+
+
+def tidy(values: pd.Series, what: str, hint: str = "") -> pd.Series:
+    """Return numbers, and numeric text, in 64 bits, so that small integer types cannot overflow."""
+    dtype = values.dtype
+    if dtype in _WIDE or dtype.kind in "bmM" or is_categorical(values):
+        return values
+    if dtype.kind in "iu" and not values.hasnans and values.max() < 2**63:
+        return values.astype(np.int64)
+    textual = is_text(values) and not is_boolean(values) and looks_numeric(values, what)
+    if dtype.kind in "iuf" or textual:
+        numbers = pd.Series(as_numbers(values, what, hint), values.index, name=values.name)
+        return keep_digits(numbers, values)
+    return values
+
+
+def _as_days(times: pd.Series, holds: str) -> pd.Series:
+    """Return durations in days, and dates in days since 2000."""
+    if not isinstance(times.dtype, (np.dtype, pd.DatetimeTZDtype)):
+        times = times.astype(object)
+    if holds.startswith("timedelta"):
+        return pd.to_timedelta(times) / pd.Timedelta(days=1)
+    since = pd.to_datetime(times, utc=True) - pd.Timestamp("2000-01-01", tz="UTC")
+    return since / pd.Timedelta(days=1)
+
+
+def _as_covariate(value: Any, name: str, table: Table, order: Rows, numeric: bool) -> Covariate:
+    """Return a factor's value in timeline order. With `numeric`, labels are refused."""
+    what = f"The term {show(name)}"
+    box = unbox(value)
+    value, contrast, listed = box or (value, None, None)
+    if box is None and not isinstance(value, pd.Series) and len(getattr(value, "shape", ())) == 2:
+        frame = pd.DataFrame(value)
+        indexed = isinstance(value, pd.DataFrame)
+        parts = [table.align(x if indexed else x.to_numpy(), what) for _, x in frame.items()]
+        return Numbers(name, np.array([as_numbers(part, what)[order] for part in parts]))
+    series = table.align(value, what)
+    if box is None and series.dtype.kind in "mMO" and not is_categorical(series):
+        holds = {"m": "timedelta", "M": "date"}.get(series.dtype.kind) or infer_dtype(series)
+        if not numeric and holds.startswith(("date", "timedelta")):
+            series = _as_days(series, holds)  # a trend, where patsy would give a dummy to each
+        elif holds != "string":  # Text that the formula made, as by x.astype(str), is labels.
+            series = tidy(series, what)
+    if numeric or (box is None and series.dtype.kind in "iufc" and not is_categorical(series)):
+        return Numbers(name, as_numbers(series, what)[None, order])
+    codes, levels = as_labels(series, what)
+    if listed is not None:
+        if not isinstance(listed, Iterable):
+            raise Refused(f"{what} needs a list for levels=; got {show(listed)}.")
+        listed = list(listed)
+        for level in levels:
+            if level not in listed:
+                raise Refused(f"{what} holds {show(level)}, which its levels= lack. Add it.")
+        codes, levels = np.array([*map(listed.index, levels), -1])[codes], listed
+    return Labels(name, codes[order], levels, contrast)

@@ -20,8 +20,8 @@ from ..designs.bernoulli import KnownMoments
 from ..errors import Refused, show, show_all, warn
 from ..terms.columns import LagProduct, centred_columns, write_columns
 from ..terms.model_data import Cells, ModelData, lag_rows
-from .coding import ColumnSpec, Covariate, FactorColumn, Labels, fill, tidy
-from .evaluate import Evaluator
+from .coding import ColumnSpec, Covariate, FactorColumn, Labels, fill
+from .evaluate import Evaluator, tidy
 from .parse import parse
 from .problem import Problem
 from .right_side import evaluate_terms

@@ -1,4 +1,4 @@
-"""The right side of a formula, evaluated and bound to its designs."""
+"""The right side of a formula on its timeline, to which ``gaps="off"`` adds the absent periods."""
 
 from __future__ import annotations
 
@@ -14,55 +14,11 @@ from ..designs import Design
 from ..designs.base import Assignment
 from ..errors import Refused, show
 from ..terms.columns import LagProduct, Product
-from .coding import ColumnSpec, Covariate, Labels, expand, fill
+from .coding import ColumnSpec, Covariate, Labels, fill
 from .evaluate import Evaluated, Evaluator
 from .parse import Formula
 from .sample import rows_with_lags, treated_rows
 from .treatments import EffectTerm, Normalizer, bind_observed, without_redraws
-
-
-def _set_apart(codes: IntArray, absent: BoolArray) -> IntArray:
-    """Return the codes renumbered so that each absent row has one of its own."""
-    return pair_codes(codes, np.where(absent, np.arange(len(codes)), len(codes)))
-
-
-def windows_of(grid: Grid) -> IntArray | None:
-    """Return each row's window. An absent period holds no flip, so it shares no window."""
-    if grid.window_id is None or grid.line.absent is None:
-        return grid.window_id
-    return _set_apart(grid.window_id, grid.line.absent)
-
-
-def blank_out(value: Covariate, source: IntArray, absent: BoolArray) -> Covariate:
-    """Return a variable on the filled timeline, missing in the absent periods."""
-    if isinstance(value, Labels):
-        return replace(value, codes=np.where(absent, -1, value.codes[source]))
-    return replace(value, values=np.where(absent, np.nan, value.values[:, source]))
-
-
-def switch_off(flips: Assignment, source: IntArray, absent: BoolArray) -> Assignment:
-    """Return a treatment on the filled timeline, in its control arm in the absent periods."""
-    if not flips.arms:
-        raise Refused(
-            f"gaps='off' needs arms, but {show(flips.name)} is a dose, which has no 'off'. Leave "
-            "gaps= out."
-        )
-    control = np.eye(len(flips.arms))[:, :1]
-    flip_id = None if flips.flip_id is None else _set_apart(flips.flip_id[source], absent)
-    first = slice(None) if flip_id is None else first_rows(flip_id)
-    old, off = flips.flips_at(source[first]), absent[first]
-    sampler = flips.sampler and flips.sampler.switched_off(old, off)
-    if flips.sampler and not sampler:
-        raise Refused(f"gaps='off' does not work with this design ({flips.description}).")
-    return replace(
-        flips,
-        observed=flips.observed[source] * ~absent,
-        is_observed=None if flips.is_observed is None else flips.is_observed[source] | absent,
-        moments=np.where(absent, control, take(flips.moments, source)),
-        flip_id=flip_id,
-        sampler=sampler,
-        description=f"{flips.description}; off in absent periods",
-    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,11 +36,9 @@ class RightSide:
     def on_grid(self, value: Any) -> Any:
         """Return a variable, evaluated without the absent periods, on the rows of `grid`."""
         absent = self.grid.line.absent
-        return (
-            value
-            if self.source is None or absent is None
-            else blank_out(value, self.source, absent)
-        )
+        if self.source is None or absent is None:
+            return value
+        return _blank_out(value, self.source, absent)
 
     def reachable(self) -> BoolArray:
         """Return the rows that have every lag that the effects and the controls need."""
@@ -101,18 +55,17 @@ class RightSide:
     def parts(self, column_specs: list[ColumnSpec], rows: Rows) -> list[LagProduct]:
         """Return the effect columns, gathered by their product of ztildes."""
         columns: dict[Product, list[int]] = {}
-        for column, column_spec in enumerate(column_specs):
-            atoms = [atom for code, i in column_spec.ztildes for atom in self.products[code][i]]
+        for column, spec in enumerate(column_specs):
+            atoms = [atom for code, i in spec.ztildes for atom in self.products[code][i]]
             atoms.sort(key=lambda atom: (atom[1], atom[0].one_flip, atom[0].flips.name))
             columns.setdefault(tuple(atoms), []).append(column)
-        parts, filled = [], {}
+        parts, filled = [], {}  # The lags of a term share one array of moderators.
         for product, mine in columns.items():
-            mixes = [column_specs[i].factors for i in mine]
-            key = tuple(tuple((x.code, x.column, str(x.by_level)) for x in mix) for mix in mixes)
-            if key not in filled:
+            mixes = tuple([column_specs[i].factors for i in mine])
+            if mixes not in filled:
                 values = [fill(mix, self.covariates, rows) for mix in mixes]
-                filled[key] = np.array(np.broadcast_arrays(*values) if len(mine) > 1 else values)
-            parts.append(LagProduct(product, filled[key], tuple(mine)))
+                filled[mixes] = np.array(np.broadcast_arrays(*values) if len(mine) > 1 else values)
+            parts.append(LagProduct(product, filled[mixes], tuple(mine)))
         return parts
 
 
@@ -153,12 +106,56 @@ def evaluate_terms(
         line, source = grid.line.fill_gaps(oldest + off_before)
         grid = replace(grid, line=line, window=None if grid.window is None else grid.window[source])
         if (absent := line.absent) is not None:
-            flips = {k: switch_off(x, source, absent) for k, x in flips.items()}
-            covariates = {k: blank_out(x, source, absent) for k, x in covariates.items()}
-    ztildes, products = Normalizer(grid, grid.line, flips), {}
+            flips = {k: _switch_off(x, source, absent) for k, x in flips.items()}
+            covariates = {k: _blank_out(x, source, absent) for k, x in covariates.items()}
+    normalizer, products = Normalizer(grid, flips), {}
     for code, term in effects.items():
         try:
-            products[code] = expand(term, ztildes.of(term.request))
+            products[code] = normalizer.expand(term)
         except Refused as error:
             raise Refused(f"The term {show(code)} is refused. {error}") from error.__cause__
     return RightSide(evaluated, flips, products, covariates, grid, design, source)
+
+
+def _set_apart(codes: IntArray, absent: BoolArray) -> IntArray:
+    """Return the codes renumbered so that each absent row has one of its own."""
+    return pair_codes(codes, np.where(absent, np.arange(len(codes)), len(codes)))
+
+
+def windows_of(grid: Grid) -> IntArray | None:
+    """Return each row's window. An absent period holds no flip, so it shares no window."""
+    if grid.window_id is None or grid.line.absent is None:
+        return grid.window_id
+    return _set_apart(grid.window_id, grid.line.absent)
+
+
+def _blank_out(value: Covariate, source: IntArray, absent: BoolArray) -> Covariate:
+    """Return a variable on the filled timeline, missing in the absent periods."""
+    if isinstance(value, Labels):
+        return replace(value, codes=np.where(absent, -1, value.codes[source]))
+    return replace(value, values=np.where(absent, np.nan, value.values[:, source]))
+
+
+def _switch_off(flips: Assignment, source: IntArray, absent: BoolArray) -> Assignment:
+    """Return a treatment on the filled timeline, in its control arm in the absent periods."""
+    if not flips.arms:
+        raise Refused(
+            f"gaps='off' needs arms, but {show(flips.name)} is a dose, which has no 'off'. Leave "
+            "gaps= out."
+        )
+    control = np.eye(len(flips.arms))[:, :1]
+    flip_id = None if flips.flip_id is None else _set_apart(flips.flip_id[source], absent)
+    first = slice(None) if flip_id is None else first_rows(flip_id)
+    old, off = flips.flips_at(source[first]), absent[first]
+    sampler = flips.sampler and flips.sampler.switched_off(old, off)
+    if flips.sampler and not sampler:
+        raise Refused(f"gaps='off' does not work with this design ({flips.description}).")
+    return replace(
+        flips,
+        observed=flips.observed[source] * ~absent,
+        is_observed=None if flips.is_observed is None else flips.is_observed[source] | absent,
+        moments=np.where(absent, control, take(flips.moments, source)),
+        flip_id=flip_id,
+        sampler=sampler,
+        description=f"{flips.description}; off in absent periods",
+    )

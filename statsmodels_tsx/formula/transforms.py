@@ -8,8 +8,8 @@ evaluates the record itself, by row, on one series.
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -17,20 +17,19 @@ import pandas as pd
 
 from .._compat import for_formulaic
 from ..arrays import IntArray
-from ..data.table import Table
+from ..data.table import Table, is_vector
 from ..data.timeline import Timeline
 from ..data.values import EXACT_FLOATS, as_numbers
 from ..data.windows import Grid
 from ..errors import Refused, show, whole_number
-from .coding import expand, product_name
 from .treatments import (
-    MOST_COLUMNS,
+    MOST_EFFECTS,
     EffectTerm,
     Normalizer,
     Request,
     bind_treatments,
-    lag_products,
     read_lag,
+    refuse_many_effects,
 )
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -80,23 +79,50 @@ def _by_row(term: EffectTerm, squeeze: bool) -> Any:
     """Return a term's columns, taking each row as the next period of one series."""
     Z = term.request.values
     name = getattr(Z, "name", None)
-    request = replace(term.request, treatment="Z" if name is None else str(name))
+    term.request.treatment = "Z" if name is None else str(name)
     table = Table({"Z": Z}, {}, ["Z"])
     line = Timeline.of_rows(len(table))
     grid = Grid(table, line)
-    normalizer = Normalizer(grid, line, bind_treatments([request], grid, None))
+    normalizer = Normalizer(grid, bind_treatments([term.request], grid, None))
     columns = {}
-    for product in expand(term, normalizer.of(request)):
+    for product in normalizer.expand(term):
         column = np.ones(len(table))
-        for contrast, k in product:
-            value = contrast.value(contrast.flips.observed)
-            if contrast.is_observed is not None:
-                value[~contrast.is_observed] = np.nan
+        for normalized, k in product:
+            value = normalized.value(normalized.flips.observed)
+            if normalized.is_observed is not None:
+                value[~normalized.is_observed] = np.nan
             column *= shift(value, line.back(k))
-        columns[product_name(product)] = column
+        columns[":".join(x.name(k) for x, k in product)] = column
     frame = pd.DataFrame(columns, table.index)
     result = frame.iloc[:, 0] if len(columns) == 1 and squeeze else frame
     return result if isinstance(Z, pd.Series) else result.to_numpy()
+
+
+def _read_lags(K: Any) -> tuple[int, ...]:
+    if not is_vector(K):
+        last = whole_number(K, "The last lag")
+        refuse_many_effects(last + 1)
+        return tuple(range(last + 1))
+    refuse_many_effects(len(K))
+    listed = [read_lag(k) for k in K]
+    if not listed or len(set(listed)) < len(listed):
+        raise Refused(f"The lags must be distinct, and at least one; got {show(listed)}.")
+    return tuple(sorted(listed))
+
+
+@functools.lru_cache(maxsize=128)
+def _lag_products(listed: tuple[int, ...], order: int) -> tuple[tuple[int, ...], ...]:
+    """Return each lag, then every product whose lags lie within `order` consecutive periods."""
+    near = {
+        k: [j for j in listed[i + 1 : i + order] if j < k + order] for i, k in enumerate(listed)
+    }
+    refuse_many_effects(sum(2 ** len(later) for later in near.values()))
+    return tuple(
+        (k, *rest)
+        for size in range(max(map(len, near.values())) + 1)
+        for k in listed
+        for rest in itertools.combinations(near[k], size)
+    )
 
 
 @_transform
@@ -171,7 +197,7 @@ def lags(
     """
     if (mean is None) != (var is None) or (p is not None and mean is not None):
         raise Refused("Give p= for arms, or both mean= and var= for a dose.")
-    products = lag_products(K, whole_number(order, "order", 1))
+    products = _lag_products(_read_lags(K), whole_number(order, "order", 1))
     return EffectTerm(Request(Z, p=p, mean=mean, var=var, h=h), products)
 
 
@@ -207,7 +233,7 @@ def expo(Z: Any, first: int, last: int, g: Any = "all", p: Any = None) -> Any:
     width = read_lag(whole_number(last, "last", first), "last") - first + 1
     if not callable(g) and not (isinstance(g, str) and g in ("all", "any", "majority")):
         raise Refused(f"g must be 'all', 'any', 'majority' or a function; got {show(g)}.")
-    most = LONGEST_FUNCTION_BLOCK if callable(g) else MOST_COLUMNS
+    most = LONGEST_FUNCTION_BLOCK if callable(g) else MOST_EFFECTS
     if width > most:
         raise Refused(
             f"This exposure can span at most {most:,} lags; got {width:,}. Use a shorter block."
@@ -218,7 +244,8 @@ def expo(Z: Any, first: int, last: int, g: Any = "all", p: Any = None) -> Any:
 @_transform
 def spillover(Z: Any, neighbors: Any, K: Any, p: Any = None) -> Any:
     """Return the treated share of a unit's neighbours, at lags 0 to K. It needs a panel."""
-    return EffectTerm(Request(Z, "spillover", p=p, neighbors=neighbors), lag_products(K, 1))
+    products = _lag_products(_read_lags(K), 1)
+    return EffectTerm(Request(Z, "spillover", p=p, neighbors=neighbors), products)
 
 
 @_transform

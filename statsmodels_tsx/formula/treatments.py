@@ -1,4 +1,4 @@
-"""From the terms' requests to each treatment's flips and ztildes."""
+"""From an effect term to its ztildes: bind each treatment to its design, then normalize it."""
 
 from __future__ import annotations
 
@@ -12,19 +12,21 @@ import pandas as pd
 
 from ..arrays import BoolArray, FloatArray, IntArray, collapse, first_rows, pair_codes
 from ..data.table import is_vector
-from ..data.timeline import LONGEST_LAG, Timeline
+from ..data.timeline import LONGEST_LAG
 from ..data.values import distinct
 from ..data.windows import Grid, align_windows, refuse_coded_washout
 from ..designs import Bernoulli, Design
 from ..designs.base import Assignment, needs_panel, refuse_change
 from ..designs.bernoulli import KnownMoments
-from ..errors import Refused, is_number, show, show_all, whole_number
+from ..errors import Refused, show, show_all, whole_number
+from ..terms.columns import Product
 from ..terms.normalized import Arm, Exposure, NormalizedTreatment, Spillover
 
-MOST_COLUMNS = 2000
+MOST_EFFECTS = 2000
+UNDRAWN = object()  # stands for a treatment that planning will draw
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Request:
     """The arguments of an effect transform: a treatment, and how to normalize it."""
 
@@ -38,6 +40,13 @@ class Request:
     width: int = 1
     neighbors: Any = None
     treatment: str = "Z"  # its name, as the formula spells it
+
+    @property
+    def own_design(self) -> Design | None:
+        """The law that the term itself gives, if any."""
+        if self.p is not None:
+            return Bernoulli(self.p)
+        return None if self.mean is None else KnownMoments(self.mean, self.var)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,51 +70,13 @@ def read_lag(k: Any, what: str = "A lag") -> int:
     return lag
 
 
-def refuse_many_columns(count: int) -> None:
+def refuse_many_effects(count: int) -> None:
     """Refuse a formula that would exhaust memory, before anything is allocated."""
-    if count > MOST_COLUMNS:
+    if count > MOST_EFFECTS:
         raise Refused(
-            f"The formula asks for more than {MOST_COLUMNS:,} effect columns. Use fewer lags, "
-            "a lower order, or longer periods."
+            f"The formula asks for more than {MOST_EFFECTS:,} effect columns. Use fewer lags, "
+            "fewer levels in a moderator, a lower order, or coarser periods."
         )
-
-
-def _read_lags(K: Any) -> list[int]:
-    if is_number(K) or not is_vector(K):
-        last = whole_number(K, "The last lag")
-        refuse_many_columns(last + 1)
-        return list(range(last + 1))
-    refuse_many_columns(len(K))
-    listed = [read_lag(k) for k in K]
-    if not listed or len(set(listed)) < len(listed):
-        raise Refused(f"The lags must be distinct, and at least one; got {show(listed)}.")
-    return sorted(listed)
-
-
-def lag_products(K: Any, order: int) -> tuple[tuple[int, ...], ...]:
-    """Return each lag, then every product whose lags lie within `order` consecutive periods."""
-    listed = _read_lags(K)
-    near = {k: [j for j in listed if k < j < k + order] if order > 1 else [] for k in listed}
-    refuse_many_columns(sum(2 ** len(later) for later in near.values()))
-    return tuple(
-        (k, *rest)
-        for size in range(max(map(len, near.values())) + 1)
-        for k in listed
-        for rest in itertools.combinations(near[k], size)
-    )
-
-
-class _Undrawn:
-    """Stands for a treatment that planning will draw."""
-
-
-UNDRAWN = _Undrawn()
-
-
-def own_design(request: Request) -> Design | None:
-    if request.p is not None:
-        return Bernoulli(request.p)
-    return None if request.mean is None else KnownMoments(request.mean, request.var)
 
 
 def _same_law(one: Assignment, other: Assignment) -> bool:
@@ -118,7 +89,7 @@ def bind_treatments(
     requests: list[Request], grid: Grid, design: Design | None
 ) -> dict[str, Assignment]:
     """Return each treatment's flips. `design` serves the terms that give no law of their own."""
-    laws = [(request, own_design(request)) for request in requests]
+    laws = [(request, request.own_design) for request in requests]
     # A design that serves no term must still agree with all of them.
     idle = all(law is not None for _, law in laws)
     found = {}
@@ -133,7 +104,7 @@ def bind_treatments(
                 "is never estimated from the data."
             )
         given, what = mine[0][0].values, f"Treatment {show(name)}"
-        values = None if isinstance(given, _Undrawn) else grid.table.align(given, what)
+        values = None if given is UNDRAWN else grid.table.align(given, what)
         flips, *others = (law._bind(grid, name, values) for law in designs)
         for other in others:
             if not _same_law(flips, other):
@@ -145,16 +116,94 @@ def bind_treatments(
     return found
 
 
+def _without_other_phases(request: Request, grid: Grid, law: Design, chosen: BoolArray) -> Request:
+    """Return the request with no treatment where, outside the subset, it is no arm at all."""
+    values = grid.table.align(request.values, f"Treatment {show(request.treatment)}")
+
+    def is_read(some: pd.Series) -> bool:
+        try:
+            law._read(some, request.treatment)
+        except Refused:
+            return False
+        return True
+
+    if is_read(values):
+        return request
+    codes = distinct(values, f"Treatment {show(request.treatment)}")[0]
+    found, first = np.unique(codes, return_index=True)
+    foreign = [x for x, row in zip(found, first, strict=True) if not is_read(values.iloc[[row]])]
+    return replace(request, values=values.astype(object).mask(np.isin(codes, foreign) & ~chosen))
+
+
+def bind_observed(
+    requests: list[Request],
+    grid: Grid,
+    design: Design | None,
+    window_length: int | None,
+    chosen: BoolArray | None,
+) -> tuple[Grid, Design | None, dict[str, Assignment]]:
+    """Return the rows and the design, aligned to the switches, and each treatment's flips."""
+    read, note = {}, ""
+    for i, request in enumerate(requests if chosen is not None or grid.window is not None else ()):
+        law, name = request.own_design or design, request.treatment
+        if law is None or request.values is UNDRAWN:
+            continue
+        if chosen is not None:
+            requests[i] = request = _without_other_phases(request, grid, law, chosen)
+        if grid.window is not None:
+            values = grid.table.align(request.values, f"Treatment {show(name)}")
+            read[name] = law._read(grid.sort(values), name)
+    if read and window_length is not None:
+        grid, note = align_windows(grid, window_length, list(read.values()))
+    for name, (observed, known) in read.items():
+        refuse_coded_washout(grid, name, observed, known)
+    try:
+        flips = bind_treatments(requests, grid, design)
+    except Refused:
+        served = next((x for x in requests if x.own_design is None), None)
+        if design is None or served is None or served.values is UNDRAWN:
+            raise
+        values = grid.table.align(served.values, f"Treatment {show(served.treatment)}")
+        design = design._aligned(grid, *design._read(grid.sort(values), served.treatment))
+        flips = bind_treatments(requests, grid, design)
+    if note:
+        flips = {k: replace(x, description=f"{x.description}; {note}") for k, x in flips.items()}
+    return grid, design, flips
+
+
+def without_redraws(flips: Assignment) -> Assignment:
+    """Return a treatment whose past is a control or moderator, with no way to redraw it.
+
+    A redrawn path would leave that column as it was, so a test on it would not be exact.
+    """
+    if flips.groups is not None:
+        raise Refused(
+            f"The past of {show(flips.name)} can be a control or moderator only if its flips are "
+            f"independent, but the design is {flips.description}. Remove that term."
+        )
+    words = f"{flips.description}; its own past is a control or moderator"
+    return replace(flips, sampler=None, description=words)
+
+
 @dataclass(frozen=True, eq=False)
 class Normalizer:
     """Makes each distinct ztilde once, so that equal ztildes are one object."""
 
     grid: Grid
-    timeline: Timeline
     flips: dict[str, Assignment]
     _made: dict[Any, list[NormalizedTreatment]] = field(default_factory=dict)
 
-    def of(self, request: Request) -> list[NormalizedTreatment]:
+    def expand(self, term: EffectTerm) -> list[Product]:
+        """Return the term's products, once for every choice of arms."""
+        ztildes = self._ztildes(term.request)
+        refuse_many_effects(sum(len(ztildes) ** len(lags) for lags in term.products))
+        products: list[Product] = []
+        for size, group in itertools.groupby(term.products, key=len):
+            choices = itertools.product(itertools.product(ztildes, repeat=size), group)
+            products += [tuple(zip(arms, lags, strict=True)) for arms, lags in choices]
+        return products
+
+    def _ztildes(self, request: Request) -> list[NormalizedTreatment]:
         """Return the request's ztilde, or one for each arm."""
         flips = self.flips[request.treatment]
         h = None if request.h is None else self._weights(request.h, flips)
@@ -199,9 +248,9 @@ class Normalizer:
 
     def _exposure(self, request: Request, flips: Assignment) -> NormalizedTreatment:
         g, width = request.g, request.width
-        if width > self.timeline.longest:
+        if width > self.grid.line.longest:
             raise Refused(f"It spans {width} lags, more than the data has. Use a shorter block.")
-        known = self.timeline.reaches(list(range(width)), flips.is_observed)
+        known = self.grid.line.reaches(list(range(width)), flips.is_observed)
         if callable(g):
             word, threshold, table = getattr(g, "__name__", "g").strip("<>"), 0, _tabulate(g, width)
         else:
@@ -285,72 +334,3 @@ def _read_neighbors(neighbors: Any, units: tuple[Any, ...]) -> list[list[int]]:
             )
         lists.append(sorted({code[x] for x in theirs}))
     return lists
-
-
-def _without_other_phases(request: Request, grid: Grid, law: Design, chosen: BoolArray) -> Request:
-    """Return the request with no treatment where, outside the subset, it is no arm at all."""
-    values = grid.table.align(request.values, f"Treatment {show(request.treatment)}")
-
-    def is_read(some: pd.Series) -> bool:
-        try:
-            law._read(some, request.treatment)
-        except Refused:
-            return False
-        return True
-
-    if is_read(values):
-        return request
-    codes = distinct(values, f"Treatment {show(request.treatment)}")[0]
-    found, first = np.unique(codes, return_index=True)
-    foreign = [x for x, row in zip(found, first, strict=True) if not is_read(values.iloc[[row]])]
-    return replace(request, values=values.astype(object).mask(np.isin(codes, foreign) & ~chosen))
-
-
-def bind_observed(
-    requests: list[Request],
-    grid: Grid,
-    design: Design | None,
-    window_length: int | None,
-    chosen: BoolArray | None,
-) -> tuple[Grid, Design | None, dict[str, Assignment]]:
-    """Return the rows and the design, aligned to the switches, and each treatment's flips."""
-    read, note = {}, ""
-    for i, request in enumerate(requests if chosen is not None or grid.window is not None else ()):
-        law, name = own_design(request) or design, request.treatment
-        if law is None or request.values is UNDRAWN:
-            continue
-        if chosen is not None:
-            requests[i] = request = _without_other_phases(request, grid, law, chosen)
-        if grid.window is not None:
-            values = grid.table.align(request.values, f"Treatment {show(name)}")
-            read[name] = law._read(grid.sort(values), name)
-    if read and window_length is not None:
-        grid, note = align_windows(grid, window_length, list(read.values()))
-    for name, (observed, known) in read.items():
-        refuse_coded_washout(grid, name, observed, known)
-    try:
-        flips = bind_treatments(requests, grid, design)
-    except Refused:
-        served = next((x for x in requests if own_design(x) is None), None)
-        if design is None or served is None or served.values is UNDRAWN:
-            raise
-        values = grid.table.align(served.values, f"Treatment {show(served.treatment)}")
-        design = design._aligned(grid, *design._read(grid.sort(values), served.treatment))
-        flips = bind_treatments(requests, grid, design)
-    if note:
-        flips = {k: replace(x, description=f"{x.description}; {note}") for k, x in flips.items()}
-    return grid, design, flips
-
-
-def without_redraws(flips: Assignment) -> Assignment:
-    """Return a treatment whose past is a control or moderator, with no way to redraw it.
-
-    A redrawn path would leave that column as it was, so a test on it would not be exact.
-    """
-    if flips.groups is not None:
-        raise Refused(
-            f"The past of {show(flips.name)} can be a control or moderator only if its flips are "
-            f"independent, but the design is {flips.description}. Remove that term."
-        )
-    words = f"{flips.description}; its own past is a control or moderator"
-    return replace(flips, sampler=None, description=words)

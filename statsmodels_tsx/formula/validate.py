@@ -11,7 +11,7 @@ from ..designs.base import Assignment
 from ..errors import Refused, as_code, show
 from ..terms.columns import Product
 from ..terms.normalized import NormalizedTreatment, Spillover
-from .coding import lags_by_ztilde, product_name
+from .coding import lags_by_ztilde
 from .evaluate import Evaluated
 from .parse import Formula
 from .treatments import EffectTerm
@@ -37,30 +37,35 @@ def check_products(formula: Formula, products: Mapping[str, list[Product]], held
             raise _times_itself(f"{code}:{code}")
     for term in formula.terms:
         codes = [code for code in term if code in products]
-        atoms = [list(dict.fromkeys(itertools.chain(*products[code]))) for code in codes]
-        for left, right in itertools.combinations(atoms, 2):
-            if any(_overlap(a, b) for a in left for b in right):
-                raise _times_itself(":".join(term))
-        if len(codes) > 1 or any(len(x) > 1 for code in codes for x in products[code]):
-            _check_interaction(":".join(term), [[c for c, _ in x] for x in atoms], held)
+        if len(codes) > 1 or any(len(products[code][-1]) > 1 for code in codes):
+            atoms = [list(dict.fromkeys(itertools.chain(*products[code]))) for code in codes]
+            _check_interaction(":".join(term), atoms, held)
+    _check_overlap(products)
 
+
+def _check_overlap(products: Mapping[str, list[Product]]) -> None:
     placed: dict[tuple[str, bool, int], tuple[NormalizedTreatment, int, str]] = {}
     for code, listed in products.items():
-        for ztilde, lag in dict.fromkeys(itertools.chain(*listed)):
+        for ztilde, lag in itertools.chain(*listed):
             for k in range(lag, lag + ztilde.width):
                 key = (ztilde.flips.name, isinstance(ztilde, Spillover), k)
                 other, at, where = placed.setdefault(key, (ztilde, lag, code))
-                arms = ztilde.one_flip and other.one_flip and ztilde.h is other.h
-                if not arms and (other is not ztilde or at != lag):
+                same = other is ztilde and at == lag
+                if not (same or (ztilde.one_flip and other.one_flip and ztilde.h is other.h)):
                     raise Refused(
                         f"The terms {show(where)} and {show(code)} overlap: "
-                        f"{product_name(((other, at),))} and {product_name(((ztilde, lag),))} "
-                        f"both use lag {k}. Give each flip to one lag or block, with one weight."
+                        f"{other.name(at)} and {ztilde.name(lag)} both use lag {k}. "
+                        "Give each flip to one lag or block, with one weight."
                     )
 
 
-def _check_interaction(term: str, factors: list[list[NormalizedTreatment]], held: bool) -> None:
-    ztildes = list(itertools.chain(*factors))
+def _check_interaction(
+    term: str, factors: list[list[tuple[NormalizedTreatment, int]]], held: bool
+) -> None:
+    for left, right in itertools.combinations(factors, 2):
+        if any(_overlap(a, b) for a in left for b in right):
+            raise _times_itself(term)
+    ztildes = [ztilde for ztilde, _ in itertools.chain(*factors)]
     if held:
         why = "flips are held for a window, so that several lags are one flip"
     elif not all(c.flips.independent_in_time for c in ztildes):

@@ -55,11 +55,8 @@ class LaggedRows:
         if all(ztilde.h is None for ztilde, _ in product):
             return np.ones(1)
         h = self.multiply(product, lambda x: x.weight)
-        return (
-            h
-            * row_sum(self.multiply(product, lambda x: x.is_randomized), self.n)
-            / row_sum(h * h, self.n)
-        )
+        randomized = self.multiply(product, lambda x: x.is_randomized)
+        return h * row_sum(randomized, self.n) / row_sum(h * h, self.n)
 
     def gram(self, left: FloatArray, weight: FloatArray, right: FloatArray) -> FloatArray:
         """Return the sum over the rows of left right' times the weight."""
@@ -107,10 +104,9 @@ class RescaledBlock:
 
     def write(self, products: list[FloatArray], out: FloatArray) -> None:
         """Write the rescaled columns, given each part's product, into their places."""
-        if len(self.rescaling) == 1 and not self.parts[0].moderated:
-            np.multiply(
-                products[0], self.rescaling[0, 0], out=out[..., self.parts[0].columns[0], :]
-            )
+        first = self.parts[0]
+        if len(self.rescaling) == 1 and not first.moderated:
+            np.multiply(products[0], self.rescaling[0, 0], out=out[..., first.columns[0], :])
             return
         pairs = zip(products, self.parts, strict=True)
         raw = np.concatenate([x[..., None, :] * part.moderators for x, part in pairs], axis=-2)
@@ -130,41 +126,36 @@ def sum_moments(parts: tuple[LagProduct, ...], lagged: LaggedRows) -> tuple[Floa
     return sums[0], sums[1]
 
 
-def _flips_of(product: Product) -> Any:
-    """Return what the products of one group have in common."""
-    return tuple((c.flips.name, c.one_flip or c.label, k) for c, k in product)
-
-
 def group_parts(
     parts: list[LagProduct], lagged: LaggedRows, names: list[str]
 ) -> tuple[RescaledBlock, ...]:
     """Gather the parts that share their flips, and find each group's rescaling."""
-    groups: dict[Any, list[LagProduct]] = {}
+    groups: dict[Any, tuple[LagProduct, ...]] = {}
     for part in parts:
-        groups.setdefault(_flips_of(part.product), []).append(part)
-    effects = []
-    for members in groups.values():
-        if len(members) == 1 and not members[0].moderated:  # w_k, without the cost of matrices
-            product = members[0].product
-            square, live = (row_sum(x, lagged.n) for x in lagged.moments(product, product))
-            if not square:
-                raise _constant(names[members[0].columns[0]])
-            effects.append(RescaledBlock(tuple(members), np.array([[live / square]])))
-            continue
-        second, count = sum_moments(tuple(members), lagged)
-        mine = [names[column] for part in members for column in part.columns]
-        scale = np.sqrt(second.diagonal())
-        if not scale.all():
-            raise _constant(mine[scale.argmin()])
-        unit = second / np.outer(scale, scale)
-        if np.linalg.eigvalsh(unit)[0] < 1e-10:
-            raise Refused(
-                f"The effects {show_all(mine)} are collinear. Remove a moderator that is constant "
-                "or repeats another, and centre one that lies far from 0."
-            )
-        rescaling = np.linalg.solve(unit, count / scale[:, None]) / scale[:, None]
-        effects.append(RescaledBlock(tuple(members), rescaling))
-    return tuple(effects)
+        flips = tuple([(x.flips.name, x.one_flip or x.label, k) for x, k in part.product])
+        groups[flips] = (*groups.get(flips, ()), part)
+    return tuple([RescaledBlock(x, _rescaling(x, lagged, names)) for x in groups.values()])
+
+
+def _rescaling(parts: tuple[LagProduct, ...], lagged: LaggedRows, names: list[str]) -> FloatArray:
+    """Return M^-1 N."""
+    if len(parts) == 1 and not parts[0].moderated:  # w_k, without the cost of matrices
+        second, live = lagged.moments(parts[0].product, parts[0].product)
+        if not (square := row_sum(second, lagged.n)):
+            raise _constant(names[parts[0].columns[0]])
+        return np.array(row_sum(live, lagged.n) / square, ndmin=2)
+    second, count = sum_moments(parts, lagged)
+    mine = [names[column] for part in parts for column in part.columns]
+    scale = np.sqrt(second.diagonal())
+    if not scale.all():
+        raise _constant(mine[scale.argmin()])
+    unit = second / np.outer(scale, scale)
+    if np.linalg.eigvalsh(unit)[0] < 1e-10:
+        raise Refused(
+            f"The effects {show_all(mine)} are collinear. Remove a moderator that is constant "
+            "or repeats another, and centre one that lies far from 0."
+        )
+    return np.asarray(np.linalg.solve(unit, count / scale[:, None]) / scale[:, None])
 
 
 def _constant(name: str) -> Refused:

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, BoolArray, FloatArray, IntArray, as_positions, runs, take
+from ..arrays import Array, BoolArray, FloatArray, IntArray, as_positions, members, runs, take
 from ..designs.base import Assignment
 from .columns import LaggedRows, LagProduct, Paths, RescaledBlock, empty_columns, normalized_values
 from .normalized import Arm, NormalizedTreatment
@@ -35,13 +35,11 @@ class SharedLags:
         before = np.arange(len(lagged.window_id)) - np.repeat(starts, sizes)
         after = np.repeat(sizes - 1, sizes) - before
         before, after = (np.minimum(x, last).astype(np.int16) for x in (before, after))
-        rows = (lagged.source[k] for k in range(last + 1))
-        return cls(
-            [
-                np.minimum(before[x], last - k) + np.minimum(after[x], k) + 1
-                for k, x in enumerate(rows)
-            ]
-        )
+        counts = []
+        for k in range(last + 1):
+            rows = lagged.source[k]
+            counts.append(np.minimum(before[rows], last - k) + np.minimum(after[rows], k) + 1)
+        return cls(counts)
 
     def apply(self, lags: list[FloatArray]) -> list[FloatArray]:
         """Return pinv(R_t) times each row's lags, which are equal wherever they share a flip."""
@@ -69,15 +67,14 @@ class CorrelatedLags:
         correlations = flips.correlation(example[:, :, None], example[:, None])
         inverses = np.linalg.pinv(correlations, 1e-9, hermitian=True)
         seen = np.abs((correlations @ inverses).sum(axis=-1) - 1).max(axis=-1) < 1e-6
-        order = np.argsort(pattern, kind="stable")
-        return cls(np.split(order, runs(pattern[order])[0][1:]), inverses, seen[pattern])
+        return cls(members(pattern), inverses, seen[pattern])
 
     def apply(self, lags: list[FloatArray]) -> list[FloatArray]:
-        """Return pinv(R_t) times each row's lags."""
-        stacked = np.stack(lags, axis=-2)
+        """Return each row's inverse times its lags."""
+        stacked, count = np.stack(lags, axis=-2), self.inverses.shape[1]
         for rows, inverse in zip(self.rows, self.inverses, strict=True):
-            stacked[..., rows] = inverse @ stacked[..., rows]
-        return list(np.moveaxis(stacked, -2, 0))
+            stacked[..., :count, rows] = inverse @ stacked[..., rows]
+        return list(np.moveaxis(stacked, -2, 0)[:count])
 
     def row(self, lag: int) -> FloatArray:
         """Return the weight of each lag in this lag's instrument, by fitted row."""
@@ -112,8 +109,7 @@ class CovaryingLags(CorrelatedLags):
         inverses = np.linalg.pinv(sigma, 1e-9, hermitian=True)[:, mine]
         ones = mine * (sigma.diagonal(0, 1, 2) > 0)
         seen = np.abs((inverses @ sigma).sum(axis=1) - ones).max(axis=-1) < 1e-6
-        order = np.argsort(pattern, kind="stable")
-        return cls(np.split(order, runs(pattern[order])[0][1:]), inverses, seen[pattern])
+        return cls(members(pattern), inverses, seen[pattern])
 
     @staticmethod
     def centred_arms(flips: Assignment, path: Array) -> list[FloatArray]:
@@ -124,11 +120,8 @@ class CovaryingLags(CorrelatedLags):
         """Return the instrument of each lag."""
         sources = [lagged.source[k] for k in range(self.inverses.shape[1])]
         centred = self.centred_arms(ztilde.flips, path)
-        stacked = np.stack([take(x, rows) for rows in sources for x in centred], axis=-2)
-        out = np.empty((len(path), len(sources), lagged.n))
-        for rows, inverse in zip(self.rows, self.inverses, strict=True):
-            out[..., rows] = inverse @ stacked[..., rows]
-        return [out[:, k] * take(ztilde.weight, rows) for k, rows in enumerate(sources)]
+        mixed = self.apply([take(x, rows) for rows in sources for x in centred])
+        return [x * take(ztilde.weight, rows) for x, rows in zip(mixed, sources, strict=True)]
 
 
 Inverses = dict[NormalizedTreatment, tuple[int, SharedLags | CorrelatedLags]]

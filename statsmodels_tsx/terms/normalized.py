@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -32,15 +32,12 @@ class NormalizedTreatment:
     h: FloatArray | None
     is_observed: BoolArray | None  # the rows where it can be computed; None for all
 
+    one_flip: ClassVar[bool] = True  # whether it is a function of its own row's flip alone
+
     @property
     def width(self) -> int:
         """How many consecutive lags it is made of."""
         return 1
-
-    @property
-    def one_flip(self) -> bool:
-        """Whether it is a function of its own row's flip alone."""
-        return True
 
     @property
     def arm_label(self) -> str | None:
@@ -65,11 +62,6 @@ class NormalizedTreatment:
         """The variance of the level."""
         return self.flips.variance()
 
-    @property
-    def extremes(self) -> tuple[FloatArray, FloatArray]:
-        """The level of a randomized row with treatment off, and on, wherever possible."""
-        return np.zeros(1), np.ones(1)
-
     @cached_property
     def is_randomized(self) -> FloatArray:
         """1 in the rows that were randomized, else 0."""
@@ -78,8 +70,7 @@ class NormalizedTreatment:
     @cached_property
     def swing(self) -> FloatArray:
         """By how much the level rises from always off to on wherever possible."""
-        off, on = self.extremes
-        return (on - off) * self.is_randomized
+        return self.is_randomized
 
     @cached_property
     def weight(self) -> FloatArray:
@@ -168,13 +159,11 @@ class Exposure(NormalizedTreatment):
     threshold: int  # exposed if at least so many are on; unused with a table
     table: BoolArray | None  # by the block read as a binary number, the newest flip highest
 
+    one_flip = False
+
     @property
     def width(self) -> int:
         return self.span
-
-    @property
-    def one_flip(self) -> bool:
-        return False
 
     @property
     def rises(self) -> bool:
@@ -262,18 +251,16 @@ class Spillover(NormalizedTreatment):
     starts: IntArray  # row i's neighbours are sources[starts[i]:starts[i + 1]]
     sources: IntArray
 
-    @property
-    def one_flip(self) -> bool:
-        return False
+    one_flip = False
 
     @property
     def arm_label(self) -> None:
         return None
 
-    @property
-    def extremes(self) -> tuple[FloatArray, FloatArray]:
+    @cached_property
+    def swing(self) -> FloatArray:
         p = np.broadcast_to(self.flips.mean(), len(self.starts) - 1)
-        return self.level(p == 1), self.level(p > 0)
+        return np.asarray((self.level(p > 0) - self.level(p == 1)) * self.is_randomized)
 
     @cached_property
     def _matrix(self) -> Any:

@@ -229,34 +229,36 @@ def trace_curves(
     for part in parts:
         if len(part.product) == 1:
             by_curve.setdefault(part.product[0][0].curve, []).append(part)
-    curves = []
-    for term, members in by_curve.items():
-        steps, ztildes = [], [part.product[0][0] for part in members]
-        for part in sorted(members, key=lambda part: part.newest):
-            ((ztilde, lag),), weights = part.product, np.zeros((2, n_columns))
-            swing = take(ztilde.swing, lagged.source[lag])
-            if part.moderated:
-                live = take(ztilde.is_randomized, lagged.source[lag])
-                shares = live / row_sum(live, lagged.n), swing / lagged.n
-                weights[:, part.columns] = [(part.moderators * x).sum(axis=1) for x in shares]
-            else:
-                weights[:, part.columns[0]] = 1, row_sum(swing, lagged.n) / lagged.n
-            last = lag + ztilde.width - 1
-            steps.append(LagWeights(ztilde.name(lag), lag, last, weights[0], weights[1]))
-        weightings = {None if c.h is None else c.h.tobytes() for c in set(ztildes)}
-        refusal = None
-        if len(weightings) > 1:
-            refusal = f"The lags of {term} have different weights h, so their sum has no meaning."
-        for ztilde in ztildes:
-            if isinstance(ztilde, Exposure) and not ztilde.rises:
-                refusal = (
-                    f"The exposure {ztilde.label} does not go from 0 when always off to 1 when "
-                    "always on, so no sum with it is a total effect."
-                )
-        refusal = refusal and f"{refusal} Read the effects one by one, or use t_test."
-        flags = weightings != {None}, any(part.moderated for part in members)
-        flips = ztildes[0].flips
-        kind = Estimand.ARMS if flips.arms else Estimand.DOSE
-        kind = Estimand.SPILLOVER if isinstance(ztildes[0], Spillover) else kind
-        curves.append(ImpulseResponse((term,), flips.name, tuple(steps), refusal, *flags, kind))
-    return tuple(curves)
+    return tuple(_trace(term, mine, lagged, n_columns) for term, mine in by_curve.items())
+
+
+def _trace(
+    term: str, parts: list[LagProduct], lagged: LaggedRows, n_columns: int
+) -> ImpulseResponse:
+    steps, n = [], lagged.n
+    for part in sorted(parts, key=lambda part: part.newest):
+        ((ztilde, lag),), weights, in_mean = part.product, np.zeros(n_columns), np.zeros(n_columns)
+        swing = take(ztilde.swing, lagged.source[lag])
+        if part.moderated:
+            live, columns = take(ztilde.is_randomized, lagged.source[lag]), list(part.columns)
+            weights[columns] = (part.moderators * (live / row_sum(live, n))).sum(axis=1)
+            in_mean[columns] = (part.moderators * (swing / n)).sum(axis=1)
+        else:
+            weights[part.columns[0]], in_mean[part.columns[0]] = 1, row_sum(swing, n) / n
+        steps.append(LagWeights(ztilde.name(lag), lag, lag + ztilde.width - 1, weights, in_mean))
+    ztildes = list(dict.fromkeys([part.product[0][0] for part in parts]))
+    weightings, refusal = {None if x.h is None else x.h.tobytes() for x in ztildes}, None
+    if len(weightings) > 1:
+        refusal = f"The lags of {term} have different weights h, so their sum has no meaning."
+    for ztilde in ztildes:
+        if isinstance(ztilde, Exposure) and not ztilde.rises:
+            refusal = (
+                f"The exposure {ztilde.label} does not go from 0 when always off to 1 when "
+                "always on, so no sum with it is a total effect."
+            )
+    refusal = refusal and f"{refusal} Read the effects one by one, or use t_test."
+    flags = weightings != {None}, any(part.moderated for part in parts)
+    flips = ztildes[0].flips
+    kind = Estimand.ARMS if flips.arms else Estimand.DOSE
+    kind = Estimand.SPILLOVER if isinstance(ztildes[0], Spillover) else kind
+    return ImpulseResponse((term,), flips.name, tuple(steps), refusal, *flags, kind)
