@@ -142,6 +142,11 @@ class Design:
 
     _needs_every_flip = False  # whether leaving rows out of the table changes the design
 
+    @property
+    def _block_size(self) -> int | None:
+        """The flips in a block, if blocks are counted off in time, absent periods included."""
+        return None
+
     def draw(self, n_periods: int, *, units: Any = None, rng: Any = None) -> Array:
         """Draw one schedule.
 
@@ -208,6 +213,14 @@ class Design:
 
     def _verify(self, grid: Grid, flips: Assignment) -> None:
         """Refuse a path that the design could not have produced."""
+
+    def _fits(self, grid: Grid, observed: Array, known: BoolArray | None) -> bool:
+        """Return whether the design could have produced this path."""
+        try:
+            self._verify(grid, self._assign(grid, "", observed, known))
+        except Refused:
+            return False
+        return True
 
     def _bind(self, grid: Grid, name: str, values: pd.Series | None) -> Assignment:
         """Return the design bound to these rows, and to the treatment if it has been seen."""

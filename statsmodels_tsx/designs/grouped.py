@@ -18,6 +18,7 @@ from ..data.windows import Grid
 from ..errors import Refused, is_number, show, whole_number
 from .arms import arm_labels, check_p, describe_probabilities, read_arms, read_probabilities
 from .base import (
+    MOST_ROWS,
     Assignment,
     Clustered,
     Design,
@@ -28,7 +29,7 @@ from .base import (
     needs_panel,
     refuse_change,
 )
-from .samplers import FixedCounts, Strata
+from .samplers import FixedCounts, Groups, Strata
 
 # Summing by block leaves a degree of freedom for each block. With fewer blocks than this, or than
 # there are flips in one, centring within blocks gives much narrower intervals.
@@ -36,6 +37,10 @@ FEWEST_BLOCKS = 6
 # Smaller groups get no kernel. It would count the spread of the effects several times, and take the
 # correlation of -1 / (m - 1) that centring gives the m members for a lower variance.
 KERNEL_BLOCK = 40
+# A trial under way shows only the start of its blocks. They may hold this many flips for each row,
+MOST_UNSEEN = 1000
+# or this many in all.
+ALWAYS_DRAWN = 10**5
 
 
 def span_of(grid: Grid, group: IntArray) -> int:
@@ -63,11 +68,79 @@ def pool_groups(by_flip: Pooling, count: int, size: int, blocks: IntArray | None
     return replace(by_flip, length=length, df_spent=0, centred=True)
 
 
-class FixedCount(Design):
-    """A design that treats a fixed number in each group of flips. Subclasses number the groups."""
+class Grouped(Design):
+    """A design that shuffles each group of flips, with the counts of the arms settled first."""
 
     _group_noun = "group"
     _remedy = "Check the design's arguments."
+
+    @property
+    def _arms(self) -> tuple[Any, ...]:
+        """The labels of the arms, the control first."""
+        return (0, 1)
+
+    def _law(self, grid: Grid, name: str, known: BoolArray | None) -> tuple[Groups, str]:
+        """Return the groups of flips, and the design in a few words."""
+        raise NotImplementedError
+
+    def _membership(self, grid: Grid) -> tuple[IntArray, int, int]:
+        """Return each row's group (-1 for none), the number of groups, and the greatest size."""
+        raise NotImplementedError
+
+    def _flip_id(self, grid: Grid) -> IntArray | None:
+        """Return each row's flip; None if each row has its own."""
+        return grid.window_id
+
+    def _blocks(self, grid: Grid, group: IntArray, count: int) -> IntArray | None:
+        """Return each row's group, numbered along time; None unless each is a run in one unit."""
+        rows = np.flatnonzero(group >= 0)
+        starts = rows[runs(pair_codes(grid.unit[rows], group[rows]))[0]]
+        if len(starts) > count:
+            return None
+        return np.maximum(np.searchsorted(starts, np.arange(len(grid)), "right") - 1, 0)
+
+    def _assign(
+        self, grid: Grid, name: str, observed: Array, known: BoolArray | None
+    ) -> Assignment:
+        (groups, words), flip = self._law(grid, name, known), self._flip_id(grid)
+        group = groups.group if flip is None else groups.group[flip]
+        return Assignment(
+            name,
+            observed,
+            known,
+            self._arms,
+            take(collapse(groups.shares), group),
+            flip,
+            groups,
+            words,
+            dependence_span=self._block_size or span_of(grid, group),
+            independent_units=within_units(grid, group),
+            adaptive=False,
+        )
+
+    def _verify(self, grid: Grid, flips: Assignment) -> None:
+        groups, rows = flips.groups, flips.randomized_rows
+        assert groups is not None
+        seen = groups.count(flips.observed[rows], flips.flips_at(rows))
+        possible = groups.possible(seen)
+        if not possible.all():
+            at = possible.argmin()
+            arm = (seen[:, at] - groups.size[at] * groups.shares[:, at]).argmax()
+            raise Refused(
+                f"{self!r} could not have produced {show(flips.name)}: a {self._group_noun} of "
+                f"{groups.size[at]} flips has {seen[arm, at]} in arm {show(flips.arms[arm])}, "
+                f"{grid.where(flips.spread(groups.group) == at)}. {self._remedy}"
+            )
+
+    def _pooling(self, grid: Grid) -> Pooling:
+        by_flip, (group, count, size) = super()._pooling(grid), self._membership(grid)
+        if size == 1:
+            return by_flip
+        return pool_groups(by_flip, count, size, self._blocks(grid, group, count))
+
+
+class FixedCount(Grouped):
+    """A design that treats a fixed number in each group of flips. Subclasses number the groups."""
 
     def _groups(self, grid: Grid) -> tuple[IntArray, IntArray, Any, Any]:
         """Return each row's group and position in it, and the groups' sizes and numbers treated."""
@@ -80,59 +153,15 @@ class FixedCount(Design):
     def _read(self, values: pd.Series, name: str) -> Observed:
         return read_arms(values, name, 0.5, self)
 
-    def _flip_id(self, grid: Grid) -> IntArray | None:
-        """Return each row's flip; None if each row has its own."""
-        return grid.window_id
-
-    def _span(self, grid: Grid, group: IntArray) -> int:
-        return span_of(grid, group)
-
-    def _block_numbers(self, grid: Grid) -> IntArray:
-        """Return each row's group, numbered along its unit's time."""
-        return self._groups(grid)[0]
-
-    def _assign(
-        self, grid: Grid, name: str, observed: Array, known: BoolArray | None
-    ) -> Assignment:
-        group, position, *counts = self._groups(grid)
+    def _law(self, grid: Grid, name: str, known: BoolArray | None) -> tuple[Groups, str]:
+        (group, position, *counts), flip = self._groups(grid), self._flip_id(grid)
         size, treated = (np.broadcast_to(x, group.max() + 1) for x in counts)
-        chance = take(collapse(np.array([size - treated, treated]) / size), group)
-        flip = self._flip_id(grid)
         first = slice(None) if flip is None else first_rows(flip)
-        return Assignment(
-            name,
-            observed,
-            known,
-            (0, 1),
-            chance,
-            flip,
-            FixedCounts(group[first], position[first], size, treated),
-            self._describe(grid),
-            dependence_span=self._span(grid, group),
-            independent_units=within_units(grid, group),
-            adaptive=False,
-        )
+        return FixedCounts(group[first], position[first], size, treated), self._describe(grid)
 
-    def _verify(self, grid: Grid, flips: Assignment) -> None:
-        groups, rows = flips.groups, flips.randomized_rows
-        assert isinstance(groups, FixedCounts)
-        group = groups.group[flips.flips_at(rows)]
-        on = np.bincount(group, flips.observed[rows], len(groups.size))
-        seen = np.bincount(group, minlength=len(on))
-        wrong = (on > groups.treated) | (seen - on > groups.size - groups.treated)
-        if wrong.any():
-            at = wrong.argmax()
-            raise Refused(
-                f"{self!r} could not have produced {show(flips.name)}: a {self._group_noun} has "
-                f"{on[at]:.0f} of {seen[at]} treated, "
-                f"{grid.where(flips.spread(groups.group) == at)}. {self._remedy}"
-            )
-
-    def _pooling(self, grid: Grid) -> Pooling:
+    def _membership(self, grid: Grid) -> tuple[IntArray, int, int]:
         group, _, size, _ = self._groups(grid)
-        count, size = int(group.max()) + 1, int(np.max(size))
-        blocks = self._block_numbers(grid) if self._span(grid, group) <= size else None
-        return pool_groups(super()._pooling(grid), count, size, blocks)
+        return group, int(group.max()) + 1, int(np.max(size))
 
 
 class Blocked(FixedCount):
@@ -169,21 +198,44 @@ class Blocked(FixedCount):
         if self._treated >= self._size:
             raise Refused(f"treated must be less than size={size}; got {treated}.")
 
-    def _aligned(self, grid: Grid, observed: Array, known: BoolArray | None) -> Design:
-        def fits(lead: int | None) -> bool:
-            design._lead = lead
-            try:
-                design._verify(grid, design._assign(grid, "", observed, known))
-            except Refused:
-                return False
-            return True
+    @property
+    def _block_size(self) -> int:
+        return self._size
 
-        design = copy.copy(self)
-        if fits(None) or fits(0):
-            return design
-        leads = list(filter(fits, range(1, self._size)))
-        design._lead = leads[0] if len(leads) == 1 else None
+    def _refuse_absurd_size(self, grid: Grid) -> None:
+        """Refuse blocks that dwarf the rows, since every draw shuffles them whole."""
+        drawn = self._size * max(len(grid.line.units), 1)
+        if drawn > min(max(MOST_UNSEEN * len(grid), ALWAYS_DRAWN), MOST_ROWS):
+            raise Refused(
+                f"size={self._size:,} of Blocked makes blocks of {drawn:,} flips in all, far too "
+                f"many for {len(grid):,} rows. Give the flips in one block; for independent "
+                "flips, use tsx.Bernoulli."
+            )
+
+    def _aligned(self, grid: Grid, observed: Array, known: BoolArray | None) -> Design:
+        self._refuse_absurd_size(grid)
+        if self._fits(grid, observed, known):
+            return self
+        leads, design = self._possible_leads(grid, observed, known), copy.copy(self)
+        if len(leads) == 1 or 0 in leads:
+            design._lead = int(leads[0])
         return design
+
+    def _possible_leads(self, grid: Grid, observed: Array, known: BoolArray | None) -> IntArray:
+        """Return the leads under which no block holds too many flips of one arm."""
+        size, rows = self._size, self._assign(grid, "", observed, known).randomized_rows
+        # Any most + 1 successive flips of one arm in one unit must have a block's edge among them.
+        pairs = []
+        for arm, most in enumerate((size - self._treated, self._treated)):
+            at = rows[observed[rows] == arm]
+            ends = np.array([at[:-most], at[most:]])
+            pairs.append(ends[:, grid.unit[ends[0]] == grid.unit[ends[1]]])
+        before, after = grid.flip_index[np.hstack(pairs)]
+        # Each pair allows a circular run of leads; count the runs over each lead.
+        opens = -after % size
+        closes = opens + np.minimum(after - before, size)
+        change = np.bincount(opens, minlength=2 * size) - np.bincount(closes, minlength=2 * size)
+        return np.flatnonzero(change.cumsum().reshape(2, size).sum(axis=0) == len(opens))
 
     def _since_start(self, grid: Grid) -> IntArray:
         if self._lead is not None:
@@ -191,13 +243,11 @@ class Blocked(FixedCount):
         return np.asarray(grid.flip_index - grid.flip_index[first_rows(grid.unit)][grid.unit])
 
     def _groups(self, grid: Grid) -> tuple[IntArray, IntArray, int, int]:
+        self._refuse_absurd_size(grid)
         block, position = np.divmod(self._since_start(grid), self._size)
         return pair_codes(grid.unit, block), position, self._size, self._treated
 
-    def _span(self, grid: Grid, group: IntArray) -> int:
-        return self._size
-
-    def _block_numbers(self, grid: Grid) -> IntArray:
+    def _blocks(self, grid: Grid, group: IntArray, count: int) -> IntArray:
         return self._since_start(grid) // self._size
 
     def _describe(self, grid: Grid) -> str:
@@ -256,14 +306,12 @@ class Balanced(Clustered, FixedCount):
             return grid.window_id
         return pair_codes(self._clusters(grid), grid.flip_index)
 
-    def _span(self, grid: Grid, group: IntArray) -> int:
-        return 1
-
     def _describe(self, grid: Grid) -> str:
         _, count, noun = self._members(grid)
         return f"{self._treated} of {count} {noun} treated at a time"
 
     def _pooling(self, grid: Grid) -> Pooling:
+        """Sum the scores by period: a group is all the units at one time."""
         pooling = Design._pooling(self, grid)
         return replace(pooling, cluster=np.zeros_like(grid.unit), df_spent=1, corrected=True)
 
@@ -271,7 +319,7 @@ class Balanced(Clustered, FixedCount):
 CALENDAR = ("hour", "weekday", "day", "week")  # the names that only a schedule can work out
 
 
-class Stratified(Design):
+class Stratified(Grouped):
     """In each stratum, counts as near to `p` as whole numbers allow.
 
     What is left over is drawn so that each flip's probability is exactly `p`. A stratum's
@@ -294,6 +342,11 @@ class Stratified(Design):
     """
 
     _needs_every_flip = True
+    _group_noun = "stratum"
+    _remedy = (
+        "Check by=, p and window=. Keep a row for every flip that was drawn: leave a lost or "
+        "future one blank in the outcome, or out with subset=."
+    )
 
     def __init__(self, by: Any, p: Any = 0.5) -> None:
         check_p(p)
@@ -306,6 +359,10 @@ class Stratified(Design):
         if not (isinstance(by, str) or (is_vector(by) and len(by))):
             raise Refused(f"by must name a column, or list several; got {show(by)}.")
         self._by, self._p = copy.deepcopy(by), copy.deepcopy(p)
+
+    @property
+    def _arms(self) -> tuple[Any, ...]:
+        return arm_labels(self._p)
 
     @property
     def _names(self) -> list[str]:
@@ -362,9 +419,7 @@ class Stratified(Design):
         codes = [self._codes(grid, by) for by in self._names or [self._by]]
         return np.where(np.min(codes, axis=0) < 0, -1, reduce(pair_codes, codes))
 
-    def _assign(
-        self, grid: Grid, name: str, observed: Array, known: BoolArray | None
-    ) -> Assignment:
+    def _law(self, grid: Grid, name: str, known: BoolArray | None) -> tuple[Groups, str]:
         stratum = self._strata(grid)
         named = stratum >= 0
         if (lacking := ~named & (True if known is None else known)).any():
@@ -381,53 +436,21 @@ class Stratified(Design):
         size, position = np.bincount(group), np.empty_like(group)
         order = np.argsort(group, kind="stable")
         position[order] = np.arange(len(group)) - np.repeat(np.cumsum(size) - size, size)
-        arms, chance = arm_labels(self._p), read_probabilities(self._p, grid, name, known)
+        chance = read_probabilities(self._p, grid, name, known)
         sizes = size[np.unique(group[of_flip >= 0])]
         extent = " to ".join(map(str, dict.fromkeys([sizes.min(), sizes.max()])))
-        return Assignment(
-            name,
-            observed,
-            known,
-            arms,
-            chance,
-            grid.window_id,
+        return (
             Strata(group, position, size, np.repeat(chance, len(size), axis=1)),
             f"balanced in {len(sizes):,} {'stratum' if len(sizes) == 1 else 'strata'} of {extent} "
-            f"flip(s), {describe_probabilities(arms, chance)}",
-            dependence_span=span_of(grid, group[flip]),
-            independent_units=within_units(grid, group[flip]),
-            adaptive=False,
+            f"flip(s), {describe_probabilities(self._arms, chance)}",
         )
 
-    def _verify(self, grid: Grid, flips: Assignment) -> None:
-        strata, rows = flips.sampler, flips.randomized_rows
-        assert isinstance(strata, Strata)
-        seen = strata.count(flips.observed[rows], flips.flips_at(rows))
-        for groups, counts, _ in strata.laws:
-            wrong = groups[np.all(np.any(seen[groups, None] > counts, axis=2), axis=1)]
-            if len(wrong):
-                at = wrong[0]
-                arm = (seen[at] - strata.size[at] * strata.probabilities[:, at]).argmax()
-                raise Refused(
-                    f"{self!r} could not have produced {show(flips.name)}: a stratum of "
-                    f"{strata.size[at]} flips has {seen[at, arm]} in arm {show(flips.arms[arm])}, "
-                    f"{grid.where(flips.spread(strata.group) == at)}. Check by=, p and window=. "
-                    "Keep a row for every flip that was drawn: leave a lost or future one blank in "
-                    "the outcome, or out with subset=."
-                )
-
-    def _pooling(self, grid: Grid) -> Pooling:
-        by_flip, stratum = super()._pooling(grid), self._strata(grid)
-        held = (stratum >= 0) & (True if grid.line.absent is None else ~grid.line.absent)
-        rows = np.flatnonzero(held)
+    def _membership(self, grid: Grid) -> tuple[IntArray, int, int]:
+        stratum = self._strata(grid)
+        if grid.line.absent is not None:
+            stratum = np.where(grid.line.absent, -1, stratum)
+        rows = np.flatnonzero(stratum >= 0)
         if grid.window_id is not None:
             rows = rows[runs(grid.window_id[rows])[0]]
-        group = np.unique(stratum[rows], return_inverse=True)[1]
-        count, size = int(group.max()) + 1, int(np.bincount(group).max())
-        if size == 1:
-            return by_flip
-        members, blocks = pair_codes(grid.unit[rows], group), None
-        starts = rows[runs(members)[0]]
-        if len(starts) == count:
-            blocks = np.maximum(np.searchsorted(starts, np.arange(len(grid)), "right") - 1, 0)
-        return pool_groups(by_flip, count, size, blocks)
+        sizes = np.unique(stratum[rows], return_counts=True)[1]
+        return stratum, len(sizes), int(sizes.max())

@@ -11,6 +11,7 @@ from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
+from scipy.special import gammaln
 
 from ..arrays import Array, BoolArray, FloatArray, IntArray, pair_codes, reciprocal, sum_by, take
 from ..errors import Refused
@@ -153,6 +154,24 @@ class Coins(Sampler):
         return paths, chance[paths, flips].prod(axis=1)
 
 
+def _log_orders(counts: IntArray) -> FloatArray:
+    """Return the logarithm of the number of paths with these counts of the arms."""
+    return np.asarray(gammaln(counts.sum(axis=-1) + 1) - gammaln(counts + 1).sum(axis=-1))
+
+
+def _orders(counts: IntArray) -> Iterator[Array]:
+    """Yield every path with these counts of the arms."""
+    size = int(counts.sum())
+    if len(counts) == 1:
+        yield np.zeros(size, dtype=np.int16)
+        return
+    for rest in _orders(counts[1:]):
+        for seats in itertools.combinations(range(size), len(rest)):
+            path = np.zeros(size, dtype=np.int16)
+            path[list(seats)] = rest + 1
+            yield path
+
+
 @dataclass(frozen=True, eq=False)
 class Groups(Sampler):
     """Independent groups of flips, each shuffled. A group may have members that no row shows."""
@@ -165,6 +184,15 @@ class Groups(Sampler):
     @abstractmethod
     def within(self) -> FloatArray:
         """The correlation between two members, by group."""
+
+    @property
+    @abstractmethod
+    def shares(self) -> FloatArray:
+        """Each arm's probability, arms by groups."""
+
+    @abstractmethod
+    def _counts(self, group: int) -> tuple[IntArray, FloatArray]:
+        """Return the counts of the arms that a group can have, and the chances of those."""
 
     @abstractmethod
     def _kind_of_group(self) -> IntArray:
@@ -187,6 +215,11 @@ class Groups(Sampler):
         kinds = self._kind_of_group()
         members = (np.flatnonzero(kinds == kind) for kind in range(kinds.max() + 1))
         return [(int(self.size[x[0]]), x) for x in members]
+
+    @cached_property
+    def laws(self) -> list[tuple[IntArray, IntArray, FloatArray]]:
+        """For each kind: its groups, the counts that they can have, and the chances of those."""
+        return [(groups, *self._counts(groups[0])) for _, groups in self._kinds]
 
     @cached_property
     def _places(self) -> IntArray:
@@ -218,6 +251,52 @@ class Groups(Sampler):
         smallest = self.size[self.size > 1].min(initial=2**53)
         return float(smallest / (smallest - 1))
 
+    @property
+    def log_count(self) -> float:
+        return float(
+            sum(len(x) * np.logaddexp.reduce(_log_orders(counts)) for x, counts, _ in self.laws)
+        )
+
+    @cached_property
+    def _patterns(self) -> list[tuple[Array, FloatArray]]:
+        """For each kind: every path of one group, and its probability."""
+        found = []
+        for _, counts, chances in self.laws:
+            orders = [list(_orders(x)) for x in counts]
+            each = np.array([len(x) for x in orders])
+            found.append((np.concatenate(orders), np.repeat(chances / each, each)))
+        return found
+
+    def paths(self, numbers: IntArray) -> tuple[Array, FloatArray]:
+        by_kind, chance = [], np.ones(len(numbers))
+        for (_, groups), (patterns, chances) in zip(self._kinds, self._patterns, strict=True):
+            ways = len(patterns)
+            chosen = numbers[:, None] // ways ** np.arange(len(groups)) % ways
+            by_kind.append(patterns[chosen])
+            chance *= chances[chosen].prod(axis=1)
+            numbers = numbers // ways ** len(groups)
+        return self._seen(by_kind), chance
+
+    def count(self, path: Array, flips: IntArray) -> IntArray:
+        """Return how many of these flips fell to each arm, arms by groups."""
+        cells = path.astype(np.intp) * len(self.size) + self.group[flips]
+        return np.bincount(cells, minlength=self.shares.size).reshape(self.shares.shape)
+
+    def possible(self, seen: IntArray) -> BoolArray:
+        """Return whether each group's draw can include these counts, given as by `count`."""
+        found = np.empty(len(self.size), dtype=bool)
+        for groups, counts, _ in self.laws:
+            found[groups] = (seen.take(groups, axis=1) <= counts[..., None]).all(axis=1).any(axis=0)
+        return found
+
+    def probability(self, path: Array, flips: IntArray) -> float:
+        seen, total = self.count(path, flips).T, 1.0
+        for groups, counts, chances in self.laws:
+            unseen = counts - seen[groups, None]  # by group, possible count and arm
+            share = np.exp(_log_orders(np.maximum(unseen, 0)) - _log_orders(counts))
+            total *= ((share * (unseen >= 0).all(axis=-1)) @ chances).prod()
+        return float(total)
+
 
 @dataclass(frozen=True, eq=False)
 class FixedCounts(Groups):
@@ -229,6 +308,14 @@ class FixedCounts(Groups):
     @cached_property
     def within(self) -> FloatArray:
         return np.asarray((self.treated > 0) / (1.0 - np.maximum(self.size, 2)))
+
+    @cached_property
+    def shares(self) -> FloatArray:
+        return np.asarray(np.array([self.size - self.treated, self.treated]) / self.size)
+
+    def _counts(self, group: int) -> tuple[IntArray, FloatArray]:
+        size, treated = self.size[group], self.treated[group]
+        return np.array([[size - treated, treated]]), np.ones(1)
 
     def _kind_of_group(self) -> IntArray:
         return pair_codes(self.size, self.treated)
@@ -244,22 +331,6 @@ class FixedCounts(Groups):
             np.tile(np.arange(m) < self.treated[x, None], (batch, 1, 1)) for m, x in self._kinds
         )
         return self._seen([rng.permuted(x.view(np.uint8), axis=-1) for x in in_order])
-
-    @property
-    def log_count(self) -> float:
-        return sum(len(x) * math.log(math.comb(m, self.treated[x[0]])) for m, x in self._kinds)
-
-    def paths(self, numbers: IntArray) -> tuple[Array, FloatArray]:
-        by_kind = []
-        for size, groups in self._kinds:
-            treated = int(self.treated[groups[0]])
-            chosen = np.array(list(itertools.combinations(range(size), treated)), dtype=np.intp)
-            patterns = np.zeros((len(chosen), size), dtype=np.uint8)
-            np.put_along_axis(patterns, chosen, 1, axis=1)
-            ways = len(patterns)
-            by_kind.append(patterns[numbers[:, None] // ways ** np.arange(len(groups)) % ways])
-            numbers = numbers // ways ** len(groups)
-        return self._seen(by_kind), np.full(len(numbers), math.exp(-self.log_count))
 
 
 @dataclass(frozen=True, eq=False)
@@ -298,23 +369,6 @@ def _count_law(size: int, p: FloatArray) -> tuple[IntArray, FloatArray]:
     return np.diff(np.ceil(edges - middles[:, None])).astype(np.intp), np.diff(cuts)
 
 
-def _n_orders(counts: IntArray) -> int:
-    return math.prod(map(math.comb, np.cumsum(counts).tolist(), counts.tolist()))
-
-
-def _orders(counts: IntArray) -> Iterator[Array]:
-    """Yield every path with these counts of the arms."""
-    size = int(counts.sum())
-    if len(counts) == 1:
-        yield np.zeros(size, dtype=np.int16)
-        return
-    for rest in _orders(counts[1:]):
-        for seats in itertools.combinations(range(size), len(rest)):
-            path = np.zeros(size, dtype=np.int16)
-            path[list(seats)] = rest + 1
-            yield path
-
-
 @dataclass(frozen=True, eq=False)
 class Strata(Groups):
     """Groups of flips whose counts are drawn first, and then shuffled."""
@@ -327,10 +381,12 @@ class Strata(Groups):
     def _law_of(self, groups: IntArray) -> dict[str, Any]:
         return {"probabilities": self.probabilities[:, groups]}
 
-    @cached_property
-    def laws(self) -> list[tuple[IntArray, IntArray, FloatArray]]:
-        """For each kind: its groups, the counts that they can have, and the chances of those."""
-        return [(x, *_count_law(size, self.probabilities[:, x[0]])) for size, x in self._kinds]
+    @property
+    def shares(self) -> FloatArray:
+        return self.probabilities
+
+    def _counts(self, group: int) -> tuple[IntArray, FloatArray]:
+        return _count_law(int(self.size[group]), self.probabilities[:, group])
 
     def draw(self, rng: np.random.Generator, batch: int) -> Array:
         by_kind = []
@@ -376,38 +432,6 @@ class Strata(Groups):
         return self._with_off_group(
             old, off, probabilities=np.hstack([self.probabilities, control])
         )
-
-    @cached_property
-    def log_count(self) -> float:
-        return sum(len(x) * math.log(sum(map(_n_orders, counts))) for x, counts, _ in self.laws)
-
-    def paths(self, numbers: IntArray) -> tuple[Array, FloatArray]:
-        by_kind, chance = [], np.ones(len(numbers))
-        for groups, counts, chances in self.laws:
-            patterns = np.array([path for x in counts for path in _orders(x)])
-            each, ways = np.array([_n_orders(x) for x in counts]), len(patterns)
-            chosen = numbers[:, None] // ways ** np.arange(len(groups)) % ways
-            by_kind.append(patterns[chosen])
-            chance *= np.repeat(chances / each, each)[chosen].prod(axis=1)
-            numbers = numbers // ways ** len(groups)
-        return self._seen(by_kind), chance
-
-    def count(self, path: Array, flips: IntArray) -> IntArray:
-        """Return how many of these flips fell to each arm, by group."""
-        seen = np.zeros(self.probabilities.shape[::-1], dtype=np.intp)
-        np.add.at(seen, (self.group[flips], path), 1)
-        return seen
-
-    def probability(self, path: Array, flips: IntArray) -> float:
-        seen, total = self.count(path, flips), 1.0
-        for groups, counts, chances in self.laws:
-            for mine in seen[groups]:
-                total *= sum(
-                    chance * (_n_orders(x - mine) / _n_orders(x))
-                    for x, chance in zip(counts, chances, strict=True)
-                    if (x >= mine).all()
-                )
-        return total
 
 
 @dataclass(frozen=True, eq=False)

@@ -101,11 +101,7 @@ class Sequences(Design):
     def _aligned(self, grid: Grid, observed: Array, known: BoolArray | None) -> Design:
         design = copy.copy(self)
         design._own_start = True
-        try:
-            design._verify(grid, design._assign(grid, "", observed, known))
-        except Refused:
-            return self
-        return design
+        return design if design._fits(grid, observed, known) else self
 
     def _assign(
         self, grid: Grid, name: str, observed: Array, known: BoolArray | None

@@ -50,7 +50,7 @@ def test_balanced_clusters_list_their_paths_and_cover(rng):
 @pytest.mark.parametrize(
     ("design", "message"),
     [
-        (tsx.Balanced(1, cluster=REGION), "a period has 2 of 4 treated"),
+        (tsx.Balanced(1, cluster=REGION), "a period of 4 flips has 2 in arm 1"),
         (tsx.Balanced(4, cluster=REGION), "less than the 4 clusters"),
         (tsx.Balanced(2, cluster={u: u % 4 for u in REGION}), "changes within a cluster"),
     ],
