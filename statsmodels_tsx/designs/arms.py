@@ -53,7 +53,7 @@ def read_arms(
         if np.count_nonzero(on) == np.count_nonzero(numbers):
             return on.view(np.uint8), None
     codes, labels = distinct(values, f"treatment {show(name)}")
-    arms = [_arm_of(label, arm_labels(p), listed) for label in labels]
+    arms = [arm_of(label, arm_labels(p), listed) for label in labels]
     if -1 in arms:
         label = show(labels[arms.index(-1)])
         if design is not None and listed:
@@ -90,7 +90,8 @@ def read_arms(
     return np.array([*arms, 0], dtype=np.int16)[codes], None if known.all() else known
 
 
-def _arm_of(label: Any, arms: tuple[Any, ...], listed: bool) -> int:
+def arm_of(label: Any, arms: tuple[Any, ...], listed: bool) -> int:
+    """Return the number of the arm that a label stands for; -1 if there is none."""
     if label in arms:
         return arms.index(label)
     if listed:
@@ -100,8 +101,17 @@ def _arm_of(label: Any, arms: tuple[Any, ...], listed: bool) -> int:
 
 
 def read_probabilities(p: Any, grid: Grid, name: str, known: BoolArray | None) -> FloatArray:
-    """Return each arm's probability in each row."""
-    check_p(p)
+    """Return each arm's probability in each row, from a `p` that has passed `check_p`."""
+    if is_number(p):
+        chance = np.array([[1 - float(p)], [float(p)]])
+    else:
+        chance = _read_by_arm(p, grid, name, known)
+    # What rounding leaves of a remainder must not count as a chance.
+    chance[chance < 1e-12] = 0
+    return np.asarray(chance / chance.sum(axis=0))
+
+
+def _read_by_arm(p: Any, grid: Grid, name: str, known: BoolArray | None) -> FloatArray:
     given = list(p.values()) if isinstance(p, Mapping) else [None, p]
     rows = [np.zeros(1) if x is None else grid.numbers(x, "p", known) for x in given]
     chance = np.array(np.broadcast_arrays(*map(collapse, rows)))
@@ -121,15 +131,15 @@ def read_probabilities(p: Any, grid: Grid, name: str, known: BoolArray | None) -
             f"The probabilities of the arms of {show(name)} sum to {show(total[wrong][0])}, not 1, "
             f"{grid.where(wrong)}. Mend p, or give one arm None to take the remainder."
         )
-    # What rounding leaves of a remainder must not count as a chance.
-    chance[chance < 1e-12] = 0
-    return np.asarray(chance / chance.sum(axis=0))
+    return chance
 
 
 def describe_probabilities(arms: tuple[Any, ...], chance: FloatArray) -> str:
     """Return the probabilities in a few words."""
 
     def extent(values: FloatArray) -> str:
+        if len(values) == 1 and 0 < values[0] < 1:
+            return f"{values[0]:.3g}"
         random = values[(values > 0) & (values < 1)]
         if not len(random):
             return "0 or 1"

@@ -12,14 +12,49 @@ from ..arrays import Array, BoolArray, FloatArray, collapse, first_rows, take
 from ..data.table import is_vector
 from ..data.values import plain
 from ..data.windows import Grid
-from ..errors import Refused, is_number, show
-from .arms import OFF, describe_probabilities, read_arms
+from ..errors import Refused, is_number, show, show_all
+from .arms import OFF, arm_of, describe_probabilities, read_arms
 from .base import Assignment, Design, Observed, Pooling
 from .samplers import ListedPaths
 
 # If all units follow one path, nothing tells the treatment from a trend that they share. Where that
 # is likelier than this, no 95% interval can keep its promise.
 ALL_ALIKE = 0.05
+
+
+def _labels(paths: Any) -> list[Any]:
+    """Return the arms' labels, in the order in which the paths first show them."""
+    return list(dict.fromkeys(x for path in paths for x in path))
+
+
+def _names_a_control(label: Any) -> bool:
+    return plain(label) in (*OFF, "placebo")
+
+
+def presumed_control(paths: Any) -> Any:
+    """Return the label that names a control, or else the one that begins the first path."""
+    return next(filter(_names_a_control, _labels(paths)), paths[0][0])
+
+
+def _read_control(control: Any, paths: Any) -> Any:
+    """Return the label of the paths that `control` names; None if that can be presumed."""
+    labels = _labels(paths)
+    if control is not None:
+        found = arm_of(control, tuple(labels), True) if np.ndim(control) == 0 else -1
+        if found < 0:
+            raise Refused(
+                f"control={show(control)} is not among the arms of the paths. Name one of "
+                f"{show_all(labels)}."
+            )
+        return labels[found]
+    presumed = presumed_control(paths)
+    least = min(labels, key=lambda x: (0, x) if is_number(x) else (1, str(x)))
+    if presumed != least and not _names_a_control(presumed):
+        raise Refused(
+            f"The paths do not say which arm is the control: {show(presumed)} is listed first, but "
+            f"{show(least)} comes first in sorted order. Name it, as in control={show(least)}."
+        )
+    return None
 
 
 class Sequences(Design):
@@ -34,10 +69,13 @@ class Sequences(Design):
     ----------
     paths : list
         Equally long paths. Each is a string with a letter for each flip, or a list of 0 and 1 or
-        of labels. The control is the label "control", "off" or "placebo", or else the one that
-        begins the first path.
+        of labels.
     p : list of float, optional
         The probability of each path; by default they are equal.
+    control : label, optional
+        The arm with which the others are compared. By default it is the label 0, "control", "off"
+        or "placebo", or else the one that begins the first path. If that one is not also the
+        first in sorted order, as in ``["TRR", "RTR", "RRT"]``, the control must be named.
 
     Examples
     --------
@@ -46,9 +84,10 @@ class Sequences(Design):
     ['BABA', 'ABAB', 'ABAB']
     """
 
+    _control: Any = None  # None if it is presumed
     _own_start: bool | None = None  # whether each unit counts from its own first row, if settled
 
-    def __init__(self, paths: Any, p: Any = None) -> None:
+    def __init__(self, paths: Any, p: Any = None, *, control: Any = None) -> None:
         listed = list(paths) if isinstance(paths, (list, tuple, np.ndarray)) else []
         if len(listed) < 2 or not all(isinstance(x, str) or is_vector(x) for x in listed):
             raise Refused(
@@ -60,7 +99,7 @@ class Sequences(Design):
             raise Refused(
                 f"paths must be equally long, and not all the same; got {show(self._paths)}."
             )
-        if any(pd.isna(x) or not plain(x).strip("-, ") for x in self._arms()):
+        if any(pd.isna(x) or not plain(x).strip("-, ") for x in _labels(self._paths)):
             raise Refused(
                 f"paths must hold an arm at every step, with no blank or separator; got "
                 f"{show(self._paths)}. Leave a washout blank in the data, within its window."
@@ -76,14 +115,16 @@ class Sequences(Design):
                 f"1; got {show(p)}. Leave it out for equal chances."
             )
         self._p = None if p is None else [float(x) for x in p]
+        self._control = _read_control(control, self._paths)
 
     def _arms(self) -> dict[Any, Any]:
         """Return the arm that each label stands for, the control first."""
-        labels = dict.fromkeys(x for path in self._paths for x in path)
-        ordered = sorted(labels, key=lambda x: plain(x) not in (*OFF, "placebo"))
-        if set(ordered) in ({0, 1}, {"0", "1"}):
-            return dict(zip(sorted(ordered), (0, 1), strict=True))
-        return {x: x for x in ordered}
+        control = presumed_control(self._paths) if self._control is None else self._control
+        ordered = sorted(
+            _labels(self._paths), key=lambda x: (x != control, not _names_a_control(x))
+        )
+        binary = set(ordered) in ({0, 1}, {"0", "1"})
+        return {x: int(x) if binary else x for x in ordered}
 
     def _chances(self) -> FloatArray:
         chances = np.array(self._p or [1.0] * len(self._paths))

@@ -2,6 +2,7 @@ import itertools
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from design_runs import (
     all_draws,
@@ -35,18 +36,46 @@ def test_paths_are_drawn_at_their_chances():
 
 
 @pytest.mark.parametrize(
-    ("paths", "control"),
+    ("paths", "named", "control"),
     [
-        (["BA", "AB"], "B"),
-        (["10", "01"], 0),
-        ([["drug", "placebo"], ["placebo", "drug"]], "placebo"),
+        (["AB", "BA"], None, "A"),
+        (["AB", "BA"], "B", "B"),
+        (["TR", "RT"], "R", "R"),
+        (["10", "01"], None, 0),
+        (["10", "01"], 1, 1),
+        ([[5, 10], [10, 5]], None, 5),
+        ([["drug", "placebo"], ["placebo", "drug"]], None, "placebo"),
+        ([["drug", "placebo"], ["placebo", "drug"]], "drug", "drug"),
     ],
 )
-def test_the_control_is_known_by_its_name_or_comes_first(paths, control, rng):
-    df = table(people(rng, 8, 2), tsx.Sequences(paths))
-    res = fit("Y ~ lags(Z, 0)", df, design=tsx.Sequences(paths), **PANEL)
+def test_the_control_is_named_or_known_by_its_label_or_comes_first(paths, named, control, rng):
+    design = pickle.loads(pickle.dumps(tsx.Sequences(paths, control=named)))
+    df = table(people(rng, 8, 2), design)
+    res = fit("Y ~ lags(Z, 0)", df, design=design, **PANEL)
     off = control == df.Z
     assert res.total_effect().effect == pytest.approx(df.Y[~off].mean() - df.Y[off].mean())
+
+
+@pytest.mark.parametrize(
+    ("paths", "control", "message"),
+    [
+        (["TRR", "RTR", "RRT"], None, "'T' is listed first, but 'R'.*control='R'"),
+        ([[10, 5], [5, 10]], None, "control=5"),
+        (["AB", "BA"], "C", "control='C' is not among the arms"),
+        (["AB", "BA"], ["A"], "not among the arms"),
+    ],
+)
+def test_a_control_in_doubt_is_asked_for(paths, control, message):
+    with pytest.raises(ValueError, match=message):
+        tsx.Sequences(paths, control=control)
+
+
+def test_several_arms_are_compared_with_the_named_control():
+    paths = [["T1", "T2", "R"], ["T2", "R", "T1"], ["R", "T1", "T2"]]
+    df = pd.DataFrame({"u": np.arange(36) // 3, "Z": np.ravel(paths * 4)})
+    df["Y"] = df.Z.map({"R": 0, "T1": 0.1, "T2": 0.3})
+    res = fit("Y ~ lags(Z, 0)", df, design=tsx.Sequences(paths, control="R"), unit="u")
+    assert_allclose([res.total_effect(term=x).effect for x in ("T1", "T2")], [0.1, 0.3])
 
 
 def test_four_people_have_sixteen_paths_and_no_interval(rng):
