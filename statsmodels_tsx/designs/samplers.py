@@ -260,7 +260,7 @@ class Groups(Sampler):
     @cached_property
     def _patterns(self) -> list[tuple[Array, FloatArray]]:
         """For each kind: every path of one group, and its probability."""
-        found = []
+        found: list[tuple[Array, FloatArray]] = []
         for _, counts, chances in self.laws:
             orders = [list(_orders(x)) for x in counts]
             each = np.array([len(x) for x in orders])
