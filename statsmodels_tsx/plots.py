@@ -1,4 +1,4 @@
-"""Drawing from arrays. Marker shapes and line styles differ, so the plots read in grey."""
+"""The plots, drawn from arrays. Marker shapes and line styles differ, so the plots read in grey."""
 
 from __future__ import annotations
 
@@ -12,9 +12,12 @@ import pandas as pd
 from .arrays import FloatArray
 from .errors import Refused, show
 
-_MARKERS = "osD^vP*X"
 MOST_NAMES = 60  # of units in a forest plot
-_STYLES = ("-", "--", "-.", ":")
+MOST_ROWS = 300  # of a scorecard
+_MARKERS, _STYLES = "osD^vP*X", ("-", "--", "-.", ":")
+_ZERO = {"color": "0.3", "linewidth": 0.8}
+_SLANTED = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
+_PLAN_WORDS = {"formula": "{}", "window": "window {}", "design": "{}", "n_units": "{} units"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,16 +32,16 @@ class Points:
     upper: FloatArray
 
 
-def _pyplot() -> Any:
+def _subplots(*shape: int, **options: Any) -> Any:
     try:
         from matplotlib import pyplot
     except ImportError:
         raise ImportError("Plots need matplotlib: python -m pip install matplotlib") from None
-    return pyplot
+    return pyplot.subplots(*shape, layout="constrained", **options)[1]
 
 
 def _axes(ax: Any) -> Any:
-    return _pyplot().subplots(layout="constrained")[1] if ax is None else ax
+    return _subplots() if ax is None else ax
 
 
 def _style(i: int) -> dict[str, str]:
@@ -50,6 +53,22 @@ def _literal(text: str) -> str:
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
+def _nudge(i: int, count: int) -> float:
+    """Return how far to move one of several curves sideways, so that their intervals show."""
+    return (i - (count - 1) / 2) * min(0.12, 0.5 / count)
+
+
+def _draw_points(ax: Any, x: Any, effect: Any, lower: Any, upper: Any, **style: Any) -> None:
+    ax.errorbar(x, effect, [effect - lower, upper - effect], capsize=3, linewidth=1.2, **style)
+
+
+def _finish(ax: Any, labels: dict[str, str], legend: bool) -> Any:
+    ax.set(**{key: _literal(text) for key, text in labels.items()})
+    if legend:
+        ax.legend()
+    return ax.figure
+
+
 def draw_effects(
     curves: Sequence[Points],
     others: Sequence[Points],
@@ -59,38 +78,29 @@ def draw_effects(
 ) -> Any:
     """Draw each curve against its lags, and the other effects by name to their right."""
     ax = _axes(ax)
-    ax.axhline(0, color="0.3", linewidth=0.8)
-    for i, points in enumerate(curves):
-        nudge = (i - (len(curves) - 1) / 2) * min(0.12, 0.5 / len(curves))
-        x = ((points.first + points.last) / 2 + nudge) * period
-        wide = points.last > points.first
+    ax.axhline(0, **_ZERO)
+    for i, x in enumerate(curves):
+        first, last = (period * (k + _nudge(i, len(curves))) for k in (x.first, x.last))
+        wide = x.last > x.first
         style = _style(i) | ({"linestyle": "none"} if wide.any() else {})
-        _draw_points(ax, x, points, label=_literal(points.label), **style)
-        ends = (points.first[wide] + nudge) * period, (points.last[wide] + nudge) * period
-        ax.hlines(points.effect[wide], *ends, color=f"C{i}", linewidth=5, alpha=0.35)
-    last = int(max((points.last.max() for points in curves), default=-1))
-    step = last // 12 + 1
-    ticks = [k * period for k in range(0, last + 1, max(step, 1))]
+        style["label"] = _literal(x.label)
+        _draw_points(ax, (first + last) / 2, x.effect, x.lower, x.upper, **style)
+        ax.hlines(x.effect[wide], first[wide], last[wide], color=f"C{i}", linewidth=5, alpha=0.35)
+    oldest = int(max((x.last.max() for x in curves), default=-1))
+    step = max(oldest, 0) // 12 + 1
+    ticks = [k * period for k in range(0, oldest + 1, step)]
     names = [f"{tick:g}" for tick in ticks]
-    for i, points in enumerate(others):
-        ticks.append((last + (1.5 + i) * max(step, 1)) * period)
-        names.append(_literal(points.label))
-        _draw_points(ax, np.array(ticks[-1:]), points, marker="o", color="0.25", mfc="white")
+    for i, x in enumerate(others):
+        ticks.append((oldest + (1.5 + i) * step) * period)
+        names.append(_literal(x.label))
+        _draw_points(ax, ticks[-1:], x.effect, x.lower, x.upper, marker="o", c="0.25", mfc="white")
     ax.set_xticks(ticks, names)
     for text in ax.get_xticklabels()[len(ticks) - len(others) :]:
-        text.set(rotation=40, ha="right", rotation_mode="anchor")
+        text.set(**_SLANTED)
     if others and curves:
-        ax.axvline((last + 0.75 * step) * period, color="0.7", linewidth=0.8, linestyle=":")
-    ax.set_xlim(-0.5 * period, max(ticks[-1], last * period) + 0.5 * period)
-    ax.set(**{key: _literal(text) for key, text in labels.items()})
-    if len(curves) > 1:
-        ax.legend()
-    return ax.figure
-
-
-def _draw_points(ax: Any, x: FloatArray, points: Points, **style: Any) -> None:
-    errors = [points.effect - points.lower, points.upper - points.effect]
-    ax.errorbar(x, points.effect, errors, capsize=3, linewidth=1.2, **style)
+        ax.axvline((oldest + 0.75 * step) * period, color="0.7", linewidth=0.8, linestyle=":")
+    ax.set_xlim(-0.5 * period, max(ticks[-1], oldest * period) + 0.5 * period)
+    return _finish(ax, labels, len(curves) > 1)
 
 
 def draw_over(
@@ -102,14 +112,13 @@ def draw_over(
 ) -> Any:
     """Draw estimates and the ends of their intervals: as points by label, or as a band."""
     ax = _axes(ax)
-    ax.axhline(0, color="0.3", linewidth=0.8)
+    ax.axhline(0, **_ZERO)
     places = np.arange(len(values))
     for i, (label, (effect, lower, upper)) in enumerate(lines.items()):
         style = _style(i) | {"label": _literal(label)}
         if are_labels:
-            x = places + (i - (len(lines) - 1) / 2) * min(0.12, 0.5 / len(lines))
-            points = Points(label, x, x, effect, lower, upper)
-            _draw_points(ax, x, points, **style | {"linestyle": "none"})
+            x = places + _nudge(i, len(lines))
+            _draw_points(ax, x, effect, lower, upper, **style | {"linestyle": "none"})
         else:
             ax.plot(values, effect, **style | {"marker": ""})
             ax.fill_between(values, lower, upper, color=style["color"], alpha=0.2, linewidth=0)
@@ -118,11 +127,8 @@ def draw_over(
         ax.set_xlim(-0.5, len(values) - 0.5)
     if len("".join(x.get_text() for x in ax.get_xticklabels())) > 50:
         for text in ax.get_xticklabels():
-            text.set(rotation=40, ha="right", rotation_mode="anchor")
-    ax.set(**{key: _literal(text) for key, text in labels.items()})
-    if len(lines) > 1:
-        ax.legend()
-    return ax.figure
+            text.set(**_SLANTED)
+    return _finish(ax, labels, len(lines) > 1)
 
 
 def draw_null_distribution(
@@ -134,13 +140,11 @@ def draw_null_distribution(
     low, high = np.quantile(null, [0.002, 0.998], method="nearest") if len(null) else (0, 1)
     label = "Redrawn treatments (tails in the end bars)"
     ax.hist(np.clip(null, low, high), 50, weights=weights, color="0.7", label=label)
-    ax.axvline(
-        observed, color="C3", linewidth=2, linestyle="--", label=f"Observed: p = {pvalue:.3g}"
-    )
-    ax.set(xlabel=name[0].upper() + name[1:], ylabel="Probability", title="Randomization test")
+    label = f"Observed: p = {pvalue:.3g}"
+    ax.axvline(observed, color="C3", linewidth=2, linestyle="--", label=label)
     ax.margins(y=0.25)
-    ax.legend()
-    return ax.figure
+    labels = {"xlabel": name[0].upper() + name[1:], "ylabel": "Probability"}
+    return _finish(ax, labels | {"title": "Randomization test"}, legend=True)
 
 
 def draw_forest(
@@ -158,13 +162,13 @@ def draw_forest(
     """
     count, few = len(names), len(names) <= MOST_NAMES
     if ax is None:
-        ax = _axes(None)
+        ax = _subplots()
         ax.figure.set_figheight(np.clip(2 + 0.2 * count, 4, 2 + 0.2 * MOST_NAMES if few else 6))
     order = np.argsort(-columns[0], kind="stable")  # A unit with no estimate comes last.
     (effect, lower, upper, shrunken), rows = columns[:, order], np.arange(count)
     gap, size = max(count / 25, 1), 5 if few else 1.5
     below = count - 1 + gap * np.array([1.5, 2.5])
-    ax.axvline(0, color="0.3", linewidth=0.8)
+    ax.axvline(0, **_ZERO)
     ax.plot(effect, rows, "o", color="C0", markersize=size, label="Own effect")
     if not np.isnan(shrunken).all():
         ax.plot(shrunken, rows, "x", color="C1", markersize=size, label="Shrunken", zorder=3)
@@ -186,29 +190,19 @@ def draw_forest(
     ticks |= {below[0]: "Mean"} | ({} if np.isnan(further[0]) else {below[1]: "A further unit"})
     ax.set_yticks(list(ticks), list(ticks.values()))
     ax.set_ylim(max(ticks) + gap, -gap)
-    labels = labels | ({} if few else {"ylabel": f"{count:,} units"})
-    ax.set(**{key: _literal(text) for key, text in labels.items()})
-    return ax.figure
+    return _finish(ax, labels | ({} if few else {"ylabel": f"{count:,} units"}), legend=False)
 
 
-_WORDS = {"formula": "{}", "window": "window {}", "design": "{}", "n_units": "{} units"}
-
-
-def _names(table: pd.DataFrame, keys: list[str]) -> list[str]:
+def _name_plans(table: pd.DataFrame, keys: list[str]) -> list[str]:
     """Return each plan's name, made of those choices in which the plans differ."""
-    words = pd.DataFrame(
-        {
-            key: [
-                _WORDS[key].format(
-                    1 if x is None else x if key == "formula" else show(x).strip("'")
-                )
-                for x in table[key]
-            ]
-            for key in keys
-        }
-    )
-    differing = [key for key in keys if words[key].nunique() > 1] or ["formula"]
-    return [_literal(", ".join(row)) for row in words[differing].to_numpy()]
+
+    def word(key: str, x: Any) -> str:
+        text = x if key == "formula" else show(1 if x is None else x).strip("'")
+        return _PLAN_WORDS[key].format(text)
+
+    words = {key: [word(key, x) for x in table[key]] for key in keys}
+    differing = [x for x in words.values() if len(set(x)) > 1] or [words["formula"]]
+    return [_literal(", ".join(row)) for row in zip(*differing, strict=True)]
 
 
 def draw_plans(table: pd.DataFrame, day: float, level: float, ax: Any) -> Any:
@@ -221,41 +215,33 @@ def draw_plans(table: pd.DataFrame, day: float, level: float, ax: Any) -> Any:
     sizes, label = table["n_periods"], "Periods in the experiment"
     if day > 0:
         sizes, label = sizes / day, "Days in the experiment"
-    keys = [key for key in _WORDS if key in table]
+    keys = [key for key in _PLAN_WORDS if key in table]
     if sizes.nunique() == 1 and "n_units" in table and table["n_units"].nunique() > 1:
         sizes, label, keys = table["n_units"], "Units in the experiment", keys[:-1]
-    table = table.assign(size=sizes, name=_names(table, keys))
-    count, axes = table["name"].nunique(), [ax]
-    lines = sizes.nunique() > 1
-    if ax is None:
-        height = 3.4 + 0.12 * count if lines else 1.5 + 0.35 * len(table)
-        width = 11 if lines else 9 + 0.09 * table["name"].str.len().max()
-        axes = _pyplot().subplots(1, 3, figsize=(width, height), layout="constrained")[1]
+    table = table.assign(size=sizes, name=_name_plans(table, keys))
+    lines, longest = sizes.nunique() > 1, table["name"].str.len().max()
+    height = 3.4 + 0.12 * table["name"].nunique() if lines else 1.5 + 0.35 * len(table)
+    size = 11 if lines else 9 + 0.09 * longest, height
+    axes = _subplots(1, 3, figsize=size) if ax is None else [ax]
     for axis, (figure, title) in zip(axes, titles.items(), strict=False):
-        if lines:
-            _draw_lines(axis, table, figure)
-            axis.set(xlabel=label, title=title)
-        else:
-            _draw_bars(axis, table, figure, named=figure == "power")
-            axis.set(title=title)
+        (_draw_lines if lines else _draw_bars)(axis, table, figure)
+        axis.set(title=title, xlabel=label if lines else "")
         if figure == "coverage":
-            (axis.axhline if lines else axis.axvline)(
-                level, color="0.2", linewidth=0.8, linestyle=":", zorder=0
-            )
+            mark = axis.axhline if lines else axis.axvline
+            mark(level, color="0.2", linewidth=0.8, linestyle=":", zorder=0)
         axis.spines[["top", "right"]].set_visible(False)
     if lines and ax is None:
-        handles = axes[0].get_legend_handles_labels()
-        columns = 2 if table["name"].str.len().max() > 35 else 3
+        handles, columns = axes[0].get_legend_handles_labels(), 2 if longest > 35 else 3
         axes[0].figure.legend(*handles, loc="outside lower center", ncols=columns, frameon=False)
     elif lines:
         ax.legend()
     elif ax is None:
-        axes[0].figure.suptitle(
-            f"{label}: {sizes.iloc[0]:,.10g}"
-            if sizes.iloc[0] % 1 == 0
-            else f"{label}: {sizes.iloc[0]:.1f}"
-        )
+        axes[0].figure.suptitle(f"{label}: {_rounded(sizes.iloc[0])}")
     return axes[0].figure
+
+
+def _rounded(size: float) -> str:
+    return f"{round(size, 1):,.10g}"
 
 
 def _draw_lines(axis: Any, table: pd.DataFrame, figure: str) -> None:
@@ -265,31 +251,26 @@ def _draw_lines(axis: Any, table: pd.DataFrame, figure: str) -> None:
         axis.plot(rows["size"].to_numpy(), rows[figure].to_numpy(), label=name, **style)
     best = table.iloc[0]
     star = {"marker": "*", "markersize": 17, "color": "gold", "mec": "black", "linestyle": "none"}
-    axis.plot(
-        best["size"], best[figure], label=f"Best: {best['name']}", zorder=4, clip_on=False, **star
-    )
+    label = f"Best: {best['name']}"
+    axis.plot(best["size"], best[figure], label=label, zorder=4, clip_on=False, **star)
     axis.set_ylim(0, 1.1 * table[figure].max() if figure == "rmse" else 1.05)
     ticks = np.unique(table["size"])
     if len(ticks) <= 8:
-        axis.set_xticks(ticks, [f"{round(x, 1):,.10g}" for x in ticks])
+        axis.set_xticks(ticks, [_rounded(x) for x in ticks])
 
 
-def _draw_bars(axis: Any, table: pd.DataFrame, figure: str, named: bool) -> None:
+def _draw_bars(axis: Any, table: pd.DataFrame, figure: str) -> None:
     places, values = range(len(table)), table[figure]
     bars = axis.barh(places, values, color=["C0", *["0.75"] * (len(table) - 1)])
     texts = [f"{x:.3g}" if figure == "rmse" else f"{x:.0%}" for x in values]
     axis.bar_label(bars, texts, padding=4, bbox={"facecolor": "white", "linewidth": 0, "pad": 0.5})
-    axis.set(
-        xlim=(0, 1.2 * (values.max() if figure == "rmse" else 1)), ylim=(len(table) - 0.5, -0.5)
-    )
+    axis.set_xlim(0, 1.2 * (values.max() if figure == "rmse" else 1))
+    axis.set_ylim(len(table) - 0.5, -0.5)
     names = [f"Best: {name}" if i == 0 else name for i, name in enumerate(table["name"])]
-    axis.set_yticks(places, names if named else [""] * len(table))
+    axis.set_yticks(places, names if figure == "power" else [""] * len(table))
     axis.set_xticks([])
     axis.spines["bottom"].set_visible(False)
     axis.get_yticklabels()[0].set_fontweight("bold")
-
-
-MOST_ROWS = 300
 
 
 def plot_scorecard(card: pd.DataFrame, *, ax: Any = None) -> Any:
@@ -324,9 +305,7 @@ def plot_scorecard(card: pd.DataFrame, *, ax: Any = None) -> Any:
             panels = [rows for _, rows in card.groupby(level=0, sort=False)]
         size = 7, 1.3 + 0.27 * len(card) + 0.4 * len(panels)
         heights = {"height_ratios": [len(rows) + 0.4 for rows in panels]}
-        axes = _pyplot().subplots(
-            len(panels), figsize=size, squeeze=False, layout="constrained", gridspec_kw=heights
-        )[1][:, 0]
+        axes = _subplots(len(panels), figsize=size, squeeze=False, gridspec_kw=heights)[:, 0]
     for axis, rows in zip(axes, panels, strict=True):
         _draw_rows(axis, rows, 100 if relative else 1, alpha or 0.05)
     level = "" if alpha is None else f"{100 * (1 - alpha):.4g}% "
@@ -344,7 +323,7 @@ def _noted(rows: pd.DataFrame) -> Any:
 def _draw_rows(ax: Any, rows: pd.DataFrame, unit: float, alpha: float) -> None:
     effect, lower, upper = unit * rows[["effect", "ci_lower", "ci_upper"]].to_numpy(float).T
     y, clear = np.arange(len(rows)), rows["pvalue_adjusted"].to_numpy(float) < alpha
-    ax.axvline(0, color="0.3", linewidth=0.8)
+    ax.axvline(0, **_ZERO)
     ax.hlines(y, lower, upper, color="C0", linewidth=1.5)
     for which, face in ((clear, "C0"), (~clear, "white")):
         ax.plot(effect[which], y[which], "o", color="C0", mfc=face)
