@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..errors import Refused, show, show_all
 from ..fit.effects import Estimate, Scale, Solved, Sum
-from ..formula.new_rows import Moderators
+from ..formula.moderators import Moderators
 from ..plots import Points, draw_effects, draw_over
 from ..terms.columns import LagProduct
 from ..terms.model_data import ModelData
