@@ -71,7 +71,7 @@ def _sums(flips: Flips, starts: IntArray, groups: IntArray) -> FloatArray:
 
 def _share(name: str, flips: Flips, sums: FloatArray, place: Callable[[int], str]) -> Finding:
     """Test the mean in each group of flips."""
-    counts, seen, expected = sums[:3]
+    counts, seen, expected = sums[0], sums[1], sums[2]
     sizes = np.maximum(counts, 1)
     if flips.assignment.arms:
         # Unequal probabilities give thinner tails than the binomial at their mean.
@@ -152,7 +152,8 @@ def _serial(flips: Flips, held: bool) -> Finding:
         else:
             pairs = design.sampler.covariance(design.flips_at(rows[1:]), design.flips_at(rows[:-1]))
             total -= pairs[:, flips.arm, flips.arm].sum() / flips.variance.max()
-        designed, observed = designed * _inflation(flips), observed * _inflation(flips)
+        most = _inflation(flips)
+        designed, observed = designed * most, observed * most
 
     def message() -> str:
         if total > 0:

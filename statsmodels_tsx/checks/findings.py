@@ -69,9 +69,13 @@ class Flips:
         self.mean = take(assignment.mean(arm), self.rows)
         self.variance = take(assignment.variance(arm), self.rows)
         self.scores = self.level - self.mean
-        self.scores *= reciprocal(np.sqrt(self.variance))
         # 1 where this arm could fall either way; None if that is everywhere.
-        self.live = None if self.variance.all() else np.sign(self.variance) * np.ones(self.n)
+        self.live: FloatArray | None = None
+        if np.count_nonzero(self.variance) == len(self.variance):
+            self.scores *= 1 / np.sqrt(self.variance)
+        else:
+            self.scores *= reciprocal(np.sqrt(self.variance))
+            self.live = np.sign(self.variance) * np.ones(self.n)
         # Every score of a fair coin is 1 or -1, so the observed variance is the designed one.
         self.fair = bool(assignment.arms) and len(self.mean) == 1 and self.mean[0] == 0.5
 

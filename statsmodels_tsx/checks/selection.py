@@ -36,7 +36,7 @@ def associate(
 
     The rows that share a flip are summed first, since they are one draw.
     """
-    values = values - values.mean(axis=1, keepdims=True)
+    values = values - values.sum(axis=1, keepdims=True) / values.shape[1]
     source = data.timeline.earlier(rows, sorted({lag for _, lag in lags} | {0}))
     found = []
     for flips, lag in lags:

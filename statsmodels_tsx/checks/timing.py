@@ -52,22 +52,31 @@ class _Peak(NamedTuple):
 
 
 def cross_products(early: FloatArray, late: FloatArray, reach: int) -> FloatArray:
-    """Return the sums of early[i] * late[i + d] for d = 1, ..., reach."""
-    totals = np.zeros(reach)
-    if reach > 128:
-        for piece in chunks(len(early) - 1, 4):
-            a, b = early[piece], late[piece.start + 1 : piece.stop + reach]
-            size = fft.next_fast_len(len(a) + reach, real=True)
-            totals += fft.irfft(fft.rfft(a, size).conj() * fft.rfft(b, size), size)[:reach]
-        return totals
-    if len(early) > 200 * reach:
-        # Folded into rows of `reach`, two matrix products hold every pair on their diagonals.
-        done = (len(early) // reach - 1) * reach
-        a, b = early[:done].reshape(-1, reach), late[: done + reach].reshape(-1, reach)
-        pairs = np.hstack([a.T @ b[:-1], a.T @ b[1:]])
-        totals += [pairs.trace(d) for d in range(1, reach + 1)]
-        early, late = early[done:], late[done:]
-    return totals + np.correlate(np.concatenate([late[1:], np.zeros(reach)]), early)
+    """Return the sums of early[i] * late[i + d] for d = 1, ..., reach.
+
+    A long reach goes through the FFT in short blocks, whose cost hardly grows with the reach.
+    """
+    if reach <= FLIPS_AROUND:
+        return np.correlate(np.concatenate([late[1:], np.zeros(reach)]), early)
+    size = fft.next_fast_len(min(len(early), 14 * reach) + 2 * reach, real=True)
+    width, spectrum = size - reach, np.zeros(size // 2 + 1, dtype=complex)
+    total = math.ceil(len(early) / width)
+    for these in chunks(total, 2 * size):
+        start, count = these.start * width, min(these.stop, total) - these.start
+        # Each block of `late` runs on into the next, and each block of `early` ends in zeros.
+        blocks, ahead = np.zeros((2, count, size)), _fold(late[start + 1 :], count + 1, width)
+        blocks[0, :, :width] = _fold(early[start:], count, width)
+        blocks[1, :, :width], blocks[1, :, width:] = ahead[:-1], ahead[1:, :reach]
+        spectra = fft.rfft(blocks)
+        spectrum += (spectra[0].conj() * spectra[1]).sum(axis=0)
+    return np.asarray(fft.irfft(spectrum, size)[:reach])
+
+
+def _fold(values: FloatArray, rows: int, width: int) -> FloatArray:
+    """Return the first values as a matrix, filled up with zeros."""
+    if len(values) < rows * width:
+        values = np.concatenate([values, np.zeros(rows * width - len(values))])
+    return values[: rows * width].reshape(rows, width)
 
 
 def _peak(sums: FloatArray, scores: _Scores, reach: int, forward: bool) -> _Peak:
@@ -99,8 +108,9 @@ def _late_peak(sums: FloatArray, scores: _Scores, reach: int) -> _Peak:
     np.subtract(running[-1], running[-reach:], out=following[-reach:])
     pvalue = _test(following, scores, slice(None))
     single = _peak(sums, scores, reach, forward=False)
-    found = single if single.pvalue <= pvalue else _Peak(pvalue, None)
-    return found._replace(pvalue=2 * found.pvalue)
+    if single.pvalue <= pvalue:
+        return _Peak(2 * single.pvalue, single.distance)
+    return _Peak(2 * pvalue, None)
 
 
 class _Line:

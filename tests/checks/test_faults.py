@@ -33,7 +33,9 @@ def lifted(df, shift, lift=0.2):
     return df.assign(Y=df.base * (1 + lift * df.groupby("u").Z.shift(shift).fillna(0)))
 
 
-@pytest.mark.parametrize(("n", "reach"), [(2, 1), (30, 24), (40_000, 24), (40_000, 200)])
+@pytest.mark.parametrize(
+    ("n", "reach"), [(2, 1), (30, 24), (5, 25), (401, 25), (40_000, 25), (40_000, 1440)]
+)
 def test_cross_products_equal_plain_sums(n, reach, rng):
     a, b = rng.normal(size=(2, n))
     plain = [a[:-d] @ b[d:] for d in range(1, reach + 1)]
