@@ -21,7 +21,6 @@ from ..errors import Refused
 
 _AS_THEY_ARE = {type(None), bool, int, float, str, bytes, decimal.Decimal, uuid.UUID}
 _AS_THEY_ARE |= {dt.date, dt.time, dt.timedelta, dt.datetime}
-_BEFORE_PANDAS_2_2 = tuple(map(int, pd.__version__.split(".")[:2])) < (2, 2)
 
 
 def encode(value: Any, foreign: Callable[[Any], Any] = str) -> Any:
@@ -93,7 +92,7 @@ def _column(values: pd.Series | pd.Index, foreign: Callable[[Any], Any]) -> Any:
         return "categories", *encode(parts, foreign)
     if isinstance(dtype, pd.PeriodDtype):
         index = pd.PeriodIndex(values)
-        return "ordinals", encode(index.asi8), _frequency_names(index.freqstr)
+        return "ordinals", encode(index.asi8), [index.freqstr]
     if dtype.kind == "M" and (zone := getattr(getattr(dtype, "pyarrow_dtype", dtype), "tz", None)):
         return "zoned", *encode([pd.DatetimeIndex(values).tz_convert(None).to_numpy(), zone])
     if dtype.kind in "biuf" and hasattr(dtype, "numpy_dtype"):
@@ -103,14 +102,6 @@ def _column(values: pd.Series | pd.Index, foreign: Callable[[Any], Any]) -> Any:
         codes, labels = pd.factorize(values)
         return "text", encode(codes.astype(np.int32)), encode(list(labels))
     return encode(np.asarray(values), foreign)
-
-
-def _frequency_names(name: str) -> list[str]:
-    """Return a frequency as pandas spells it from version 2.2, and as it did before."""
-    old = {"h": "H", "min": "T", "s": "S", "ms": "L", "us": "U", "ns": "N", "Y": "A"}
-    head = name.lstrip("0123456789").split("-")[0]
-    new = {v: k for k, v in old.items()}.get(head, head)
-    return [name.replace(head, x, 1) for x in (new, old.get(new, new))]
 
 
 def decode(value: Any, read: Callable[[Any], Any] | None = None) -> Any:
@@ -155,10 +146,10 @@ def decode(value: Any, read: Callable[[Any], Any] | None = None) -> Any:
             return getattr(stats, name)(*args, **kwds)
         case ["categories", codes, labels, ordered]:
             return pd.Categorical.from_codes(codes, labels, ordered)
-        case ["periods", starts, names]:
-            return pd.DatetimeIndex(starts).to_period(names[_BEFORE_PANDAS_2_2])
-        case ["ordinals", numbers, names]:
-            return pd.arrays.PeriodArray(numbers, dtype=pd.PeriodDtype(names[_BEFORE_PANDAS_2_2]))
+        case ["periods", starts, [freq, *_]]:  # A file may also spell it as pandas 2.1 did.
+            return pd.DatetimeIndex(starts).to_period(freq)
+        case ["ordinals", numbers, [freq, *_]]:
+            return pd.arrays.PeriodArray(numbers, dtype=pd.PeriodDtype(freq))
         case ["zoned", instants, zone]:
             return pd.DatetimeIndex(instants).tz_localize("UTC").tz_convert(zone)
         case ["nullable", numbers, missing]:

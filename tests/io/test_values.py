@@ -28,6 +28,7 @@ COLUMNS = {
     "zoned": HOURS.tz_localize("UTC").tz_convert("Europe/Berlin").insert(0, pd.NaT)[:3],
     "durations": HOURS - HOURS[0],
     "periods": pd.PeriodIndex(["1500-01", None, "2026-01"], freq="M"),
+    "hourly periods": pd.period_range("2026-03-29", periods=3, freq="2h"),
     "mixed": [1, "1", dt.date(2026, 1, 1)],
     "decimals": [decimal.Decimal("1.10"), None, decimal.Decimal(2)],
     "lists": [[1], (2, 3), {"a": 4}],
