@@ -6,7 +6,6 @@ A look is the number of the first period that it leaves out. No bound depends on
 from __future__ import annotations
 
 import contextlib
-import datetime as dt
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -15,11 +14,23 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from ..arrays import BoolArray, FloatArray, IntArray, as_positions
-from ..data.calendar import DAY, MOST_PERIODS, Clock, count_from_origin, read_duration, step_times
+from ..arrays import BoolArray, FloatArray, IntArray
+from ..data.calendar import (
+    DAY,
+    MOST_PERIODS,
+    Clock,
+    as_dates,
+    as_instants,
+    as_micros,
+    as_wall,
+    cut,
+    nth_period,
+    read_duration,
+    zone_of,
+)
 from ..data.table import Table
-from ..data.timeline import Timeline, time_column
-from ..data.values import read_times
+from ..data.timeline import Timeline, row_times
+from ..data.times import read_moment
 from ..data.windows import window_length
 from ..errors import Refused, is_number, show, whole_number
 from ..terms.model_data import ModelData
@@ -28,53 +39,50 @@ MOST_LOOKS = 2000
 
 
 @dataclass(frozen=True, eq=False)
-class Calendar:
+class LookTimes:
     """The times at which a timeline's periods start, also beyond its last row."""
 
     clock: Clock
-    first: Any  # when period 0 starts: a Timestamp, a Timedelta or a number
+    first: Any  # when period 0 starts: a number, or microseconds
+    kind: str = "number"  # or "duration" or "date"
+    zone: Any = None
 
     @classmethod
-    def of(cls, line: Timeline, table: Table, time: Any, unit: Any) -> Calendar:
-        """Return the calendar of the table's column of times; without one, rows are counted."""
-        stamps, what = time_column(table, time, unit)
-        if stamps is None or line.clock.calendar == "rows":
-            if not line.aligned:
-                raise Refused(
-                    "monitor must know which rows come first, but the units' rows do not line up. "
-                    "Pass time=, with freq= if the times are not on one grid."
-                )
-            return cls(line.clock, 0)
-        stamps = stamps.iloc[as_positions(line.order)[[line.period.argmin(), line.period.argmax()]]]
-        readings = read_times(stamps, what)
-        # Of the ways to read a date such as 02/03/2026, take the one that the timeline took.
-        times = min(readings, key=lambda x: abs(count_from_origin(x, 0, line.clock) - line.start))
-        first, wall = times.instant[0].item(), times.wall[0].item()
-        if line.clock.calendar == "number":
-            return cls(line.clock, first)
-        if times.kind == "duration":
-            return cls(line.clock, pd.Timedelta(first, "us"))
-        zone = getattr(stamps.iloc[0], "tzinfo", None)
-        if times.zoned and zone is None:
-            zone = dt.timezone(dt.timedelta(microseconds=wall - first))
-        return cls(line.clock, pd.Timestamp(first, unit="us", tz=zone))
+    def of(cls, line: Timeline, table: Table, time: Any, unit: Any) -> LookTimes:
+        """Return the times of the table's periods; without a column of times, rows are counted."""
+        times = None if line.clock.calendar == "rows" else row_times(table, line, time, unit)
+        if times is not None:
+            first = times.instant[line.period.argmin()].item()
+            return cls(line.clock, first, times.kind, zone_of(times))
+        if not line.aligned:
+            raise Refused(
+                "monitor must know which rows come first, but the units' rows do not line up. "
+                "Pass time=, with freq= if the times are not on one grid."
+            )
+        return cls(line.clock, 0)
 
     @property
     def dated(self) -> bool:
         """Whether the periods have dates."""
-        return isinstance(self.first, pd.Timestamp)
+        return self.kind == "date"
 
-    @property
-    def _step(self) -> Any:
-        counted = self.clock.calendar in ("number", "rows")
-        return self.clock.step if counted else pd.Timedelta(self.clock.step, "us")
+    def instants(self, periods: Any) -> IntArray:
+        """Return the microseconds at which these periods start."""
+        return nth_period(np.array([self.first]), np.asarray(periods), self.clock, self.zone)[0]
 
     def starts(self, periods: Any) -> pd.Index:
         """Return the times at which these periods start."""
         periods = np.asarray(periods, dtype=np.int64)
-        if not self.dated:
-            return pd.Index(self.first + self._step * pd.Index(periods))
-        return _steps(self.first, self.clock, int(periods.max(initial=0)))[periods]
+        if self.dated:
+            return as_dates(self.instants(periods), self.zone)
+        times = self.first + self.clock.step * periods
+        return pd.Index(times.astype("m8[us]") if self.kind == "duration" else times)
+
+    def _count_before(self, instants: IntArray) -> IntArray:
+        """Return how many periods start before each of these rising instants."""
+        first = np.array([self.first])
+        starts = cut(first, np.maximum(instants[-1:], first), self.clock, self.zone)[1]
+        return np.searchsorted(starts, instants)
 
     def after(self, start: int, length: Any, argument: str, until: int = 0) -> IntArray:
         """Return the periods 1, 2, ... lengths after `start`, up to the first past `until`."""
@@ -82,63 +90,54 @@ class Calendar:
             step = window_length(length, self.clock, argument)
             count = max(until - start, 0) // step + 1
             return start + min(step, MOST_PERIODS) * np.arange(1, count + 1)
-        clock, (begin, last) = read_duration(length, argument), self.starts([start, until])
+        clock = read_duration(length, argument)
         if self.clock.periods_in(clock) < 1:
             return self.after(start, 1, argument, until)
-        count = len(step_times(begin, max(begin, last), clock)[0]) + 1
-        times = _steps(begin, clock, count)[1 : count + 1]
-        starts = step_times(self.first, times[-1], self.clock)[0]
-        periods = np.unique(starts.searchsorted(times.as_unit("us")))
+        begin, last = self.instants([start]), self.instants([max(start, until)])
+        count = len(cut(begin, last, clock, self.zone)[0]) + 1
+        times = nth_period(begin, np.arange(1, count + 1), clock, self.zone)[0]
+        periods = np.unique(self._count_before(times))
         return np.asarray(periods[: np.count_nonzero(periods <= until) + 1])
 
     def end(self, start: int, end: Any) -> int:
         """Return the first period that `end`, a time or the experiment's length, leaves out."""
-        time = self._read(end)
-        if time is None:
+        if self.kind == "number":
+            if not (is_number(end) and np.isfinite(end)):
+                raise Refused(f"end must be a number, as the periods are; got {show(end)}.")
+            period = int(min(np.ceil((end - self.first) / self.clock.step - 1e-9), 2**62))
+        elif not self.dated or _is_length(end):
             period = int(self.after(start, end, "end")[0])
-        elif self.dated:
-            period = len(step_times(self.first, max(time, self.first), self.clock)[0])
         else:
-            period = int(min(np.ceil((time - self.first) / self._step - 1e-9), 2**62))
+            period = int(self._count_before(self._instant(end))[0])
         if period <= start:
             raise Refused(
                 f"end={show(end)} must come after the first flip, at {self.starts([start])[0]}."
             )
         return period
 
-    def _read(self, end: Any) -> Any:
-        """Return `end` as a time of this calendar; None if it is a length."""
-        if not self.dated:
-            if self.clock.calendar not in ("number", "rows"):
-                return None
-            if is_number(end) and np.isfinite(end):
-                return end
-            raise Refused(f"end must be a number, as the periods are; got {show(end)}.")
-        with contextlib.suppress(ValueError, TypeError, IndexError):
-            (times,) = read_times(pd.Series([end]), "end")
-            if times.kind == "date" and not pd.isna(end):
-                instant, wall = (pd.Timestamp(x[0], unit="us") for x in (times.instant, times.wall))
-                if times.zoned and self.first.tz is not None:
-                    return instant.tz_localize("UTC").tz_convert(self.first.tz)
-                if not times.zoned:
-                    return wall.tz_localize(self.first.tz, True, "shift_forward")
-        with contextlib.suppress(ValueError):
-            if not is_number(end) and read_duration(end, "end"):
-                return None
+    def _instant(self, end: Any) -> IntArray:
+        with contextlib.suppress(Refused):
+            moment = read_moment(str(end) if is_number(end) else end, "end")  # as 20260325
+            if moment.tz is None or self.zone is not None:
+                return as_instants(as_micros(moment), None if moment.tz else self.zone)
         raise Refused(
-            f"end={show(end)} is neither a time like {str(self.first)!r} nor a length such as "
+            f"end={show(end)} is neither a time like '{self.starts([0])[0]}' nor a length such as "
             "'14D'. Give it a time zone only if the data has one."
         )
 
 
-def _steps(first: pd.Timestamp, clock: Clock, last: int) -> pd.DatetimeIndex:
-    """Return the starts of periods 0 to `last`, at least."""
-    longest = {"month": 31 * DAY, "business": 3 * DAY}.get(clock.calendar, 1) * clock.step
-    return step_times(first, first + pd.Timedelta((last + 2) * longest, "us"), clock)[0]
+Calendar = LookTimes
+
+
+def _is_length(value: Any) -> bool:
+    try:
+        return read_duration(value, "end").calendar != "number"
+    except Refused:
+        return False
 
 
 def plan_looks(
-    data: ModelData, calendar: Calendar, start: int, every: Any, end: int | None, closes: bool
+    data: ModelData, calendar: LookTimes, start: int, every: Any, end: int | None, closes: bool
 ) -> tuple[IntArray, int | None]:
     """Return the looks that are complete, and the next one unless the end is among them.
 
@@ -169,13 +168,12 @@ def _present(line: Timeline) -> BoolArray:
     return np.ones(len(line), dtype=bool) if line.absent is None else ~line.absent
 
 
-def _next_open(line: Timeline, calendar: Calendar, reach: int) -> int:
+def _next_open(line: Timeline, calendar: LookTimes, reach: int) -> int:
     """Return the first period from `reach` on whose time of day and of week has had a row."""
     day = calendar.clock.periods_in(Clock("wall", DAY))
     if not day >= 1:
         return reach
-    times = calendar.starts(np.arange(reach + int(7 * day) + 1))
-    wall = read_times(pd.Series(times), "")[0].wall
+    wall = as_wall(calendar.instants(np.arange(reach + int(7 * day) + 1)), calendar.zone)
     periods = line.period[_present(line)]
     seen, is_open = wall[np.unique(periods[periods < reach])], np.ones(len(wall) - reach, bool)
     for cycle in (DAY, 7 * DAY):
@@ -192,7 +190,7 @@ def _ragged(line: Timeline, rows: BoolArray, last: int, spacing: int) -> bool:
     return bool((before & a_look_ago if last >= spacing else before) - now)
 
 
-def tightest_at(calendar: Calendar, start: int, every: Any, tightest: Any) -> float:
+def tightest_at(calendar: LookTimes, start: int, every: Any, tightest: Any) -> float:
     """Return the number of periods after which the bound without an end is to be tightest."""
     if tightest is None or is_number(tightest):
         looks = 14 if tightest is None else whole_number(tightest, "tightest (in looks)", 1)

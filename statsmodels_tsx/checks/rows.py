@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 from collections.abc import Iterator
 
@@ -12,8 +13,9 @@ from scipy import special
 from ..arrays import Array, pair_codes, runs
 from ..data.calendar import DAY, Clock
 from ..data.timeline import Timeline
-from ..data.values import is_dated, missing_cells, read_times
-from ..errors import show
+from ..data.times import is_dated, read_times
+from ..data.values import distinct
+from ..errors import Refused, show
 from ..formula.problem import Problem
 from ..terms.model_data import Dropped, ModelData
 from .findings import THRESHOLD
@@ -73,7 +75,7 @@ def misread_order(problem: Problem) -> Iterator[str]:
     repeating, disordered = [], []
     for times, certain in _columns_of_times(problem):
         steps = _steps(times, line)
-        if steps is None or (steps > 0).all():
+        if (steps > 0).all():
             return
         if (steps >= 0).all() and steps.any():
             repeating.append((times, certain))
@@ -109,11 +111,14 @@ def _columns_of_times(problem: Problem) -> Iterator[tuple[pd.Series, bool]]:
     """Yield the columns and index levels that may be times, and whether they certainly are."""
     frame, data = problem.frame, problem.data
     guess = data.parameters.last_lag > 0 and not data.timeline.units
-    for name, values in frame.items():
-        if values.dtype.kind in "OUM" and is_dated(values):
-            yield values, True
-        elif guess and values.dtype.kind in "iuf" and _is_time(name):
+    # A column is looked at only if its heading or its type suggests times.
+    for name in filter(_is_time, frame.columns.tolist() if guess else ()):
+        values = frame[name]
+        if values.ndim == 1 and values.dtype.kind in "iuf":
             yield values, False
+    for i, dtype in enumerate(frame.dtypes.tolist()):
+        if dtype.kind in "OUM" and is_dated(values := frame.iloc[:, i]):
+            yield values, True
     for level in _index_levels(frame):
         is_unit = level.name is not None and level.name == problem.spec.arguments.get("unit")
         numbers, certain = level.dtype.kind in "iuf", frame.index.nlevels > 1
@@ -144,19 +149,18 @@ def _repeats(times: pd.Series, unit: object, has_units: bool) -> str:
     )
 
 
-def _steps(values: pd.Series, line: Timeline) -> Array | None:
-    """Return the steps in time between the rows of a unit, or None if they cannot be read."""
+def _steps(values: pd.Series, line: Timeline) -> Array:
+    """Return the steps in time between the rows of a unit."""
     if isinstance(values.dtype, np.dtype) and values.dtype.kind == "i":
-        numbers = values.to_numpy()[line.order]
-        return np.asarray((numbers[1:] - numbers[:-1])[line.unit[1:] == line.unit[:-1]])
-    values = values.iloc[line.order]
-    present = ~missing_cells(values)
-    try:
-        readings = read_times(values if present.all() else values[present], "")
-    except (ValueError, IndexError):
-        return None
-    within = np.diff(line.unit[present]) == 0
-    return min((np.diff(x.instant)[within] for x in readings), key=lambda x: (x < 0).sum())
+        times, unit = values.to_numpy()[line.order], line.unit
+    else:
+        values = values.iloc[line.order]
+        times = distinct(values, "A column of times")[0]
+        values, unit, times = values[times >= 0], line.unit[times >= 0], times[times >= 0]
+        # Times that cannot be read stay numbered as they first appear, which shows if they recur.
+        with contextlib.suppress(Refused):
+            times = read_times(values, "").instant if len(values) else times
+    return np.asarray((times[1:] - times[:-1])[unit[1:] == unit[:-1]])
 
 
 def _tells_apart(column: pd.Series, times: pd.Series, line: Timeline) -> bool:

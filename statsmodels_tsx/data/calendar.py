@@ -1,36 +1,41 @@
-"""The length of a period, and times counted in periods."""
+"""The one calendar: lengths of time, zones, steps through time, and times counted in periods.
+
+Times are microseconds since 1970: an *instant* is in UTC, and a *wall* time is what a clock shows.
+"""
 
 from __future__ import annotations
 
 import datetime as dt
 import math
 import re
+import zoneinfo
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from math import gcd
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, BoolArray, IntArray
+from ..arrays import Array, BoolArray, IntArray, members
 from ..errors import Refused, is_number, show
-from .values import Times
+from .times import Times
 
 DAY = 86_400_000_000
-_UNITS = (
-    ("week", 7 * DAY),
-    ("day", DAY),
-    ("hour", DAY // 24),
-    ("minute", 60_000_000),
-    ("second", 1_000_000),
-    ("millisecond", 1000),
-    ("microsecond", 1),
-)
 MOST_PERIODS = 10**7
-_WEEKDAYS = ("MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN")
-_MONTH_NAMES = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
-_MONTHS = {"M": 1, "Q": 3, "Y": 12, "A": 12}
+_UNITS = {
+    "week": 7 * DAY,
+    "day": DAY,
+    "hour": DAY // 24,
+    "minute": 60_000_000,
+    "second": 1_000_000,
+    "millisecond": 1000,
+    "microsecond": 1,
+}
+_SHORT_UNITS = dict(zip("w d h min s ms us".split(), _UNITS, strict=True))
+_SHORT_UNITS |= {"hr": "hour", "m": "minute", "sec": "second"}
+_AMOUNT = r"(\d+(?:\.\d+)?)? ?([A-Za-z]+) ?"
+_WEEKDAYS = "MON TUE WED THU FRI SAT SUN".split()
+_MONTHS = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC".split()
 
 
 @dataclass(frozen=True)
@@ -38,19 +43,19 @@ class Clock:
     """A period is `step` ticks of a calendar.
 
     The ticks are "rows", "number", "month", "business" days, or microseconds of
-    "wall" or "elapsed" time. `anchor` is the month (January is 0) or the weekday (Monday is 0)
-    with which a period begins, if its spelling fixes one.
+    "wall" or "elapsed" time. `anchor` holds the months (January is 0) with which a period may
+    begin, or the weekday (Monday is 0) that a frequency such as "W-SUN" names.
     """
 
     calendar: str
     step: float
-    anchor: int | None = field(default=None, compare=False)
+    anchor: tuple[int, ...] = field(default=(), compare=False)
 
     @property
     def unit(self) -> tuple[float, str]:
         """The length of a period, as an amount and the name of a unit."""
         if self.calendar in ("wall", "elapsed"):
-            return next((self.step // n, name) for name, n in _UNITS if self.step % n == 0)
+            return next((self.step // n, x) for x, n in _UNITS.items() if self.step % n == 0)
         if self.calendar in ("rows", "number"):
             return 1, "period"
         return self.step, {"month": "month", "business": "business day"}[self.calendar]
@@ -69,68 +74,226 @@ class Clock:
         return other.step / self.step if alike or self.calendar == other.calendar else np.nan
 
 
-def _anchor(name: str, suffix: str | None) -> int | None:
-    """Return where a period begins. To pandas, a suffix names its end, except after QS and YS."""
-    if name == "W" and suffix in _WEEKDAYS:
-        return (_WEEKDAYS.index(suffix) + 1) % 7
-    if re.fullmatch(r"B?[QYA][SE]?", name) and suffix in (None, *_MONTH_NAMES):
-        return 0 if suffix is None else (_MONTH_NAMES.index(suffix) + (name[-1] != "S")) % 12
-    if suffix is not None:
-        raise Refused(f"'{name}-{suffix}' is no frequency. Write one such as 'W-SUN' or 'QS-FEB'.")
-    return None
-
-
 def read_duration(value: Any, argument: str) -> Clock:
-    """Return the clock whose period is this duration, whichever pandas version spelt it."""
+    """Return the clock whose period is this number, duration, or frequency of pandas."""
     if isinstance(value, Clock):
         return value
     if is_number(value) and 0 < value < np.inf:
         return Clock("number", int(value) if float(value).is_integer() else float(value))
-    if type(value) is pd.DateOffset:
-        parts = {key: value.n * count for key, count in value.kwds.items()}
-        months = 12 * parts.pop("years", 0) + parts.pop("months", 0)
-        fixed = parts.keys() <= {"weeks", "days", "hours", "minutes", "seconds"} and not months
-        value = f"{months}MS" if not parts else dt.timedelta(**parts) if fixed else str(value)
-    text = value.freqstr if isinstance(value, pd.offsets.BaseOffset) else value
-    if isinstance(text, np.timedelta64) and np.datetime_data(text.dtype)[0] in ("M", "Y"):
-        text = f"{text.astype('m8[M]').astype(int)}MS"
-    micros, anchor = 0, None
-    if isinstance(text, str):
-        match = re.fullmatch(r"([1-9]\d*)? ?([A-Za-z]+)(?:-([A-Za-z]{3}))?", text.strip())
-        if match:
-            count, name = int(match[1] or 1), match[2]
-            anchor = _anchor("W" if name == "w" else name, match[3] and match[3].upper())
-            if name == "M" and count > 1:
-                raise Refused(f"{argument}={text!r} is unclear. Write '{count}min' or '{count}MS'.")
-            if re.fullmatch(r"B?[MQYA][SE]?|months?", name):
-                return Clock("month", count * _MONTHS[name.lstrip("B")[0].upper()], anchor)
-            if name == "B":
-                return Clock("business", count)
-            old = {"H": "h", "T": "min", "S": "s", "d": "D", "w": "W", "week": "W", "weeks": "W"}
-            text = f"{count}{old.get(name, name)}"
-    if isinstance(text, (str, dt.timedelta, np.timedelta64)):
-        try:
-            micros = pd.Timedelta(text) // pd.Timedelta(microseconds=1)
-        except (ValueError, TypeError):
-            micros = 0
-    if not micros > 0:
+    text, micros = str(getattr(value, "freqstr", value)).strip(), 0
+    if isinstance(value, (dt.timedelta, np.timedelta64)):
+        unit = np.datetime_data(np.timedelta64(value).dtype)[0]
+        if unit not in ("generic", "M", "Y") and not pd.isna(value):
+            micros = pd.Timedelta(value) // pd.Timedelta(microseconds=1)
+    elif match := re.fullmatch(r"([1-9]\d*)? ?(B|W-\w+|months?|[MQY][SE]?(?:-\w+)?)", text):
+        return _on_calendar(int(match[1] or 1), *match[2].partition("-")[::2], argument)
+    elif re.fullmatch(r"[A-Za-z]+|(\d+(\.\d+)? ?[A-Za-z]+ ?)+", text) and value is not None:
+        parts = [(float(n or 1), _unit_length(x)) for n, x in re.findall(_AMOUNT, text)]
+        micros = round(sum(n * x for n, x in parts)) if all(x for _, x in parts) else 0
+    if not 0 < micros < 2**62:
         raise Refused(
             f"{argument}={show(value)} is not a length of time. Write one such as '10min', "
-            "'4h', '1D', 'B', '1W' or 'MS'."
+            "'1.5h', '1D', 'B', '1W' or 'MS'."
         )
-    return Clock("elapsed" if micros % DAY else "wall", int(micros), anchor)
+    return Clock("elapsed" if micros % DAY else "wall", micros)
+
+
+def _unit_length(text: str) -> int:
+    """Return the microseconds in a unit such as "h" or "days"; 0 if it is none, or unclear."""
+    name = text.lower().removesuffix("s") if len(text) > 2 else text.lower()
+    return 0 if text in ("M", "MS") else _UNITS.get(_SHORT_UNITS.get(name, name), 0)
+
+
+def _on_calendar(count: int, name: str, suffix: str, argument: str) -> Clock:
+    if name == "M" and count > 1:
+        raise Refused(f"{argument}='{count}M' is unclear. Write '{count}min' or '{count}MS'.")
+    if suffix and suffix.upper() not in (_WEEKDAYS if name == "W" else _MONTHS):
+        raise Refused(f"'{name}-{suffix}' is no frequency. Write one such as 'W-SUN' or 'QS-FEB'.")
+    if name == "B":
+        return Clock("business", count)
+    if name == "W":
+        return Clock("wall", count * 7 * DAY, (_WEEKDAYS.index(suffix.upper()),))
+    if name.startswith("month"):
+        return Clock("month", count)
+    months = {"M": 1, "Q": 3, "Y": 12}[name[0]]
+    # "QS-FEB" begins with February, and "QE-FEB" after it.
+    first = _MONTHS.index(suffix.upper()) + (name[-1] != "S") if suffix else 0
+    return Clock("month", count * months, tuple(range(first % months, 12, months)))
+
+
+def read_length(value: Any, argument: str) -> Clock:
+    """Return the clock of a length that has a unit."""
+    clock = read_duration(value, argument)
+    if clock.calendar == "number":
+        raise Refused(f"{argument}={show(value)} has no unit. Write one such as '1h' or '1D'.")
+    return clock
+
+
+def _is_zone(name: str) -> bool:
+    # pandas misreads other offsets, such as "+0530".
+    if not re.fullmatch(r"(UTC)?[+-]\d\d:[0-5]\d|(?!UTC[+-])[A-Za-z].*", name):
+        return False
+    try:
+        return pd.Timestamp(0, tz=name).tz is not None
+    except (KeyError, ValueError, OSError):
+        return False
+
+
+def read_zone(zone: Any, what: str) -> str:
+    """Return a zone by its name, which survives a CSV file."""
+    if not _is_zone(str(zone)):
+        raise Refused(
+            f"{what} holds {show(zone)}, which is no time zone. Write one such as "
+            "'Europe/Berlin' or '+05:30'."
+        )
+    return str(zone)
+
+
+def zone_of(times: Times, preferred: Any = None) -> Any:
+    """Return the times' zone, if any. For text, it is one that has the same offsets, else UTC."""
+    if times.zone is not None or not times.zoned:
+        return times.zone
+    instant, at = np.unique(times.instant, return_index=True)
+    wall = times.wall[at]
+    changes = np.flatnonzero(np.diff(wall - instant))[:10]
+    telling = np.concatenate([[0], changes, changes + 1])
+    fixed = dt.timezone(dt.timedelta(microseconds=int(wall[0] - instant[0])))
+    named = sorted(zoneinfo.available_timezones() - {"localtime"}) if len(changes) else []
+    for zone in filter(lambda x: _is_zone(str(x)), [preferred, fixed, *named]):
+        if all((as_wall(instant[x], zone) == wall[x]).all() for x in (telling, slice(None))):
+            return zone
+    return "UTC"
+
+
+def as_micros(*moments: pd.Timestamp) -> IntArray:
+    """Return the instants of these times."""
+    return np.array([x.to_datetime64() for x in moments], dtype="M8[us]").view(np.int64)
+
+
+def as_dates(instants: IntArray, zone: Any) -> pd.DatetimeIndex:
+    """Return instants as pandas' times in a zone, or in none."""
+    dates = pd.DatetimeIndex(instants.astype("M8[us]"))
+    return dates if zone is None else dates.tz_localize("UTC").tz_convert(zone)
+
+
+def _by_zone(convert: Any, times: IntArray, zones: Array) -> IntArray:
+    converted = np.empty_like(times)
+    for rows in members(pd.factorize(zones)[0]):
+        converted[rows] = convert(times[rows], zones[rows[0]])
+    return converted
+
+
+def as_wall(instants: IntArray, zone: Any) -> IntArray:
+    """Return what the clocks showed at these instants, in one zone or in an array of them."""
+    if isinstance(zone, np.ndarray):
+        return _by_zone(as_wall, instants, zone)
+    return instants if zone is None else as_dates(instants, zone).tz_localize(None).asi8
+
+
+def as_instants(wall: IntArray, zone: Any) -> IntArray:
+    """Return when the zone's clocks first showed these times, or jumped over them."""
+    if isinstance(zone, np.ndarray):
+        return _by_zone(as_instants, wall, zone)
+    if zone is None:
+        return wall
+    dates = as_dates(wall, None).tz_localize(zone, np.ones(len(wall), bool), nonexistent="NaT")
+    instants, skipped = np.array(dates.asi8), dates.isna()
+    if skipped.any():
+        # pandas' "shift_forward" misses the jump in many zones, so it is found by bisection.
+        before = wall[skipped] - DAY
+        for step in 2 ** np.arange(37, -1, -1, dtype=np.int64):
+            before += step * (as_wall(before + step, zone) < wall[skipped])
+        instants[skipped] = before + 1
+    return instants
+
+
+def _later(wall: IntArray, ticks: Any, calendar: str) -> IntArray:
+    """Return wall times some ticks later. A day that a month lacks becomes its last."""
+    if calendar not in ("month", "business"):
+        return np.asarray(wall + ticks)
+    day = (wall // DAY).astype("M8[D]")
+    if calendar == "business":
+        later = np.busday_offset(day, ticks, roll="forward")
+    else:
+        month = day.astype("M8[M]")
+        first, after = ((month + ticks + x).astype("M8[D]") for x in (0, 1))
+        later = np.minimum(first + (day - month), after - 1)
+    return np.asarray(later.astype(np.int64) * DAY + wall % DAY)
+
+
+def nth_period(origin: IntArray, n: Any, clock: Clock, zone: Any) -> tuple[IntArray, IntArray]:
+    """Return the instants at which period n starts and ends, if period 0 starts at `origin`.
+
+    Each is counted from the origin, so that a short month or a change of the clocks moves no other.
+    """
+    step, calendar = int(clock.step), clock.calendar
+    zone = None if calendar == "elapsed" else zone
+    wall, day = as_wall(origin, zone), int(calendar == "business")  # Friday ends before Monday.
+    start = as_instants(_later(wall, n * step, calendar), zone)
+    end = as_instants(_later(wall, (n + 1) * step - day, calendar) + day * DAY, zone)
+    return np.maximum(start, origin), end  # The origin may lie in an hour that is shown twice.
+
+
+def cut(
+    opens: IntArray, closes: IntArray, clock: Clock, zone: Any
+) -> tuple[IntArray, IntArray, IntArray]:
+    """Cut each span into periods from its start. Return each one's span, its start and its end."""
+    shortest = int(clock.step) * {"month": 28 * DAY, "business": DAY}.get(clock.calendar, 1)
+    slack = DAY * (zone is not None and clock.calendar != "elapsed")  # for changes of the clocks
+    count = -((opens - closes - slack) // shortest)
+    cause = f"Periods of {clock.span(1)} from {' to '.join(map(str, extent(opens, closes, zone)))}"
+    refuse_too_many(count.sum(dtype=float), cause, "Use longer ones, or check the dates.")
+    span = np.repeat(np.arange(len(opens)), count)
+    n = np.arange(len(span)) - (np.cumsum(count) - count)[span]
+    start, end = nth_period(opens[span], n, clock, zone)
+    end = np.minimum(end, closes[span])
+    real = start < end
+    return span[real], start[real], end[real]
+
+
+def extent(opens: IntArray, closes: IntArray, zone: Any) -> pd.DatetimeIndex:
+    """Return the first start and the last end."""
+    return as_dates(np.array([opens.min(), closes.max()]), zone)
+
+
+def refuse_too_many(count: float, cause: str, remedy: str) -> None:
+    """Refuse a table too large to build, before any of it is built."""
+    if count > MOST_PERIODS:
+        raise Refused(
+            f"{cause} would make {count:,.0f} rows, and the limit is {MOST_PERIODS:,}. {remedy}"
+        )
+
+
+def on_anchor(wall: IntArray, clock: Clock) -> BoolArray:
+    """Return which times fall on a day that the clock is tied to; all, if it is tied to none."""
+    if not clock.anchor:
+        return np.ones(len(wall), dtype=bool)
+    if clock.calendar == "month":
+        return np.isin(_months(wall) % 12, clock.anchor) & (_months(wall - DAY) < _months(wall))
+    return np.isin(weekday(wall), clock.anchor)
+
+
+def refuse_other_anchor(wall: IntArray, clock: Clock, what: str) -> None:
+    """Refuse a frequency that is tied to another day than those on which its periods start."""
+    if len(wrong := wall[~on_anchor(wall, clock)]):
+        raise Refused(
+            f"{what} is tied to a day, but periods are counted from the start, "
+            f"{as_dates(wrong, None)[0]}. Start on that day, or write a plain length such as '7D' "
+            "or '1 month'."
+        )
 
 
 def _months(wall: IntArray) -> IntArray:
     return wall.view("M8[us]").astype("M8[M]").view(np.int64)
 
 
-def _weekday(wall: IntArray) -> IntArray:
+def weekday(wall: IntArray) -> IntArray:
+    """Return the day of the week, with 0 for Monday."""
     return (wall // DAY + 3) % 7  # 1970-01-01 was a Thursday.
 
 
 def _business_days(wall: IntArray) -> IntArray:
-    return (wall // DAY + 3) // 7 * 5 + _weekday(wall)
+    return (wall // DAY + 3) // 7 * 5 + weekday(wall)
 
 
 def _same_time_of_day(wall: IntArray) -> bool:
@@ -153,9 +316,8 @@ def _calendars(times: Times) -> Iterator[tuple[str, Array]]:
     if times.kind == "date" and _same_time_of_day(wall[:3]) and _same_time_of_day(wall):
         if _same_day_of_month(wall[:3]) and _same_day_of_month(wall):
             yield "month", _months(wall)
-        weekday = _weekday(wall)
-        weekends = np.ptp((wall // DAY + 3) // 7)
-        if weekday.max() < 5 and weekends >= 2 and np.ptp(weekday):
+        days, weekends = weekday(wall), np.ptp((wall // DAY + 3) // 7)
+        if days.max() < 5 and weekends >= 2 and np.ptp(days):
             yield "business", _business_days(wall)
         yield "wall", wall
     yield "elapsed", times.instant
@@ -200,13 +362,11 @@ def snap_periods(times: Times, clock: Clock, what: str) -> Iterator[IntArray]:
             f"{what} holds {times.kind}s, which cannot be counted in the period that was given. "
             f"Give the period in the same terms, {example}."
         )
-    if clock.calendar == "business" and _weekday(times.wall).max() >= 5:
+    if clock.calendar == "business" and weekday(times.wall).max() >= 5:
         raise Refused(f"{what} holds a Saturday or Sunday, but freq is 'B'. Use freq='1D'.")
     if dated:
         ticks = (_months if clock.calendar == "month" else _business_days)(times.wall)
-        into = (
-            0 if clock.anchor is None else (ticks.min() - clock.anchor) % gcd(int(clock.step), 12)
-        )
+        into = min(((ticks.min() - x) % 12 for x in clock.anchor), default=0)
         yield (ticks - ticks.min() + into) // int(clock.step)
         return
     ticks = times.wall if clock.calendar == "wall" else times.instant
@@ -216,11 +376,12 @@ def snap_periods(times: Times, clock: Clock, what: str) -> Iterator[IntArray]:
     # How far the first time lies into its period, with periods counted from midnight (or 0).
     into = times.wall[first] % (step if times.kind == "number" else DAY) % step
     weeks = clock.calendar == "wall" and step % (7 * DAY) == 0
-    into_week = into + (_weekday(ticks[first]) - (clock.anchor or 0)) % 7 * DAY if weeks else 0
+    (last_day,) = clock.anchor or (6,)  # To pandas, "W-SUN" holds the weeks that end on Sunday.
+    into_week = into + (weekday(ticks[first]) - last_day - 1) % 7 * DAY if weeks else 0
     offsets = (since + half) % step - half  # from the nearest point of the first time's grid
     if np.abs(offsets).max() < step / 10:
         shifts = [half]
-    elif clock.anchor is not None:
+    elif clock.anchor:
         shifts = [into_week]
     else:
         # Times that gather round one point, as bedtimes do round midnight, may go to the nearest.
@@ -241,36 +402,3 @@ def count_from_origin(times: Times, row: int, clock: Clock) -> int:
         )
     since = ticks.item() + 3 * DAY * (times.kind == "date")
     return 0 if clock.calendar == "rows" else math.floor(since / clock.step + 0.1)
-
-
-def step_times(
-    first: pd.Timestamp, last: pd.Timestamp, clock: Clock
-) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
-    """Return the starts and the ends of the periods from `first` up to `last`."""
-    if clock.calendar in ("number", "rows"):
-        raise Refused(f"freq={show(clock.step)} has no unit. Write one such as '1h' or '1D'.")
-    step, one_day = int(clock.step), pd.Timedelta(days=1)
-    shortest = {"month": 28 * DAY * step, "business": DAY}.get(clock.calendar, step)
-    count = (last - first) // pd.Timedelta(microseconds=shortest) + 3
-    if count - 3 > MOST_PERIODS:
-        raise Refused(
-            f"freq makes {count - 3:,} periods from {first} to {last}, and the limit is "
-            f"{MOST_PERIODS:,}. Use a longer one."
-        )
-    origin = first if clock.calendar == "elapsed" else first.tz_localize(None)
-    if clock.calendar == "month":
-        edges = pd.DatetimeIndex([origin + pd.DateOffset(months=i * step) for i in range(count)])
-    else:
-        edges = origin + pd.to_timedelta(np.arange(count) * shortest, unit="us")
-    starts, ends = edges[:-1], edges[1:]
-    if clock.calendar == "business":
-        starts = starts[starts.day_of_week < 5]
-        starts, ends = starts[::step], (starts[step - 1 :: step] + one_day).append(edges[-1:])
-        ends = ends[: len(starts)]
-    if clock.calendar != "elapsed":
-        starts, ends = (
-            x.tz_localize(first.tz, ambiguous=np.ones(len(x), bool), nonexistent="shift_forward")
-            for x in (starts, ends)
-        )
-    inside = starts < last
-    return starts[inside].as_unit("us"), ends[inside].where(ends[inside] < last, last).as_unit("us")

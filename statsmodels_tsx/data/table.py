@@ -130,36 +130,18 @@ class Table:
     def lacks(self, name: Any) -> str:
         """Return the end of a message about a name that is not a column."""
         names = [str(column) for column in self.frame.columns]
-        if names and (misread := self._misread_header(str(name), names)):
-            return f"the data has no such column. {misread}"
         folded = {column.strip().casefold(): column for column in names}
         close = difflib.get_close_matches(str(name).casefold(), folded, n=1)
         if close:
             return f"the data has no such column. Did you mean {show(folded[close[0]])}?"
         if not names:
             return "there is no such column or variable. Pass data=, or define it."
-        if len(names) == 1:
+        if len(names) == 1 or "Unnamed: 1" in names:
             return (
-                f"the data has only the column {show(names[0])}. If its file has more, read it "
-                "again with the right sep=, or with skiprows= to pass a title."
+                f"the data's header is {show_all(names, 3)}. Read its file again with the right "
+                "sep=, or with skiprows= to pass a title."
             )
         return f"the data has no such column. Its columns are {show_all(names)}."
-
-    def _misread_header(self, name: str, names: list[str]) -> str:
-        """Return the remedy if the file was split at the wrong sign, or has a title on top."""
-        for sep in ";\t,|":
-            if len(names) == 1 and name in [x.strip(' "') for x in names[0].split(sep)]:
-                return f"Its only column is {show(names[0])}: read the file again with sep={sep!r}."
-        # Under a title of one cell, pandas makes an index of all the columns but the last.
-        top = self.frame.head(10).itertuples(name=None)
-        cells = [x for at, *row in top for x in (*(at if isinstance(at, tuple) else [at]), *row)]
-        titled = len(names) == 1 or any(x.startswith("Unnamed: ") for x in names)
-        if titled and name in [str(x).strip() for x in cells]:
-            return (
-                f"Its header, {show_all(names, 3)}, seems to be a title: read the file again with "
-                "skiprows= to pass the lines above the names."
-            )
-        return ""
 
     def align(self, value: Any, what: str) -> pd.Series:
         """Return one value a row: a Series by its index, anything else by position."""

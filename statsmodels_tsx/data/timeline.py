@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import BoolArray, FloatArray, IntArray, Rows, as_positions, as_rows, lay_out
+from ..arrays import BoolArray, FloatArray, IntArray, Rows, as_positions, as_rows, lay_out, runs
 from ..errors import Refused, show
 from .calendar import (
     MOST_PERIODS,
@@ -21,7 +21,8 @@ from .calendar import (
     snap_periods,
 )
 from .table import Table
-from .values import Times, as_labels, distinct, is_dated, missing_cells, read_times
+from .times import Times, is_dated, read_times
+from .values import as_labels, distinct, missing_cells
 
 LONGEST_LAG = 2**31
 
@@ -37,6 +38,9 @@ class Timeline:
     clock: Clock
     aligned: bool  # whether one period is one moment for all units
     start: int = 0  # where period 0 stands on the calendar; see count_from_origin
+    # Where periods are elapsed time in a zone: each period from which the local clock has a new
+    # offset from UTC, with that offset in microseconds.
+    offsets: tuple[tuple[int, int], ...] = ((0, 0),)
 
     @classmethod
     def of_rows(cls, n_rows: int) -> Timeline:
@@ -103,6 +107,16 @@ class Timeline:
     def longest(self) -> int:
         """The number of rows of the longest unit."""
         return len(self) if self.unit[-1] == 0 else int(np.bincount(self.unit).max())
+
+    @property
+    def local_period(self) -> IntArray:
+        """Each row's period as the local clock counts. It stands still while an hour repeats."""
+        (_, first), *changes = self.offsets
+        local, ahead = self.period, 0
+        for period, offset in changes:
+            reached, ahead = period - 1 + ahead, int((offset - first) / self.clock.step)
+            local = np.where(self.period < period, local, np.maximum(self.period + ahead, reached))
+        return local
 
     @property
     def span(self) -> int:
@@ -212,8 +226,7 @@ def _place(
         return Timeline(
             as_rows(rows[order]), codes[order], period, tuple(labels), Clock("rows", 1), aligned
         )
-    column = _TimeColumn(rows, codes, tuple(labels), stamps, what)
-    return column.choose(read_times(stamps, what), clock)
+    return _TimeColumn(rows, codes, tuple(labels), stamps, what).place(clock)
 
 
 def time_column(table: Table, time: Any, unit: Any) -> tuple[pd.Series | None, str]:
@@ -225,6 +238,12 @@ def time_column(table: Table, time: Any, unit: Any) -> tuple[pd.Series | None, s
         if is_dated(values) and not (isinstance(unit, str) and values.name == unit):
             return pd.Series(values), "the index"
     return None, ""
+
+
+def row_times(table: Table, line: Timeline, time: Any, unit: Any) -> Times | None:
+    """Return the time of each row of the table's timeline; None if the table has no times."""
+    stamps, what = time_column(table, time, unit)
+    return None if stamps is None else read_times(stamps.iloc[line.order], what)
 
 
 def _present(table: Table, rows: IntArray, missing: BoolArray, what: str) -> BoolArray:
@@ -254,32 +273,9 @@ class _TimeColumn:
     stamps: pd.Series
     what: str
 
-    def choose(self, readings: list[Times], clock: Clock | None) -> Timeline:
-        """Return the timeline of the only reading, or of the only one without absent periods."""
-        if len(readings) == 1:
-            return self.place(readings[0], clock)
-        regular, errors = [], []
-        for times in readings:
-            try:
-                timeline = self.place(times, clock)
-            except Refused as error:
-                errors.append(error)
-                continue
-            if (timeline.depth == 0).sum() == timeline.unit[-1] + 1:
-                regular.append(timeline)
-        if len(errors) == len(readings):
-            raise errors[0]
-        if len(regular) == 1:
-            return regular[0]
-        unclear = np.argmax(readings[0].wall != readings[1].wall)
-        raise Refused(
-            f"{self.what} holds dates such as {show(self.stamps.iloc[unclear])}, which read both "
-            "day first and month (or year) first. Convert it with pd.to_datetime(..., "
-            "format='%d/%m/%Y'), or whichever format is yours."
-        )
-
-    def place(self, times: Times, clock: Clock | None) -> Timeline:
+    def place(self, clock: Clock | None) -> Timeline:
         """Sort the rows and count their periods, on the given clock or an inferred one."""
+        times = read_times(self.stamps, self.what)
         rise, step = self.unit[1:] - self.unit[:-1], times.instant[1:] - times.instant[:-1]
         order: Rows = slice(0, len(self.rows))
         if not ((rise > 0) | ((rise == 0) & (step > 0))).all():
@@ -301,7 +297,13 @@ class _TimeColumn:
             period = next((x for x in ways if np.diff(x)[same_unit].all()), ways[0])
             self._refuse_repeats(period, same_unit, order, "the period of ")
         start = count_from_origin(times, int(period.argmin()), clock)
-        return Timeline(as_rows(self.rows[order]), unit, period, self.units, clock, aligned, start)
+        line = Timeline(as_rows(self.rows[order]), unit, period, self.units, clock, aligned, start)
+        if not times.zoned or clock.calendar != "elapsed":
+            return line
+        periods, first = np.unique(period, return_index=True)
+        offsets = times.wall[first] - times.instant[first]
+        changes = ((int(periods[i]), int(offsets[i])) for i in runs(offsets)[0])
+        return replace(line, offsets=tuple(changes))
 
     def _refuse_repeats(self, ticks: IntArray, same: BoolArray, order: Rows, prefix: str) -> None:
         repeats = np.flatnonzero(same & (np.diff(ticks) == 0))

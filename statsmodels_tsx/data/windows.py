@@ -25,6 +25,7 @@ class Grid:
     table: Table
     line: Timeline
     window: IntArray | None = None  # the number of each row's window, if flips are held
+    local: bool = False  # whether windows are counted in days of the local clock
 
     def __len__(self) -> int:
         return len(self.period)
@@ -38,6 +39,11 @@ class Grid:
     def period(self) -> IntArray:
         """Each row's period."""
         return self.line.period
+
+    @property
+    def counted(self) -> IntArray:
+        """Each row's period, as windows of one length count it."""
+        return self.line.local_period if self.local else self.period
 
     @property
     def flip_index(self) -> IntArray:
@@ -103,7 +109,9 @@ def add_windows(grid: Grid, window: Any, clock: Clock) -> Grid:
         return grid
     if names_windows(window, grid.table):
         return grid.with_window(_number_labelled(grid, window))
-    return grid.with_window(grid.period // window_length(window, clock))
+    length = window_length(window, clock)
+    grid = replace(grid, local=read_duration(window, "window").calendar == "wall")
+    return grid.with_window(grid.counted // length)
 
 
 def align_windows(
@@ -114,6 +122,7 @@ def align_windows(
     Each treatment is its values and the rows that have one. Windows are counted from the first
     period if the data allow that. If they allow no count at all, the grid comes back as it was.
     """
+    period = grid.counted
     seen = [np.arange(len(grid)) if x is None else np.flatnonzero(x) for _, x in treatments]
     pairs = []
     for (values, _), rows in zip(treatments, seen, strict=True):
@@ -124,16 +133,16 @@ def align_windows(
     def fits(window: IntArray) -> bool:
         return bool((window[before] != window[after]).all())
 
-    if fits(grid.period // length) or length > MOST_PERIODS:
+    if fits(period // length) or length > MOST_PERIODS:
         return grid, ""
     # With a lead of s periods, a window opens wherever period + s is a multiple of the length.
     # A switch across d periods allows a circular run of d leads; count the runs over each lead.
-    first = -grid.period[after] % length
-    past = first + np.minimum(grid.period[after] - grid.period[before], length)
+    first = -period[after] % length
+    past = first + np.minimum(period[after] - period[before], length)
     edges = np.bincount(first, minlength=2 * length) - np.bincount(past, minlength=2 * length)
     leads = np.flatnonzero(edges.cumsum().reshape(2, length).sum(axis=0) == len(first))
     if not len(leads):
-        window = (grid.period - grid.period[first_rows(grid.unit)][grid.unit]) // length
+        window = (period - period[first_rows(grid.unit)][grid.unit]) // length
         if fits(window):
             return replace(grid, window=window), "windows counted from each unit's first row"
         return grid, ""
@@ -142,7 +151,7 @@ def align_windows(
         # Several leads will do if they group the rows that have a treatment alike.
         rows = np.unique(np.hstack(seen))
         same_unit = np.diff(grid.unit[rows]) == 0
-        cuts = (np.diff((grid.period[rows] + x) // length)[same_unit] > 0 for x in leads)
+        cuts = (np.diff((period[rows] + x) // length)[same_unit] > 0 for x in leads)
         if any((one != other).any() for one, other in itertools.pairwise(cuts)):
             raise Refused(
                 f"The windows do not start with the first period, and the data allow several "
@@ -151,7 +160,7 @@ def align_windows(
             )
         lead = int(leads[0])
     note = f"the first window opened {grid.line.clock.span(lead)} before the first row"
-    return replace(grid, window=(grid.period + lead) // length), note
+    return replace(grid, window=(period + lead) // length), note
 
 
 def refuse_coded_washout(grid: Grid, name: str, arm: Array, known: BoolArray | None) -> None:

@@ -9,15 +9,14 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import FloatArray
-from ..data.calendar import DAY
+from ..data.calendar import DAY, extent, refuse_too_many
 from ..data.values import as_labels
 from ..errors import Refused, one_of, show
-from .doubts import doubt_ends, doubt_time_kept, doubt_zeros
+from .doubts import doubt_ends, doubt_lost, doubt_time_kept, doubt_zeros
 from .log import Metrics, read_log
-from .periods import BETWEEN, NO_TIME, OUTSIDE, WASHOUT, Periods, make_periods, split_flips
+from .periods import BETWEEN, NO_TIME, NO_UNIT, OUTSIDE, WASHOUT, Periods, make_periods
 from .reduce import reduce
 from .rows import history_rows, read_schedule
-from .spans import extent, refuse_too_many
 
 
 def aggregate(
@@ -80,8 +79,8 @@ def aggregate(
     Warns
     -----
     DesignWarning
-        If a stretch of the log is far emptier than its season, the time kept depends on
-        treatment, or the schedule's ends look inclusive.
+        If many events lack a time or a unit, a stretch of the log is far emptier than its season,
+        the time kept depends on treatment, or the schedule's ends look inclusive.
 
     Examples
     --------
@@ -100,8 +99,7 @@ def aggregate(
         length = (freq, "freq") if window is None else (window, "window")
         rows, freq = history_rows(log, unit, *length), None if window is None else freq
     else:
-        rows = read_schedule(schedule, log, unit, merged=window is not None)
-        rows = rows if window is None else split_flips(rows, window)
+        rows = read_schedule(schedule, log, unit, window)
     taken = {"time", "start", "end", "n_events", *rows.frame}
     if by is not None and by in {*taken, unit, time}:
         raise Refused(f"by={show(by)} already has another part in the table. Rename the column.")
@@ -144,6 +142,8 @@ def tabulate(
         "washout": slot == WASHOUT,
     }
     used = slot >= 0
+    if periods.rows.units:
+        left_out["no_unit"] = slot == NO_UNIT
     if excluding:
         left_out["excluded"] = used & periods.excluded[np.maximum(slot, 0)]
         used &= ~left_out["excluded"]
@@ -184,6 +184,7 @@ def tabulate(
         table[name] = blank(values, periods.kept == 0, how in ("count", "nunique"))
     table["n_events"] = blank(total("n"), periods.excluded, True)
     table.attrs = {"events": counts, "share_of_time_kept": periods.share_kept}
+    doubt_lost(counts)
     doubt_ends(periods.rows, int(n[slot == BETWEEN].sum()))
     doubt_time_kept(periods)
     doubt_zeros(periods, total("n").reshape(len(kinds), -1), kinds)

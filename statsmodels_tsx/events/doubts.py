@@ -10,14 +10,25 @@ import pandas as pd
 from scipy import special, stats
 
 from ..arrays import FloatArray, IntArray
-from ..data.calendar import DAY
+from ..data.calendar import DAY, as_wall, extent, weekday
 from ..errors import show, show_all, warn
 from .periods import Periods
 from .rows import Rows
-from .spans import as_wall, extent
 
 LEVEL = 1e-4  # of each test of the time kept
 _TICKS = {DAY: "day", 60_000_000: "minute", 1_000_000: "second"}
+
+
+def doubt_lost(counts: dict[str, int]) -> None:
+    """Warn if more than five events, and more than 1% of the log, lack a time or a unit."""
+    total = sum(counts.values())
+    for name in ("time", "unit"):
+        if (lost := counts.get(f"no_{name}", 0)) > max(5, total / 100):
+            warn(
+                f"{lost:,} of {total:,} events have no {name}, and are in no sum. That shrinks the "
+                f"effects, and biases them if treatment changes which events lack one. Fill in "
+                f"their {name}s, or filter them out if they do not belong to the experiment."
+            )
 
 
 def doubt_ends(rows: Rows, between: int) -> None:
@@ -35,7 +46,7 @@ def doubt_ends(rows: Rows, between: int) -> None:
     tick = int((np.roll(opens, -1) - closes)[rows.followed].min())
     # Weeks written Monday to Sunday, or to Friday, with days off between them.
     weekly = ((closes - opens + DAY) % (7 * DAY) == 0) | (
-        (closes - opens == 4 * DAY) & (opens // DAY % 7 == 4)
+        (closes - opens == 4 * DAY) & (weekday(opens) == 0)
     )
     tick = DAY if tick > 0 and weekly.all() else tick
     if tick in _TICKS and not (closes % tick).any():
@@ -173,7 +184,7 @@ def _doubt_short_log(periods: Periods, kept: IntArray, total: FloatArray, report
         (by_time[busy[-1] + 1 :], "after", by_time.index[busy[-1:]]),
     ):
         # In about a week, an empty weekend has no other to be compared with.
-        weekend = (as_wall(empty.index.to_numpy(), zone) // DAY + 3) % 7 > 4
+        weekend = weekday(as_wall(empty.index.to_numpy(), zone)) > 4
         suspect = len(empty) - weekend.sum() * (np.ptp(periods.begin) > 4 * DAY)
         if suspect > 1.5 * usual and not empty["reported"].any():
             warn(
@@ -190,12 +201,11 @@ def empty_stretches(
 
     A period is compared with the same time in other weeks or, in a short log, on other weekdays.
     """
-    day = wall // DAY
-    weekday = (day + 3) % 7
+    day, in_week = wall // DAY, weekday(wall)
     step = np.median(np.diff(wall)) if len(n) > 1 else DAY
     hour = wall % DAY // int(np.clip(step, 1, DAY // 24))
-    daily = _expected(n, exposure, hour * 7 + np.maximum(weekday, 4))  # Monday to Friday are alike
-    weekly = _expected(n, exposure, hour * 7 + weekday)
+    daily = _expected(n, exposure, hour * 7 + np.maximum(in_week, 4))  # Monday to Friday are alike
+    weekly = _expected(n, exposure, hour * 7 + in_week)
     expected = np.nan_to_num(np.where(np.isnan(weekly), daily, weekly))
     # The small floor lets a stretch run on through times that another week also lacks.
     for low, high in _candidates(n, np.fmax(expected, 1e-6 * daily)):

@@ -13,12 +13,13 @@ import numpy as np
 import pandas as pd
 from narwhals.exceptions import DuplicateError
 
-from ..data.calendar import DAY
+from ..arrays import IntArray
+from ..data.calendar import DAY, zone_of
 from ..data.table import as_frame
-from ..data.values import Times, missing_cells, plain, read_times
+from ..data.times import read_times
+from ..data.values import missing_cells, plain
 from ..errors import Refused, show, show_all
 from .engines import fetch, pick, with_floats, with_micros
-from .zones import find_zone, known_zone
 
 MOST_TEXT_TIMES = 5_000_000
 Metrics = Mapping[str, tuple[str, str]]
@@ -41,6 +42,11 @@ class Log:
         if ends.isna().to_numpy().any():
             raise Refused("No event has a time. Check the filter or the file that made them.")
         return int(ends["first"][0]), int(ends["last"][0]) + (DAY if self.dated else 1)
+
+    def list_days(self) -> IntArray:
+        """Return the days since 1970 that have events, in order."""
+        days = self.frame.select(day=(nw.col("micros") / DAY).floor()).unique()
+        return np.sort(fetch(days)["day"].dropna().to_numpy(dtype=np.int64))
 
     def list_units(self) -> list[Any]:
         """Return the labels of the units that have events."""
@@ -104,11 +110,10 @@ def read_log(events: Any, time: str, unit: str | None, by: str | None, metrics: 
         text = schema["unit"] == nw.String and not frame.implementation.is_pyarrow()
         if not (text or schema["unit"].is_integer() or schema["unit"].is_float()):
             changes.append(nw.col("unit").cast(nw.String))
-    with np.errstate(invalid="ignore"):  # NumPy 1.24.0 complains when pandas casts NaN to text.
-        frame, dtype = frame.with_columns(changes) if changes else frame, schema["micros"]
+    frame, dtype = frame.with_columns(changes) if changes else frame, schema["micros"]
     what = f"The events' column {show(time)}"
     if dtype in (nw.Datetime, nw.Date):
-        zone = known_zone(getattr(dtype, "time_zone", None))
+        zone = getattr(dtype, "time_zone", None)
         return Log(with_micros(frame, "micros"), zone, dtype == nw.Date, schema.get("unit"))
     if dtype not in (nw.String, nw.Object, nw.Categorical, nw.Enum):
         raise Refused(f"{what} holds {dtype}, not times. Convert it first, as with pd.to_datetime.")
@@ -146,7 +151,9 @@ def _with_text_times(frame: Any, what: str) -> tuple[Any, Any, bool]:
     timed = ~missing_cells(values, what)
     if not timed.any():
         raise Refused(f"{what} is empty. Name the column that holds the times.")
-    times = _clear_reading(read_times(values[timed], what), what, values[timed].iloc[0])
+    times = read_times(values[timed], what)
+    if times.kind != "date":
+        raise Refused(f"{what} holds {times.kind}s, not dates. Convert it with pd.to_datetime.")
     micros = np.zeros(len(held), dtype=np.int64)
     micros[timed] = times.instant
     columns = {
@@ -155,17 +162,4 @@ def _with_text_times(frame: Any, what: str) -> tuple[Any, Any, bool]:
     }
     stamps = nw.when(nw.col("timed")).then(nw.col("micros"))
     frame = held.with_columns(**columns).with_columns(micros=stamps).lazy()
-    zone = find_zone(None, times) if times.zoned else None
-    return frame, zone, not times.zoned and not (times.wall % DAY).any()
-
-
-def _clear_reading(readings: list[Times], what: str, example: Any) -> Times:
-    """Return the only reading, or the one that is days of one month and not one day of months."""
-    if len(readings) > 1 and np.ptp(readings[0].wall % DAY):
-        readings = [x for x in readings if np.ptp(x.wall) < 12 * DAY]
-    if len(readings) != 1 or readings[0].kind != "date":
-        raise Refused(
-            f"{what} holds {show(example)}, which is not clearly one date and time. Convert it "
-            "with pd.to_datetime(..., format=...)."
-        )
-    return readings[0]
+    return frame, zone_of(times), not times.zoned and not (times.wall % DAY).any()

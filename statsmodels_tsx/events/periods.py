@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import BoolArray, IntArray
-from ..data.calendar import read_duration
+from ..data.calendar import as_dates, as_micros, as_wall, read_duration
+from ..data.times import read_moment
 from ..errors import Refused, show
 from .rows import Rows
-from .spans import as_dates, as_instants, as_wall, one_period_later, read_length, read_moment
 
 # BETWEEN is outside the schedule too, but lies between two rows of a unit.
-OUTSIDE, WASHOUT, NO_TIME, BETWEEN = -1, -2, -3, -4
+OUTSIDE, WASHOUT, NO_TIME, BETWEEN, NO_UNIT = -1, -2, -3, -4, -5
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,25 +78,6 @@ class Periods:
         return edges[lasting], slots[lasting]
 
 
-def split_flips(rows: Rows, window: Any) -> Rows:
-    """Return the rows cut into flips of one length."""
-    row, opens, closes, local = rows.cut(window, "window")
-    frame, clock = rows.frame.iloc[row], read_length(window, "window")
-    flips = replace(rows, frame=frame, unit=rows.unit[row], opens=opens, closes=closes, local=local)
-    if local is None:
-        whole = one_period_later(opens, rows.zone, clock)
-    else:
-        whole = as_instants(one_period_later(local, None, clock), flips.zones)
-    broken = (flips.pause == 0) & (closes == rows.closes[row]) & (whole > closes)
-    if broken.any():
-        raise Refused(
-            f"The schedule's {rows.describe(row[broken.argmax()])} is not a whole number of "
-            f"windows of {show(window)}. Check window=; if switches were logged a little late, "
-            "round start and end with .dt.round."
-        )
-    return flips
-
-
 def make_periods(rows: Rows, freq: Any, washout: Any, exclude: Any) -> Periods:
     """Return the rows cut into periods, with the part of each that counts."""
     row, begin, end, local = np.arange(len(rows.opens)), rows.opens, rows.closes, rows.local
@@ -134,11 +114,9 @@ def _read_washout(washout: Any) -> list[int]:
     return lengths
 
 
-def _read_spans(exclude: Any, zoned: bool) -> list[tuple[int, int]]:
+def _read_spans(exclude: Any, zoned: bool) -> list[IntArray]:
     if isinstance(exclude, pd.DataFrame) and {"start", "end"} <= set(exclude):
         exclude = exclude[["start", "end"]]
-    if isinstance(exclude, (Iterator, np.ndarray)):
-        exclude = [tuple(x) if np.ndim(x) else x for x in exclude]
     pairs = np.asarray([] if exclude is None else exclude, dtype=object)
     if pairs.size and (pairs.ndim not in (1, 2) or pairs.shape[-1] != 2):
         raise Refused(
@@ -154,5 +132,5 @@ def _read_spans(exclude: Any, zoned: bool) -> list[tuple[int, int]]:
             )
         if last <= first:
             raise Refused(f"exclude holds {first} to {last}. A span must end after it starts.")
-        spans.append(tuple(x.to_datetime64().astype("M8[us]").astype(int) for x in (first, last)))
+        spans.append(as_micros(first, last))
     return spans

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import IntArray
-from ..data.values import plain
+from ..data.values import missing_cells, plain
 from ..errors import Refused, show
 from .engines import fetch, send
 from .log import Log
-from .periods import NO_TIME, OUTSIDE, Periods
+from .periods import NO_TIME, NO_UNIT, OUTSIDE, Periods
 
 CELLS_PER_SPAN = 8
 
@@ -78,7 +78,10 @@ def reduce(log: Log, periods: Periods, hows: list[str], unit: str | None) -> pd.
         frame = _with_slots(frame, lookup, keys, by)
         by[-1] = "slot"
     sums = _sum(frame, by + ["kind"] * ("kind" in frame.collect_schema()), hows)
-    return sums.assign(slot=_slots(sums, lookup, keys, unit))
+    slots = _slots(sums, lookup, keys, unit)
+    if unit is not None:
+        slots = np.where(missing_cells(sums["unit"]) & (slots != NO_TIME), NO_UNIT, slots)
+    return sums.assign(slot=slots)
 
 
 def _sum(frame: Any, by: list[str], hows: list[str]) -> pd.DataFrame:
@@ -128,7 +131,7 @@ def _slots(
         codes = np.array([numbers.get(label, -1) for label in sums["unit"]], dtype=np.intp)
         spelt = {plain(key).lstrip("0"): key for key in keys}
         for label in sums["unit"][codes < 0].dropna().unique():
-            if plain(label).lstrip("0") in spelt:
+            if plain(label) and plain(label).lstrip("0") in spelt:
                 raise Refused(
                     f"The events' column {show(unit)} holds {show(label)}, but the schedule has "
                     f"{show(spelt[plain(label).lstrip('0')])}. Spell each unit alike in both."

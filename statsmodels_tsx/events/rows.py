@@ -1,4 +1,4 @@
-"""Reading a schedule from any platform, or making one for a history."""
+"""The rows of a schedule, one for each flip: read from any platform, or made for a history."""
 
 from __future__ import annotations
 
@@ -11,13 +11,28 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import BoolArray, IntArray
-from ..data.calendar import DAY, Clock, infer_periods
+from ..data.calendar import (
+    DAY,
+    Clock,
+    as_dates,
+    as_instants,
+    as_wall,
+    cut,
+    infer_periods,
+    nth_period,
+    on_anchor,
+    read_length,
+    read_zone,
+    refuse_other_anchor,
+    refuse_too_many,
+    weekday,
+    zone_of,
+)
 from ..data.table import Table, as_frame
-from ..data.values import Times, as_labels, is_dated, is_text, missing_cells, read_times
+from ..data.times import Times, is_dated, read_times
+from ..data.values import as_labels, missing_cells
 from ..errors import Refused, show
 from .log import Log
-from .spans import as_dates, as_instants, as_wall, cut, on_anchor, one_period_later, read_length
-from .zones import find_zone, read_zones
 
 OPEN = np.iinfo(np.int64).max
 
@@ -42,9 +57,12 @@ class Rows:
 
     def cut(self, length: Any, argument: str) -> tuple[IntArray, IntArray, IntArray, Any]:
         """Return each piece's row, its start, its end, and its `local` start."""
+        clock = read_length(length, argument)
+        starts = as_wall(self.opens, self.zone) if self.local is None else self.local
+        refuse_other_anchor(starts, clock, f"{argument}={show(length)}")
         if self.local is None:
-            return *cut(self.opens, self.closes, self.zone, length, argument), None
-        row, *wall = cut(self.local, as_wall(self.closes, self.zones), None, length, argument)
+            return *cut(self.opens, self.closes, clock, self.zone), None
+        row, *wall = cut(self.local, as_wall(self.closes, self.zones), clock, None)
         begin, end = (as_instants(x, self.zones[row]) for x in wall)
         end = np.where(np.append(np.diff(row) > 0, True), self.closes[row], end)
         real = begin < end  # The clocks may skip a whole piece.
@@ -70,14 +88,11 @@ def history_rows(log: Log, unit: str | None, length: Any, argument: str) -> Rows
     """Return for each unit the whole periods that hold the log, counted from midnight."""
     if length is None:
         raise Refused("Without a schedule, give the length of a period, such as freq='1h'.")
-    clock, (first, after) = read_length(length, argument), log.extent
-    midnight = as_wall(np.array([first]), log.zone) // DAY * DAY
-    days = as_dates(midnight - DAY * np.arange(366), None)
-    fits = on_anchor(length, days) & ((days.day == 1) | (clock.calendar != "month"))
-    fits &= (days.day_of_week < 5) | (clock.calendar != "business")
-    opens = as_instants(midnight - DAY * fits.argmax(), log.zone)
-    if clock.calendar == "elapsed":
-        opens = first - (first - opens) % int(clock.step)
+    clock = read_length(length, argument)
+    if log.zone is not None:
+        read_zone(log.zone, "The type of the events' times")
+    _refuse_stray_times(log, clock)
+    opens, closes = _covering_periods(*log.extent, clock, log.zone)
     frame, units = pd.DataFrame(index=[0]), list[Any]()
     if unit is not None:
         units = as_labels(pd.Series(log.list_units()), f"The events' column {show(unit)}")[1]
@@ -85,86 +100,112 @@ def history_rows(log: Log, unit: str | None, length: Any, argument: str) -> Rows
             raise Refused(f"The events' column {show(unit)} is empty. Leave unit= out.")
         # A schedule may call its units by either name, and a history must match it.
         frame = pd.DataFrame({"unit": units, unit: units})
-    n = len(frame)
-    code, opens, closes = cut(opens.repeat(n), np.full(n, after), log.zone, length, argument)
-    last = opens == opens[-1]
-    closes[last] = one_period_later(opens[last], log.zone, clock)
+    n, cause = len(frame), f"{len(opens):,} periods for {len(frame):,} units"
+    refuse_too_many(n * len(opens), cause, f"Use a longer {argument}.")
+    code = np.arange(n).repeat(len(opens))
     frame = frame.reindex(columns=["start", "end", *frame]).iloc[code]
-    return Rows(frame, code, units, opens, closes, log.zone)
+    return Rows(frame, code, units, np.tile(opens, n), np.tile(closes, n), log.zone)
 
 
-def read_schedule(schedule: Any, log: Log, unit: str | None, merged: bool) -> Rows:
-    """Return the schedule's rows, each with an end. If `merged`, a row may hold several flips."""
+def _refuse_stray_times(log: Log, clock: Clock) -> None:
+    """Refuse a log that is mostly one gap of over a year, as when a missing time became 1970."""
+    first, after = log.extent
+    least = DAY * max(366, 20 * 31 * clock.step * (clock.calendar == "month"))
+    if after - first > least:
+        days = log.list_days() * DAY
+        at = np.diff(days).argmax()
+        if days[at + 1] - days[at] > max(least, (after - first) / 2):
+            last, again = as_dates(days[at : at + 2], None).date
+            raise Refused(
+                f"The log has no event between {last} and {again}, so most of its history would be "
+                "empty. Filter out the events whose times are wrong, or pass a schedule."
+            )
+
+
+def _covering_periods(first: int, after: int, clock: Clock, zone: Any) -> tuple[IntArray, IntArray]:
+    """Return the starts and the ends of the whole periods that hold these instants."""
+    start, last = as_wall(np.array([first, after - 1]), zone)
+    days = (start // DAY - np.arange(366)) * DAY
+    fits = on_anchor(days, clock) & ((weekday(days) < 5) | (clock.calendar != "business"))
+    fits &= (as_dates(days, None).day == 1) | (clock.calendar != "month")
+    origin = days[fits][:1]
+    if clock.calendar == "elapsed":  # counted in UTC
+        origin, last, zone = as_instants(origin, zone), after - 1, None
+        origin = first - (first - origin) % int(clock.step)
+    count = len(cut(origin, np.array([last + 1]), clock, None)[0])
+    periods = nth_period(origin, np.arange(count), clock, None)
+    opens, closes = (as_instants(x, zone) for x in periods)
+    return opens[opens < closes], closes[opens < closes]
+
+
+def read_schedule(schedule: Any, log: Log, unit: str | None, window: Any) -> Rows:
+    """Return the schedule's rows, each with an end, cut into flips of the length `window`."""
     table = Table(as_frame(schedule, "schedule"), {}, ())
     table = Table(table.frame[~table.blank(np.ones(len(table), dtype=bool))], {}, ())
     if "time" in table.frame:
         remedy = "Rename it" if "start" in table else "If it holds the starts, name it 'start'"
         raise Refused(f"The schedule has a column 'time', which aggregate makes itself. {remedy}.")
-    own = getattr(table.column("start", "aggregate").dtype, "tz", None)
+    start = _read_column(table.column("start", "aggregate"), log.zone is not None)
     codes, units = _read_units(table, unit)
-    readings, closed = _read_ends(table, log)
-    found, errors = [], []
-    for times in readings:
-        zone = (own or find_zone(log.zone, times)) if times.zoned else None
-        opens, closes = times.instant[: len(table)], np.full(len(table), OPEN)
-        closes[closed] = times.instant[len(table) :]
-        order = np.lexsort((opens, codes))
-        rows = Rows(table.frame.iloc[order], codes[order], units, opens[order], closes[order], zone)
-        try:
-            found.append(_refuse_overlap(_with_ends(rows, log, merged)))
-        except Refused as error:
-            errors.append(error)
-    if not found:
-        raise errors[0]
-    rows = found[0] if len(found) == 1 else _likeliest(found, log)
-    return _with_local_clocks(rows) if {"tz", "local_start"} <= set(rows.frame) else rows
+    closes = np.full(len(table), OPEN)
+    closed = ~missing_cells(table.column("end", "aggregate")) if "end" in table else closes < 0
+    if closed.any():
+        closes[closed] = _read_column(table.column("end", "")[closed], start.zoned).instant
+    else:
+        _refuse_misnamed_end(table)
+    order = np.lexsort((start.instant, codes))
+    times = start.instant[order], closes[order], zone_of(start, log.zone)
+    rows = Rows(table.frame.iloc[order], codes[order], units, *times)
+    rows = _refuse_overlap(_with_ends(rows, log, merged=window is not None))
+    rows = _with_local_clocks(rows) if {"tz", "local_start"} <= set(rows.frame) else rows
+    return rows if window is None else _split_flips(rows, window)
+
+
+def _read_column(values: pd.Series, zoned: bool) -> Times:
+    what, missing = f"The schedule's column {show(values.name)}", missing_cells(values)
+    if missing.any():
+        raise Refused(f"{what} is missing at index {show(values.index[missing][0])}. Fill it in.")
+    times = read_times(values, what)
+    if times.kind != "date":
+        raise Refused(f"{what} holds {times.kind}s, not dates. Convert it with pd.to_datetime.")
+    if times.zoned != zoned:
+        has = ["no time zone", "a time zone"]
+        raise Refused(
+            f"{what} has {has[times.zoned]}, and the events' times {has[zoned]}. Give all a zone "
+            "(.dt.tz_localize), or none."
+        )
+    return times
+
+
+def _split_flips(rows: Rows, window: Any) -> Rows:
+    row, opens, closes, local = rows.cut(window, "window")
+    frame, clock = rows.frame.iloc[row], read_length(window, "window")
+    flips = replace(rows, frame=frame, unit=rows.unit[row], opens=opens, closes=closes, local=local)
+    if local is None:
+        whole = nth_period(opens, 0, clock, rows.zone)[1]
+    else:
+        whole = as_instants(nth_period(local, 0, clock, None)[1], flips.zones)
+    broken = (flips.pause == 0) & (closes == rows.closes[row]) & (whole > closes)
+    if broken.any():
+        raise Refused(
+            f"The schedule's {rows.describe(row[broken.argmax()])} is not a whole number of "
+            f"windows of {show(window)}. Check window=; if switches were logged a little late, "
+            "round start and end with .dt.round."
+        )
+    return flips
 
 
 def _with_local_clocks(rows: Rows) -> Rows:
     """Return the rows of a schedule drawn with tz=, with their starts on the local clock."""
-    read_zones(rows.frame["tz"].unique(), "The schedule's column 'tz'")
-    values = rows.frame["local_start"]
-    for times in [] if missing_cells(values).any() else _read_column(values, "'local_start'"):
-        if (as_instants(times.wall, rows.zones) == rows.opens).all():
-            return replace(rows, local=times.wall)
+    for zone in rows.frame["tz"].unique():
+        read_zone(zone, "The schedule's column 'tz'")
+    local = _read_column(rows.frame["local_start"], zoned=False).wall
+    if (as_instants(local, rows.zones) == rows.opens).all():
+        return replace(rows, local=local)
     raise Refused(
         "The schedule's 'local_start' is not its 'start' in the zone 'tz'. If you changed one of "
         "them, change the others too."
     )
-
-
-def _read_ends(table: Table, log: Log) -> tuple[list[Times], BoolArray]:
-    """Return each reading of the starts followed by the ends, and which rows have an end."""
-    start = table.column("start", "aggregate")
-    missing = missing_cells(start)
-    if missing.any():
-        raise Refused(
-            f"The schedule's column 'start' is missing at index {show(start.index[missing][0])}. "
-            "Fill it in."
-        )
-    end = table.column("end", "aggregate") if "end" in table else start.where(missing)
-    closed = ~missing_cells(end)
-    if not closed.any():
-        _refuse_misnamed_end(table)
-    columns = {"'start'": start, "'end'": end[closed]} if closed.any() else {"'start'": start}
-    read = [_read_column(values, name) for name, values in columns.items()]
-    zoned = [readings[0].zoned for readings in read]
-    if set(zoned) != {log.zone is not None}:
-        has = ["no time zone", "a time zone"]
-        raise Refused(
-            f"The schedule's start has {has[zoned[0]]}, its end {has[zoned[-1]]}, and the "
-            f"events' times {has[log.zone is not None]}. Give all a zone (.dt.tz_localize), "
-            "or none."
-        )
-    if len(read) == 1:
-        return read[0], closed
-    if is_text(start) and is_text(end) and len(read[0]) + len(read[1]) > 2:
-        return _read_column(pd.concat(columns.values()), "'start' or 'end'"), closed
-    return [
-        Times("date", np.append(a.instant, b.instant), np.append(a.wall, b.wall), a.zoned)
-        for a in read[0]
-        for b in read[1]
-    ], closed
 
 
 def _refuse_misnamed_end(table: Table) -> None:
@@ -176,31 +217,6 @@ def _refuse_misnamed_end(table: Table) -> None:
                 f"The schedule has no column 'end', but one named {show(name)}. If it tells when "
                 "the rows end, make 'end' from it; if not, drop it."
             )
-
-
-def _read_column(values: pd.Series, name: str) -> list[Times]:
-    readings = read_times(values, f"The schedule's column {name}")
-    if readings[0].kind != "date":
-        raise Refused(
-            f"The schedule's column {name} holds {show(values.iloc[0])}, which is not clearly one "
-            "date and time. Convert it with pd.to_datetime(..., format=...)."
-        )
-    return readings
-
-
-def _likeliest(readings: list[Rows], log: Log) -> Rows:
-    """Choose among day first and month first: the log must reach the first row and the last."""
-    first, after = log.extent
-    likely = [x for x in readings if first < x.closes.min() and after > x.opens.max()]
-    if len(likely) > 1:  # Read the wrong way, a row that passes midnight lasts a month.
-        likely = [x for x in likely if np.ptp(x.closes - x.opens) < 20 * DAY]
-    if len(likely) != 1:
-        raise Refused(
-            f"The schedule holds dates such as {show(readings[0].frame['start'].iloc[-1])}, which "
-            "read both day first and month (or year) first. Convert them with pd.to_datetime(..., "
-            "format='%d/%m/%Y'), or whichever format is yours."
-        )
-    return likely[0]
 
 
 def _with_ends(rows: Rows, log: Log, merged: bool) -> Rows:
@@ -225,7 +241,7 @@ def _with_ends(rows: Rows, log: Log, merged: bool) -> Rows:
     if grid and grid[1].calendar != "rows":
         lengths = (rows.closes - rows.opens)[~unended]
         for clock in [grid[1], *(Clock("elapsed", x) for x in lengths[:1])]:
-            later = one_period_later(rows.opens, rows.zone, clock)
+            later = nth_period(rows.opens, 0, clock, rows.zone)[1]
             if (later == rows.closes)[~unended].all():
                 return replace(rows, closes=later, assumed=clock if unended.all() else None)
     last = np.maximum(log.extent[1], rows.opens + (DAY if log.dated else 1))

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import IntArray, as_positions, runs
+from ..arrays import BoolArray, IntArray, as_positions, runs
+from ..data.calendar import as_wall, read_zone
 from ..data.table import Table, as_frame, is_vector
-from ..data.timeline import Timeline, build_timeline, time_column
-from ..data.values import read_times
+from ..data.timeline import Timeline, build_timeline, row_times, time_column
+from ..data.times import Times, read_times
+from ..data.values import missing_cells
 from ..errors import Refused, one_of, show, show_all
 from ..terms.adjustment import PARTS, Adjustment, History
 from .coding import Numbers
@@ -32,15 +34,10 @@ def _read_parts(adjust: Any) -> tuple[str, ...]:
     return tuple(part for part in PARTS if part in listed)
 
 
-def _clock_offsets(table: Table, line: Timeline, options: Options) -> tuple[IntArray, IntArray]:
-    """Return the periods, and by how many periods the local clock is ahead of UTC in each."""
-    stamps, what = time_column(table, options.time, options.unit)
-    naive = stamps is None or (isinstance(stamps.dtype, np.dtype) and stamps.dtype.kind != "O")
-    if stamps is None or naive or line.clock.calendar != "elapsed":
-        return np.zeros(1, dtype=np.intp), np.zeros(1, dtype=np.intp)
-    periods, first = np.unique(line.period, return_index=True)
-    times = read_times(stamps.iloc[as_positions(line.order)[first]], what)[0]
-    return periods, (times.wall - times.instant) // int(line.clock.step)
+def _clock_offsets(line: Timeline) -> tuple[IntArray, IntArray]:
+    """Return some periods, and by how many periods the local clock is ahead of UTC from each."""
+    periods, micros = np.array(line.offsets).T
+    return periods, micros // max(int(line.clock.step), 1)
 
 
 def read_adjustment(
@@ -52,14 +49,12 @@ def read_adjustment(
             raise Refused("history= serves adjust=, which is off. Add adjust='auto'.")
         return None, None
     line, asked = evaluator.timeline, _read_parts(options.adjust)
-    periods, offsets = _clock_offsets(evaluator.table, line, options)
+    periods, offsets = _clock_offsets(line)
     first_offset, history, frame = offsets[0], None, None
     if options.history is not None:
         frame = as_frame(options.history, "history")
         try:
-            history, earlier, their_offsets = _read_history(
-                frame, options, evaluator, outcome, first_offset
-            )
+            history, earlier, their_offsets = _read_history(frame, options, evaluator, outcome)
         except Refused as error:
             raise Refused(f"history= cannot be used. {error}") from error
         periods, offsets = np.append(earlier, periods), np.append(their_offsets, offsets)
@@ -69,39 +64,31 @@ def read_adjustment(
 
 
 def _read_history(
-    frame: pd.DataFrame, options: Options, evaluator: Evaluator, outcome: Factor, first_offset: int
+    frame: pd.DataFrame, options: Options, evaluator: Evaluator, outcome: Factor
 ) -> tuple[History, IntArray, IntArray]:
     """Return the history, and its periods with their clock's offsets."""
     line, table = evaluator.timeline, Table(frame, {}, ())
     for name in ("time", "unit"):
         if is_vector(getattr(options, name)):
             raise Refused(f"{name}= was given as an array. Name a column that both frames have.")
-    by_row = line.clock.calendar == "rows"
-    ours, theirs = (time_column(x, options.time, options.unit)[0] for x in (evaluator.table, table))
-    if (ours is None) != (theirs is None):
+    by_row, time, chosen = line.clock.calendar == "rows", options.time, None
+    ours = row_times(evaluator.table, line, time, options.unit)
+    stamps, what = time_column(table, time, options.unit)
+    if (ours is None) != (stamps is None):
         raise Refused("Only one of the two frames has dates for its index. Give both, or time=.")
-    past = build_timeline(table, options.time, options.unit, "rows" if by_row else line.clock)
-    periods, offsets = _clock_offsets(table, past, options)
+    if ours and stamps is not None and not ours.zoned and "local_start" in evaluator.table:
+        time, chosen = _on_local_clocks(stamps, what, table, evaluator, ours, options.unit)
+    past = build_timeline(table, time, options.unit, "rows" if by_row else line.clock, chosen)
+    periods, offsets = _clock_offsets(past)
     # Both timelines count from one origin on the local clock, which may have changed in between.
-    shift = past.start - offsets[0] - (line.start - first_offset)
-    if ours is not None and theirs is not None:
-        if (getattr(ours.dtype, "tz", None) is None) != (
-            getattr(theirs.dtype, "tz", None) is None
-        ) and ours.dtype.kind == theirs.dtype.kind:
+    shift = past.start - offsets[0] - (line.start - _clock_offsets(line)[1][0])
+    if ours and (theirs := row_times(table, past, time, options.unit)):
+        if ours.zoned != theirs.zoned:
             raise Refused("Its times and the data's must both have a time zone, or neither.")
-        last, first = (
-            theirs.iloc[as_positions(past.order)[past.period.argmax()]],
-            ours.iloc[as_positions(line.order)[line.period.argmin()]],
-        )
-        overlaps = past.span + shift > 0
-        if by_row:
-            both = read_times(pd.concat([theirs.iloc[past.order], ours.iloc[line.order]]), "time=")
-            overlaps = all(
-                x.instant[: len(past)].max() >= x.instant[len(past) :].min() for x in both
-            )
-        if overlaps:
+        if theirs.instant.max() >= ours.instant.min() if by_row else past.span + shift > 0:
+            last, first = theirs.show(theirs.instant.argmax()), ours.show(ours.instant.argmin())
             raise Refused(
-                f"It runs to {show(last)}, but the experiment starts at {show(first)}. Treated "
+                f"It runs to {last}, but the experiment starts at {first}. Treated "
                 "rows would bias the baseline: keep only the rows from before the start."
             )
     period = past.period + shift
@@ -129,3 +116,25 @@ def _read_history(
     kept &= period > period[kept].max() - max(LENGTHS_OF_HISTORY * line.span, LEAST_HISTORY)
     history = History(unit[kept], period[kept], y[kept], as_positions(past.order)[kept], len(frame))
     return history, periods + min(shift, -past.span), offsets
+
+
+def _on_local_clocks(
+    stamps: pd.Series, what: str, table: Table, evaluator: Evaluator, ours: Times, unit: Any
+) -> tuple[pd.Series, BoolArray | None]:
+    """Return a zoned history's times as a schedule drawn with tz= has them, and the rows to use.
+
+    Each row goes to the nearest period on its unit's clock. If the clocks went back, a period may
+    get a second row, which is not used.
+    """
+    if missing_cells(stamps).any() or not (times := read_times(stamps, what)).zoned:
+        return stamps.set_axis(table.index), None
+    line, zones = evaluator.timeline, evaluator.table.column("tz", "The schedule").to_numpy()
+    zones = np.array([read_zone(x, "Column 'tz'") for x in zones[line.order][runs(line.unit)[0]]])
+    labels = np.zeros(len(table)) if unit is None else table.read(unit, "unit")[0].to_numpy()
+    codes = pd.Index(line.units or [0]).get_indexer(labels)
+    wall = as_wall(times.instant, zones.astype(object)[codes])
+    if line.clock.calendar in ("wall", "elapsed"):
+        step = int(line.clock.step)
+        wall += (ours.wall[0] - wall + step // 2) % step - step // 2
+    repeats = pd.DataFrame({"unit": labels, "wall": wall}).duplicated().to_numpy()
+    return pd.Series(wall.view("M8[us]"), table.index), ~repeats

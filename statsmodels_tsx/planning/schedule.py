@@ -3,33 +3,33 @@
 from __future__ import annotations
 
 import datetime as dt
-import math
 import re
 from collections.abc import Iterator, Mapping, Sized
 from functools import partial
-from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..arrays import IntArray, first_rows
-from ..data.calendar import DAY, Clock, step_times
-from ..designs.base import LocalRows, as_design, complete_grid, draw_labels
-from ..designs.grouped import Blocked
-from ..errors import Refused, generator, is_number, show
-from ..events.spans import (
-    MOST_ROWS,
+from ..arrays import Array, IntArray, first_rows
+from ..data.calendar import (
+    DAY,
+    Clock,
     as_dates,
     as_instants,
+    as_micros,
+    as_wall,
     cut,
     read_length,
-    read_moment,
+    read_zone,
     refuse_other_anchor,
     refuse_too_many,
-    rough_length,
+    weekday,
 )
-from ..events.zones import read_zones
+from ..data.times import read_moment
+from ..data.windows import Grid
+from ..designs.base import LocalRows, as_design, complete_grid, draw_labels
+from ..errors import Refused, generator, is_number, show
 
 
 def local_ends(first: pd.Timestamp, last: pd.Timestamp, tz: Any) -> tuple[Any, Any, Any]:
@@ -41,7 +41,7 @@ def local_ends(first: pd.Timestamp, last: pd.Timestamp, tz: Any) -> tuple[Any, A
             f"With a zone for each unit, start and end are times on each local clock. Write them "
             f"without a zone; got {first}."
         )
-    zone = first.tz if tz is None else read_zones([tz], "tz")[0]
+    zone = first.tz if tz is None else read_zone(tz, "tz")
     return first.tz_convert(zone).tz_localize(None), last.tz_convert(zone).tz_localize(None), zone
 
 
@@ -56,25 +56,25 @@ def _time_of_day(value: Any) -> int | None:
 
 def open_windows(
     first: pd.Timestamp, last: pd.Timestamp, clock: Clock, hours: Any
-) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
+) -> tuple[IntArray, IntArray]:
     """Return the windows from `first` up to `last`, counted from each day's opening."""
     pair = [_time_of_day(x) for x in hours] if isinstance(hours, (tuple, list)) else []
     if len(pair) != 2 or pair[0] is None or pair[1] is None:
         raise Refused(f"open must look like ('06:00', '21:00'); got {show(hours)}.")
     if clock.calendar == "month" or clock.step > (1 if clock.calendar == "business" else DAY):
         raise Refused(f"With open=, freq must be a day or less; got {clock.span(1)}.")
-    since, until = (x.to_datetime64().astype("M8[us]").astype(np.int64) for x in (first, last))
+    since, until = as_micros(first, last)
     days = np.arange(since // DAY - 1, until // DAY + 1)  # Yesterday's hours may pass midnight.
     if clock.calendar == "business":
-        days = days[np.is_busday(days.astype("M8[D]"))]
+        days = days[weekday(days * DAY) < 5]
     opens = days * DAY + pair[0]
     closes = opens + ((pair[1] - pair[0]) % DAY or DAY)
     if clock.calendar == "elapsed":
-        _, opens, closes = cut(opens, closes, None, clock, "freq")
+        _, opens, closes = cut(opens, closes, clock, None)
     inside = (since <= opens) & (opens < until)
     if not inside.any():
         raise Refused(f"With open={show(hours)}, no window begins from {first} to {last}.")
-    return as_dates(opens[inside], None), as_dates(np.minimum(closes[inside], until), None)
+    return opens[inside], np.minimum(closes[inside], until)
 
 
 def refuse_broken_blocks(starts: IntArray, ends: IntArray, size: int) -> None:
@@ -88,48 +88,34 @@ def refuse_broken_blocks(starts: IntArray, ends: IntArray, size: int) -> None:
         )
 
 
-def in_zones(frame: pd.DataFrame, tz: Any) -> pd.DataFrame:
+def _zones(grid: Grid, tz: Any) -> Array:
+    """Return the name of each row's zone."""
+    if not isinstance(tz, (Mapping, pd.Series)):
+        return np.full(len(grid), read_zone(tz, "tz"), dtype=object)
+    codes, units = pd.factorize(grid.table.frame["unit"])
+    for unit in units:
+        if unit not in tz:
+            raise Refused(f"tz has no zone for unit {show(unit)}. Add it.")
+    return np.array([read_zone(tz[unit], "tz") for unit in units], dtype=object)[codes]
+
+
+def in_zones(frame: pd.DataFrame, zones: Array) -> pd.DataFrame:
     """Return a schedule of local times with the instants at which its rows start and end."""
-    if isinstance(tz, (Mapping, pd.Series)):
-        if "unit" not in frame:
-            raise Refused("tz gives a zone for each unit, so pass units= too.")
-        codes, units = pd.factorize(frame["unit"])
-        for unit in units:
-            if unit not in tz:
-                raise Refused(f"tz has no zone for unit {show(unit)}. Add it.")
-        zones = np.array(read_zones([tz[unit] for unit in units], "tz"), dtype=object)[codes]
-    else:
-        zones = np.repeat(np.array(read_zones([tz], "tz"), dtype=object), len(frame))
     if "local_start" in frame or ("tz" in frame and (frame["tz"] != zones).any()):
         raise Refused("units has a column 'tz' or 'local_start', which the schedule makes.")
-    # One column holds one zone.
-    shown = zones[0] if len(set(zones)) == 1 else "UTC"
-    ends = {
-        name: as_dates(as_instants(pd.DatetimeIndex(frame[name]).asi8, zones), shown)
-        for name in ("start", "end")
-    }
+    shown = zones[0] if len(set(zones)) == 1 else "UTC"  # One column holds one zone.
+    ends = {x: as_dates(as_instants(frame[x].array.asi8, zones), shown) for x in ("start", "end")}
     frame = frame.assign(**ends, tz=zones, local_start=frame["start"])
     # A window may lie wholly in the hour that the clocks skip.
     return frame[frame["start"] < frame["end"]].reset_index(drop=True)
 
 
-def _count(units: Any) -> Any:
-    """Return how many units there are, without listing them."""
-    if isinstance(units, range):  # len() fails beyond 2**63
-        return -((units.start - units.stop) // units.step)
-    if isinstance(units, Sized) and not isinstance(units, str):
-        return len(units)
-    return units if is_number(units) else 1
-
-
-def _calendar(starts: pd.DatetimeIndex, ends: pd.DatetimeIndex, units: Any, tz: Any) -> LocalRows:
+def _local_rows(starts: IntArray, ends: IntArray, zone: Any, units: Any, tz: Any) -> LocalRows:
     grid = complete_grid(len(starts), units)
-    skipped = np.full(len(grid), tz is not None)
-    if tz is not None:
-        rows = {"start": starts[grid.period], "end": ends[grid.period], "row": range(len(grid))}
-        frame = pd.DataFrame(rows if units is None else {**rows, "unit": grid.table.frame["unit"]})
-        skipped[in_zones(frame, tz)["row"]] = False
-    return grid, starts.tz_localize(None)[grid.period], skipped
+    starts, ends = starts[grid.period], ends[grid.period]
+    zones = None if tz is None else _zones(grid, tz)
+    skipped = as_instants(starts, zones) == as_instants(ends, zones)
+    return grid, as_dates(as_wall(starts, zone), None), skipped
 
 
 def schedule(
@@ -184,33 +170,35 @@ def schedule(
         raise Refused(f"start={first} and end={last} must both have a time zone, or neither.")
     if last <= first:
         raise Refused(f"end={last} must come after start={first}.")
-    last = last if last.tz is None else last.tz_convert(first.tz)
+    if units is None and isinstance(tz, (Mapping, pd.Series)):
+        raise Refused("tz gives a zone for each unit, so pass units= too.")
     if tz is not None or open is not None:
         first, last, tz = local_ends(first, last, tz)
-    clock = read_length(freq, "freq")
-    refuse_other_anchor(freq, "freq", pd.DatetimeIndex([first]))
-    n_periods = math.ceil((last - first) / pd.Timedelta(microseconds=1) / rough_length(clock))
-    if isinstance(units, Iterator):
-        units = list(islice(units, MOST_ROWS // n_periods + 1))
-    n_units = _count(units)
-    whom = f", for {show(n_units)} units," * (n_units != 1)
-    cause = f"freq={show(freq)} from {first} to {last}{whom}"
-    refuse_too_many(n_periods * n_units, cause, "Use a longer freq, or fewer units.")
+    clock, zone = read_length(freq, "freq"), first.tz
+    refuse_other_anchor(as_micros(first.tz_localize(None)), clock, f"freq={show(freq)}")
     if open is None:
-        starts, ends = step_times(first, last, clock)
+        _, starts, ends = cut(as_micros(first), as_micros(last), clock, zone)
     else:
         starts, ends = open_windows(first, last, clock, open)
-    dated, columns = as_design(design)._on_calendar(partial(_calendar, starts, ends, units, tz))
+    if not len(starts):
+        raise Refused(f"No period of freq={show(freq)} begins from {first} to {last}.")
+    units = list(units) if isinstance(units, Iterator) else units
+    count = units if is_number(units) else len(units) if isinstance(units, Sized) else 1
+    cause = f"{len(starts):,} periods for {show(count)} units"
+    refuse_too_many(len(starts) * count, cause, "Use a longer freq, or fewer units.")
+    rows = partial(_local_rows, starts, ends, zone, units, tz)
+    dated, columns = as_design(design)._on_calendar(rows)
     grid, flips = dated._plan(len(starts), units)
     if open is not None and grid.window_id is not None:
         raise Refused(f"{design!r} holds a flip for several periods, so it cannot take open=.")
-    if open is not None and isinstance(design, Blocked):
-        refuse_broken_blocks(starts.asi8, ends.asi8, flips.dependence_span)
+    if open is not None and dated._block_size:
+        refuse_broken_blocks(starts, ends, dated._block_size)
     treatment = draw_labels(flips, generator(rng))
 
     opens = np.arange(len(grid)) if grid.window_id is None else first_rows(grid.window_id)
     closes = np.append(opens[1:], len(grid)) - 1
-    frame = pd.DataFrame({"start": starts[grid.period[opens]], "end": ends[grid.period[closes]]})
+    starts, ends = starts[grid.period[opens]], ends[grid.period[closes]]
+    frame = pd.DataFrame({"start": as_dates(starts, zone), "end": as_dates(ends, zone)})
     if units is not None:
         for name in {"start", "end", "Z", *columns} & set(grid.table.frame):
             raise Refused(f"units has a column {name!r}, which the schedule makes. Rename it.")
@@ -223,4 +211,4 @@ def schedule(
         names = [f"p_{arm}" for arm in flips.arms] or ["mean", "var"]
         frame = frame.assign(**dict(zip(names, moments, strict=True)))
     frame = frame.assign(**{name: values[opens] for name, values in columns.items()})
-    return frame if tz is None else in_zones(frame, tz)
+    return frame if tz is None else in_zones(frame, _zones(grid, tz)[opens])

@@ -262,17 +262,17 @@ def test_an_outcome_of_yes_and_no_is_1_and_0(answers):
 
 
 @pytest.mark.parametrize(
-    ("title", "sep", "remedy"),
+    ("title", "sep"),
     [
-        ("", ";", "sep=';'"),
-        ("", "\t", r"sep='\\t'"),
-        ("My diary\n", ",", "skiprows="),
-        ("My diary,,,,\n,,,,\n", ",", "skiprows="),
-        ("My diary\n", ";", "sep=.*skiprows="),
+        ("", ";"),
+        ("", "\t"),
+        ("My diary\n", ","),
+        ("My diary,,,,\n,,,,\n", ","),
+        ("My diary\n", ";"),
     ],
 )
-def test_a_file_that_was_read_wrongly_gets_the_right_remedy(title, sep, remedy):
+def test_a_file_that_was_read_wrongly_gets_the_remedy(title, sep):
     df = pd.read_csv(io.StringIO(title + diary().to_csv(index=False, sep=sep)))
     for options in ({}, {"time": "day"}):
-        with pytest.raises(ValueError, match=remedy):
+        with pytest.raises(ValueError, match="header is .*sep=.*skiprows="):
             fit(df, **options)

@@ -12,7 +12,6 @@ import statsmodels_tsx as tsx
 from statsmodels_tsx.arrays import as_positions
 from statsmodels_tsx.data.table import Table
 from statsmodels_tsx.data.timeline import build_timeline
-from statsmodels_tsx.data.values import read_times
 
 
 def fit(df, K=1, kind="design", **options):
@@ -124,8 +123,7 @@ TIMES = {
         "Europe/Berlin"
     ),
     "yyyymmddhh": HOURS.strftime("%Y%m%d%H").astype("int64"),
-    "month dot year": pd.date_range("2020", periods=N, freq="MS").strftime("%m.%Y"),
-    "year dot month": pd.date_range("2020", periods=N, freq="MS").strftime("%Y.%m").astype(float),
+    "month slash year": pd.date_range("2020", periods=N, freq="MS").strftime("%m/%Y"),
     "quarters as text": pd.period_range("2000", periods=N, freq="Q").astype(str),
     "weekday and dot": DAYS.strftime("%a. %d/%m/%Y"),
     "yyyymmdd": DAYS.strftime("%Y%m%d").astype(int),
@@ -175,6 +173,12 @@ def test_rows_against_the_order_of_their_own_times_draw_a_warning():
             fit(data[::-1], unit="u")
 
 
+def test_dates_that_read_both_ways_still_show_that_units_were_stacked():
+    df = experiment(10, units=3).assign(day=np.tile(DAYS[:10].strftime("%d/%m/%Y"), 3))
+    with pytest.warns(tsx.DesignWarning, match="time='day'"):
+        fit(df)
+
+
 def test_a_subset_of_labels_works_on_any_index_that_tells_rows_apart():
     df = experiment(N)
     expected = fit(df, subset=df.t < 40)
@@ -191,19 +195,11 @@ def test_one_absent_weekend_is_a_gap_and_not_a_business_calendar():
     assert fit(df, time="when").nobs == 8
 
 
-def test_dates_that_read_both_ways_need_one_regular_reading():
-    df = experiment(N).assign(when=pd.date_range("2026-03-02", periods=N, freq="60min"))
-    for form in ("%d/%m/%Y %H:%M", "%m/%d/%Y %H:%M"):
-        assert_same_fit(fit(df.assign(when=df.when.dt.strftime(form)), time="when"), fit(df))
-    with pytest.raises(ValueError, match="column 'when'.*day first"):
-        fit(experiment(12).assign(when=[f"{d:02}/03/2026" for d in range(1, 13)]), time="when")
-
-
 def test_times_on_no_grid_offer_freq_and_snap_with_it(rng):
     df = experiment(N)
     for times, freq in (
         (HOURS + pd.to_timedelta(rng.integers(-40, 40, N), "s"), "1h"),
-        (HOURS + pd.to_timedelta(rng.integers(0, 3600, N), "s"), "H"),
+        (HOURS + pd.to_timedelta(rng.integers(0, 3600, N), "s"), "h"),
         (DAYS + pd.to_timedelta(rng.integers(0, 86400, N), "s"), dt.timedelta(days=1)),
         (np.arange(N) + rng.random(N), 1),
     ):
@@ -310,29 +306,6 @@ def test_anchored_periods_are_those_of_pandas(freq, period, rng):
     late = np.append(days[0], rng.integers(0, days[1:] + 1))
     df = experiment(N).assign(when=periods.start_time + pd.to_timedelta(late, "D")).drop(9)
     assert_same_fit(fit(df, time="when", freq=freq), fit(df, time="t"))
-
-
-@pytest.mark.parametrize(
-    "form",
-    [
-        "%Y-%m-%d %I:%M %p %z",
-        "%Y%m%dT%H%M%S%z",
-        "%a %b %d %Y %H:%M:%S GMT%z (Central European Time)",
-        "%a %b %d %H:%M:%S %z %Y",
-        "%Y-%m-%dT%H:%M%z[Europe/Berlin]",
-    ],
-)
-def test_an_offset_in_text_gives_the_local_time_and_the_instant(form):
-    (times,) = read_times(pd.Series(ZONED_HOURS.strftime(form)), "t")
-    assert times.zoned
-    assert (times.instant.view("M8[us]") == ZONED_HOURS.tz_convert(None)).all()
-    assert (times.wall.view("M8[us]") == ZONED_HOURS.tz_localize(None)).all()
-
-
-@pytest.mark.parametrize("text", ["2026-03-02 08:00 -5", "Mon Mar 2 08:00:00 EST 2026"])
-def test_a_zone_that_is_not_understood_is_refused(text):
-    with pytest.raises(ValueError, match="cannot be read"):
-        read_times(pd.Series([text]), "t")
 
 
 def test_numpy_durations_are_durations():

@@ -70,6 +70,22 @@ def test_an_alignment_is_found_exactly_if_a_search_finds_one(length, steps):
         assert (opens(grid.window) in ways) == bool(ways)
 
 
+@pytest.mark.parametrize(
+    ("zone", "first"),
+    [
+        ("Europe/Berlin", "2026-10-15"),
+        ("Europe/Berlin", "2026-03-15"),
+        ("America/Havana", "2026-10-20"),
+    ],
+)
+@pytest.mark.parametrize(("freq", "opens"), [("1h", "0h"), ("30min", "0h"), ("1h", "5h")])
+def test_a_window_of_a_day_follows_the_local_clock(zone, first, freq, opens, rng):
+    at = pd.date_range(first, periods=1000, freq=freq, tz=zone)[3:]
+    day = pd.factorize((at.tz_localize(None) - pd.Timedelta(opens)).date)[0]
+    df = experiment(len(at)).assign(at=at, day=day, Z=rng.integers(0, 2, 50)[day])
+    assert_same_fit(fit(df, 0, time="at", window="1D"), fit(df, 0, time="at", window="day"))
+
+
 def test_a_wrong_length_of_window_is_still_refused():
     with pytest.raises(ValueError, match="changes within a window.*Check window="):
         fit(held(7), window=5)

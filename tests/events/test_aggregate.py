@@ -10,7 +10,7 @@ from support import quiet
 
 import statsmodels_tsx as tsx
 
-pytestmark = pytest.mark.extra
+pytestmark = [pytest.mark.extra, pytest.mark.filterwarnings("ignore:.* events have no ")]
 
 UNITS = ["São Paulo", "東京", "O'Hare", "القاهرة"]
 METRICS = {
@@ -137,12 +137,14 @@ def assert_matches_a_loop(table, events, plan, metrics, freq=None, washout="0s")
         table[["Z", *metrics, "n_events"]].to_numpy(float), [row[1:] for row in rows], rtol=1e-12
     )
     used, untimed = table.n_events.sum(), events["at"].isna().sum()
-    outside = len(events) - untimed - inside
+    nameless = {"no_unit": events.city[events["at"].notna()].isna().sum()} if "unit" in plan else {}
+    outside = len(events) - untimed - inside - sum(nameless.values())
     assert table.attrs["events"] == {
         "used": used,
         "no_time": untimed,
         "outside_schedule": outside,
         "washout": inside - used,
+        **nameless,
     }
 
 
@@ -206,9 +208,9 @@ def test_every_engine_matches_units_that_are_numbers_or_categories(load):
         (events.astype({"city": "category"}), plan),
     ):
         table = tsx.aggregate(load(events_as), plan_as, time="at", unit="city", metrics=METRICS)
-        assert_matches_a_loop(
-            table, events_as.astype({"city": object}).fillna({"city": -1}), plan_as, METRICS
-        )
+        plain = events_as.astype({"city": object})
+        plain["city"] = plain.city.where(plain.city.notna(), None)
+        assert_matches_a_loop(table, plain, plan_as, METRICS)
 
 
 HOURS = pd.date_range("2026-03-08 01:00", periods=3, freq="60min")
@@ -316,6 +318,28 @@ def test_a_session_zone_that_pandas_lacks_is_no_obstacle():
     events = connection.sql("select timestamptz '2026-03-08 01:30:00-08' as \"at\", 5 as x")
     plan = THREE_HOURS.assign(**{x: THREE_HOURS[x].astype(str) + "-08" for x in ("start", "end")})
     assert tsx.aggregate(events, plan, **SUM).x.tolist() == [5, 0, 0]
+    with pytest.raises(ValueError, match="'PST', which is no time zone"):  # Its days are unknown.
+        tsx.aggregate(events, None, freq="1D", **SUM)
+
+
+def test_times_in_arrows_types_fit_with_those_in_numpys(rng):
+    needs("pyarrow")
+    ends = pd.Timestamp("2026-03-02", tz="America/New_York") + pd.to_timedelta([0, 14, 28], "D")
+    plan = tsx.schedule(tsx.Bernoulli(0.5), *ends[1:], "1h", rng=0)
+    at = pd.date_range(ends[0], ends[2], freq="20min", inclusive="left")
+    events = pd.DataFrame({"at": at, "x": rng.gamma(4, 3, len(at))})
+    table = tsx.aggregate(events, plan, **SUM)
+    history = tsx.aggregate(events[at < ends[1]], None, freq="1h", **SUM)
+
+    def arrow(frame):
+        return frame.convert_dtypes(dtype_backend="pyarrow")
+
+    def total(data, past):
+        model = tsx.ols("x ~ lags(Z, 1)", data, p=0.5, time="time", adjust="auto", history=past)
+        return model.fit().total_effect().effect
+
+    assert tsx.aggregate(arrow(events), arrow(plan), **SUM).time.equals(table.time)
+    assert total(arrow(table), history) == total(table, arrow(history)) == total(table, history)
 
 
 def test_arrow_chunks_may_have_dictionaries_of_their_own():
@@ -371,7 +395,7 @@ def test_an_empty_period_keeps_its_treatment_and_the_share_of_time_kept_is_repor
         ),
         (lambda e, p: {"events": e.assign(at=1.5)}, "column 'at' holds Float64"),
         (lambda e, p: {"events": e.assign(at="soon")}, "column 'at' holds 'soon'"),
-        (lambda e, p: {"events": e.assign(at="03/02/2026")}, "not clearly one date"),
+        (lambda e, p: {"events": e.assign(at="03/02/2026")}, "day first, month first"),
         (lambda e, p: {"washout": ("1h", "1h")}, "as long as every window"),
         (lambda e, p: {"washout": ("1h",)}, "or a pair"),
         (lambda e, p: {"window": "45min"}, "not a whole number of windows"),

@@ -1,6 +1,7 @@
 """Schedules on local clocks, from the draw through a CSV file to the table of periods."""
 
 import io
+import zoneinfo
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import statsmodels_tsx as tsx
 
 COIN = tsx.Bernoulli(0.5)
 ZONES = {"Berlin": "Europe/Berlin", "Chicago": "America/Chicago", "Delhi": "Asia/Kolkata"}
+TICK = pd.Timedelta(microseconds=1)
 SPRING, AUTUMN = ("2026-03-07", "2026-03-31"), ("2026-10-23", "2026-11-03")
 
 
@@ -52,6 +54,71 @@ def test_each_event_falls_in_the_period_that_its_own_clock_shows(ends, freq, hou
         events = events[(events.clock.dt.hour - hours[0]) % 24 < (hours[1] - hours[0]) % 24]
     expected = events.groupby(["city", events.clock.dt.floor(pd.Timedelta(finer or freq))]).size()
     assert table.set_index(["unit", "time"]).n_events.to_dict() == expected.to_dict()
+
+
+def changes_of_the_clocks(zone, year):
+    """Return the days on which a zone's offset changes; for a zone that keeps it, any day."""
+    days = pd.date_range(str(year), periods=366, tz="UTC")
+    offsets = days.tz_convert(zone).tz_localize(None) - days.tz_localize(None)
+    changes = days[:-1][offsets[1:] != offsets[:-1]]
+    return (changes if len(changes) else days).tz_localize(None)
+
+
+def assert_tiles(plan):
+    opens, closes = (plan[x].dt.tz_convert(None) for x in ("start", "end"))
+    touching = (opens == closes.shift()) | (plan.unit != plan.unit.shift())
+    assert (touching & (opens < closes)).all(), plan[~touching]
+    events = pd.concat([plan.assign(at=x) for x in (plan.start, plan.end - TICK)])
+    table = tsx.aggregate(events, plan, time="at", unit="unit", metrics={})
+    assert table.n_events.tolist() == [2] * len(plan)
+
+
+def test_in_every_zone_the_rows_tile_time_and_each_event_lands_in_one(rng):
+    # Clocks that skip a day, half an hour, midnight, and an hour that pandas misplaces.
+    odd = ["Pacific/Apia", "Australia/Lord_Howe", "America/Santiago", "America/Anchorage"]
+    cases = list(zip(["2011-12-30", "2026-10-03", "2026-09-06", "2026-03-08"], odd, strict=True))
+    for zone in sorted(zoneinfo.available_timezones() - {"localtime", "Factory"}):
+        cases.append((rng.choice(changes_of_the_clocks(zone, rng.choice([2010, 2026]))), zone))
+    cases = pd.DataFrame([(pd.Timestamp(day), zone) for day, zone in cases], columns=["day", "tz"])
+    for day, zones in cases.drop_duplicates().groupby("day").tz:
+        ends, zones = day + pd.to_timedelta([-2, 3], "D"), list(zones)
+        freq = "15min" if set(zones) & set(odd) else rng.choice(["1h", "150min", "6h", "1D"])
+        plan = draw(ends, freq, units=zones, tz=dict(zip(zones, zones, strict=True)))
+        assert_tiles(plan)
+        for zone, rows in plan.groupby("tz"):  # A row opens as the clock reaches its local start.
+            now, before = (
+                pd.DatetimeIndex(rows.start - x).tz_convert(zone) for x in (0 * TICK, TICK)
+            )
+            assert (before.tz_localize(None) < rows.local_start).all(), zone
+            assert (now.tz_localize(None) >= rows.local_start).all(), zone
+        assert_tiles(draw(ends.tz_localize("UTC").tz_convert(zones[0]), "1D", units=[0], tz=None))
+
+
+def test_the_days_of_a_history_begin_at_midnight_after_one_that_the_clocks_skip():
+    at = pd.date_range("2026-09-06 01:00", periods=71, freq="h", tz="America/Santiago")
+    table = tsx.aggregate({"at": at}, None, time="at", metrics={}, freq="1D")
+    assert (table.time.dt.hour.tolist(), table.n_events.tolist()) == ([1, 0, 0], [23, 24, 24])
+
+
+@pytest.mark.parametrize("first", ["2026-02-02", "2026-04-06", "2026-11-02"])
+def test_a_zoned_history_joins_a_schedule_on_local_clocks(first, rng):
+    ends = pd.Timestamp(first) + pd.to_timedelta([-21, 0, 7], "D")
+    events = log(ends[::2]).query("city != 'Delhi'").reset_index(drop=True)
+    events["x"] = 20 * (events.clock.dt.hour == 8) + rng.normal(size=len(events))
+    options = {"time": "at", "unit": "city", "metrics": {"x": ("x", "mean")}}
+    table = tsx.aggregate(events, draw(ends[1:], "1h", units=["Berlin", "Chicago"]), **options)
+    past = events[events.clock.between(*ends[:2], inclusive="left")]
+    history = tsx.aggregate(past, None, freq="1h", **options).dropna()
+    local = [x.tz_convert(ZONES[u]).tz_localize(None) for x, u in history[["time", "unit"]].values]
+    by_hand = history.assign(time=local).drop_duplicates(["unit", "time"])
+
+    def total(history):
+        model = {"p": 0.5, "time": "time", "unit": "unit", "adjust": "auto", "history": history}
+        return tsx.ols("x ~ lags(Z, 0)", table, **model).fit().total_effect()
+
+    assert total(history) == total(by_hand)
+    with pytest.raises(ValueError, match="keep only the rows from before the start"):
+        total(history.assign(time=history.time + pd.Timedelta(hours=2)))
 
 
 def test_windows_stay_on_the_clock_of_one_zone():

@@ -53,22 +53,16 @@ def test_events_lost_between_rows_without_ends_draw_a_warning():
 
 
 @pytest.mark.parametrize("form", ["%d/%m/%Y %H:%M", "%m/%d/%Y %H:%M", "%d.%m.%y %H:%M"])
-@pytest.mark.parametrize("freq", ["4h", "1D"])
-def test_the_log_tells_day_first_from_month_first(form, freq):
-    plan = draw(freq)
-    text = plan.assign(**{x: plan[x].dt.strftime(form) for x in ("start", "end")})
-    events = EVENTS[::20]
-    pd.testing.assert_frame_equal(tabulate(text, events), tabulate(plan, events))
-    if "Y" in form:
-        written = events.assign(at=events["at"].dt.strftime(form))
-        pd.testing.assert_frame_equal(tabulate(text, written), tabulate(plan, events))
+def test_dates_as_text_are_read_if_one_of_them_tells_the_day_from_the_month(form):
+    def written(frame, *names):
+        return frame.assign(**{x: frame[x].dt.strftime(form) for x in names})
 
-
-def test_dates_that_the_log_does_not_settle_are_refused():
-    plan = pd.DataFrame({"start": ["02/03/2026", "03/03/2026", "04/03/2026"], "Z": [0, 1, 0]})
-    year = pd.DataFrame({"at": pd.date_range("2026-01-01", periods=365), "x": 1})
-    with pytest.raises(ValueError, match="both day first and month"):
-        tabulate(plan, year)
+    plan = tsx.schedule(tsx.Bernoulli(0.5), "2026-03-09", "2026-03-16", "4h", rng=0)
+    events = EVENTS[::20].assign(at=MINUTES[::20] + pd.Timedelta(days=7))
+    table = tabulate(written(plan, "start", "end"), written(events, "at"))
+    pd.testing.assert_frame_equal(table, tabulate(plan, events))
+    with pytest.raises(ValueError, match="column 'start' holds .*day first, month first"):
+        tabulate(written(draw("4h"), "start", "end"))
 
 
 @pytest.mark.parametrize(
@@ -159,3 +153,42 @@ def test_a_history_has_whole_periods_counted_from_midnight(freq, first, counts):
 def test_a_history_can_be_washed_out_as_the_experiment_will_be():
     table = tabulate(None, window="2h", freq="1h", washout="15min")
     assert table.x.tolist() == [45, 60] * 84
+
+
+def test_a_history_stretched_by_a_stray_time_is_refused():
+    stray = pd.concat([EVENTS, EVENTS[:1].assign(at=pd.Timestamp("1970-01-01"))])
+    for freq in ("1s", "1h", "MS"):
+        with pytest.raises(ValueError, match="no event between 1970-01-01 and 2026-03-02"):
+            tabulate(None, stray, freq=freq)
+    assert tabulate(draw(), stray).attrs["events"]["outside_schedule"] == 1
+    years = pd.DataFrame({"at": pd.date_range("2020", periods=3, freq="YS"), "x": 1})
+    assert tabulate(None, years, freq="YS").x.tolist() == [1, 1, 1]
+
+
+@pytest.mark.parametrize("washout", [None, "7s"])  # The second needs a join.
+@pytest.mark.parametrize(
+    ("column", "blank", "name"),
+    [("at", None, "time"), ("shop", None, "unit"), ("shop", " ", "unit")],
+)
+def test_events_without_a_time_or_a_unit_are_counted_and_many_draw_a_warning(
+    column, blank, name, washout
+):
+    def lose(every):
+        events = EVENTS.assign(shop="a")
+        events[column] = events[column].mask(events.index % every == 0, blank)
+        return tabulate(draw().assign(unit="a"), events, unit="shop", washout=washout)
+
+    counts = lose(720).attrs["events"]
+    assert (counts[f"no_{name}"], counts["outside_schedule"]) == (14, 0)
+    with pytest.warns(tsx.DesignWarning, match=f"5,040 of 10,080 events have no {name}"):
+        lose(2)
+
+
+def test_an_excluded_span_may_have_an_offset():
+    zone = "Etc/GMT-2"
+    plan = tsx.schedule(
+        tsx.Bernoulli(0.5), "2026-03-02 00:00+02:00", "2026-03-03 00:00+02:00", "1h"
+    )
+    lost = [("2026-03-02 06:00 UTC+02:00", "2026-03-02 07:00 UTC+02:00")]
+    table = tabulate(plan, EVENTS.assign(at=MINUTES.tz_localize(zone)), exclude=lost)
+    assert table.time[table.x.isna()].dt.hour.tolist() == [6]

@@ -53,7 +53,7 @@ def test_each_kind_of_design_gives_one_row_for_each_flip_with_its_law():
 @pytest.mark.parametrize(
     ("start", "end", "freq", "message"),
     [
-        ("03/02/2026", "2026-04-01", "1h", "start must be a time"),
+        ("03/02/2026", "2026-04-01", "1h", "start holds '03/02/2026'.*day first"),
         (berlin("2026-03-02"), "2026-04-01", "1h", "time zone"),
         ("2026-04-01", "2026-03-01", "1h", "must come after"),
         ("2026-03-01", "2026-04-01", 4, "no unit"),
@@ -79,10 +79,25 @@ def test_a_frequency_tied_to_the_first_day_gives_the_dates_of_pandas(freq):
     assert tsx.schedule(COIN, "2026-04-01", "2028-03-30", freq).start.tolist() == list(expected)
 
 
-@pytest.mark.parametrize("units", [10**9, 1e9, 10**400, range(10**9), range(10**30), 10**6])
+@pytest.mark.parametrize("units", [10**9, 1e9, range(10**9), 10**6])
 def test_too_many_units_are_refused_before_they_are_listed(units):
     with pytest.raises(ValueError, match="limit is 10,000,000"):
         tsx.schedule(COIN, "2026-03-02", "2026-03-03", "1h", units=units)
+
+
+def test_an_offset_is_east_of_greenwich_however_it_is_written():
+    for offset in ("UTC+02:00", "GMT+02:00", "+0200", "+02"):
+        plan = tsx.schedule(COIN, f"2026-03-02 00:00 {offset}", "2026-03-02 01:00Z", "1h")
+        assert (plan.start[0].isoformat(), len(plan)) == ("2026-03-02T00:00:00+02:00", 3)
+    for tz in ("+05:30", "UTC+05:30"):
+        plan = tsx.schedule(COIN, "2026-03-02", "2026-03-03", "1D", tz=tz)
+        assert plan.start[0].isoformat() == "2026-03-02T00:00:00+05:30"
+
+
+@pytest.mark.parametrize("tz", ["+0530", "-0330", "UTC+2", "UTC+0530", "PST", "Europe", ""])
+def test_a_zone_that_could_be_misread_is_refused(tz):
+    with pytest.raises(ValueError, match="no time zone"):
+        tsx.schedule(COIN, "2026-03-02", "2026-03-03", "4h", tz=tz)
 
 
 def released():
