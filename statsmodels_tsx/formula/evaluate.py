@@ -15,7 +15,7 @@ import patsy.builtins
 from pandas.api.types import infer_dtype
 
 from .._compat import learnt_state, stateful_class, unbox
-from ..arrays import IntArray, Rows, as_positions
+from ..arrays import Rows, as_positions
 from ..data.table import Table, is_vector
 from ..data.timeline import Timeline
 from ..data.values import (
@@ -40,14 +40,15 @@ _WIDE = (np.dtype(np.float64), np.dtype(np.int64))
 _LAG = declaration_of(TRANSFORMS["lag"])
 
 
+def _function_named(name: str, callers: Any) -> Any:
+    """Return our transform of this name, else the caller's function, else patsy's or Python's."""
+    return TRANSFORMS.get(name, callers if callable(callers) else _BUILT_IN.get(name))
+
+
 def _callee(call: Call, scope: Any) -> Any:
     """Return the function of a call such as f(x) or module.f(x), without running anything."""
     name, *attributes = call.path
-    if not attributes and name in TRANSFORMS:
-        return TRANSFORMS[name]
-    found = scope.get(name)
-    if not attributes and not callable(found):
-        return _BUILT_IN.get(name)
+    found = scope.get(name) if attributes else _function_named(name, scope.get(name))
     for attribute in attributes:
         found = getattr(found, attribute, None) if isinstance(found, ModuleType) else None
     return found
@@ -150,9 +151,7 @@ class Evaluator:
             )
 
     def _borrow(self, name: str) -> Any:
-        value = (
-            self.table.loose[name] if name in self.table.loose else self.scope.get(name, _ABSENT)
-        )
+        value = self.table.loose.get(name, self.scope.get(name, _ABSENT))
         if value is _ABSENT:
             return _BUILT_IN.get(name, _ABSENT)
         if _rows(value) != len(self.table):
@@ -160,10 +159,7 @@ class Evaluator:
         return value
 
     def _function(self, name: str, factor: Factor) -> Any:
-        if name in TRANSFORMS:
-            return TRANSFORMS[name]
-        function = self._borrow(name)
-        function = function if callable(function) else _BUILT_IN.get(name)
+        function = TRANSFORMS.get(name) or _function_named(name, self._borrow(name))
         if not callable(function):
             raise Refused(
                 f"The term {show(factor.code)} calls {show(name)}, but there is no such function. "
@@ -178,12 +174,6 @@ class Evaluator:
         if is_vector(value) and len(value) == len(self.table):
             return self.table.align(value, f"Variable {show(name)}")
         return value
-
-    def source(self, k: int) -> IntArray:
-        """Return for each of the caller's rows the row k periods earlier, or -1."""
-        order, source = as_positions(self.timeline.order), np.full(len(self.table), -1)
-        source[order] = np.append(order, -1)[self.timeline.back(k)]
-        return source
 
 
 def _rows(value: Any) -> int | None:
@@ -221,10 +211,8 @@ class _Run:
             if self.effect is not None and not self._in_lag:
                 raise self._misused() from None
             if isinstance(error, NameError) and error.name:
-                lacks = self.evaluator.table.lacks(error.name)
-                raise Refused(
-                    f"The term {show(code)} uses {show(error.name)}, but {lacks}"
-                ) from None
+                name, lacks = show(error.name), self.evaluator.table.lacks(error.name)
+                raise Refused(f"The term {show(code)} uses {name}, but {lacks}") from None
             hint = " A comparison with a missing value is missing." * (" NA " in str(error))
             raise Refused(f"The term {show(code)} cannot be evaluated. {error}{hint}") from error
         if self.effect is not None and not (isinstance(value, EffectTerm) and self.factor.is_call):
@@ -276,7 +264,10 @@ class _Run:
             return patsy.builtins.C(self._shift(box[0], k), *box[1:])
         if np.ndim(x) != 2:
             x = self.evaluator.table.align(x, "The first argument of lag")
-        return shift(x, self.evaluator.source(k))
+        line = self.evaluator.timeline
+        order, source = as_positions(line.order), np.full(len(self.evaluator.table), -1)
+        source[order] = np.append(order, -1)[line.back(k)]  # by the caller's rows; -1 if absent
+        return shift(x, source)
 
     def _stateful(self, site: int, kind: type, /, *args: Any, **kwargs: Any) -> Any:
         # One NaN would make all of center(x) NaN, so patsy sees the complete rows only.
@@ -284,15 +275,14 @@ class _Run:
         if len(args) and is_vector(args[0]) and pd.isna(args[0]).any():
             present = ~np.asarray(pd.isna(args[0]))
             args = (np.asarray(args[0])[present], *args[1:])
-        transform, states = kind(), self.evaluator.states
-        if (self.factor.code, site) in states:
-            if states[self.factor.code, site] is None:
-                raise Refused("What it learnt from the data was not saved. Fit the model again.")
-            learnt_state(transform).update(states[self.factor.code, site])
-        else:
+        transform, states, key = kind(), self.evaluator.states, (self.factor.code, site)
+        if key not in states:
             transform.memorize_chunk(*args, **kwargs)
             transform.memorize_finish()
-            states[self.factor.code, site] = learnt_state(transform)
+            states[key] = learnt_state(transform)
+        elif states[key] is None:
+            raise Refused("What it learnt from the data was not saved. Fit the model again.")
+        learnt_state(transform).update(states[key])
         value = transform.transform(*args, **kwargs)
         if present is None:
             return value

@@ -41,6 +41,10 @@ class Request:
     neighbors: Any = None
     treatment: str = "Z"  # its name, as the formula spells it
 
+    def column(self, grid: Grid) -> pd.Series:
+        """Return the treatment by the caller's rows."""
+        return grid.table.align(self.values, f"Treatment {show(self.treatment)}")
+
     @property
     def own_design(self) -> Design | None:
         """The law that the term itself gives, if any."""
@@ -89,13 +93,13 @@ def bind_treatments(
     requests: list[Request], grid: Grid, design: Design | None
 ) -> dict[str, Assignment]:
     """Return each treatment's flips. `design` serves the terms that give no law of their own."""
-    laws = [(request, request.own_design) for request in requests]
+    laws = {request: request.own_design for request in requests}
     # A design that serves no term must still agree with all of them.
-    idle = all(law is not None for _, law in laws)
+    idle = all(law is not None for law in laws.values())
     found = {}
     for name in dict.fromkeys(request.treatment for request in requests):
-        mine = [(request, law) for request, law in laws if request.treatment == name]
-        designs = [law for _, law in mine if law is not None]
+        mine = [request for request in laws if request.treatment == name]
+        designs = [law for request in mine if (law := laws[request]) is not None]
         if design is not None and (idle or len(designs) < len(mine)):
             designs.insert(0, design)
         if not designs:
@@ -103,8 +107,7 @@ def bind_treatments(
                 f"No probability is given for {show(name)}. Pass p= (such as p=0.5) or design=; it "
                 "is never estimated from the data."
             )
-        given, what = mine[0][0].values, f"Treatment {show(name)}"
-        values = None if given is UNDRAWN else grid.table.align(given, what)
+        values = None if mine[0].values is UNDRAWN else mine[0].column(grid)
         flips, *others = (law._bind(grid, name, values) for law in designs)
         for other in others:
             if not _same_law(flips, other):
@@ -118,7 +121,7 @@ def bind_treatments(
 
 def _without_other_phases(request: Request, grid: Grid, law: Design, chosen: BoolArray) -> Request:
     """Return the request with no treatment where, outside the subset, it is no arm at all."""
-    values = grid.table.align(request.values, f"Treatment {show(request.treatment)}")
+    values = request.column(grid)
 
     def is_read(some: pd.Series) -> bool:
         try:
@@ -151,8 +154,7 @@ def bind_observed(
         if chosen is not None:
             requests[i] = request = _without_other_phases(request, grid, law, chosen)
         if grid.window is not None:
-            values = grid.table.align(request.values, f"Treatment {show(name)}")
-            read[name] = law._read(grid.sort(values), name)
+            read[name] = law._read(grid.sort(request.column(grid)), name)
     if read and window_length is not None:
         grid, note = align_windows(grid, window_length, list(read.values()))
     for name, (observed, known) in read.items():
@@ -163,7 +165,7 @@ def bind_observed(
         served = next((x for x in requests if x.own_design is None), None)
         if design is None or served is None or served.values is UNDRAWN:
             raise
-        values = grid.table.align(served.values, f"Treatment {show(served.treatment)}")
+        values = served.column(grid)
         design = design._aligned(grid, *design._read(grid.sort(values), served.treatment))
         flips = bind_treatments(requests, grid, design)
     if note:
@@ -219,22 +221,17 @@ class Normalizer:
         return self._made[key]
 
     def _weights(self, h: Any, flips: Assignment) -> FloatArray:
-        weights = collapse(self.grid.numbers(h, "h", flips.is_observed))
-        remedy = "Give each window one weight."
-        refuse_change(
-            self.grid, self.grid.window_id, weights, flips.is_observed, "h", "window", remedy
-        )
+        grid, known, remedy = self.grid, flips.is_observed, "Give each window one weight."
+        weights = collapse(grid.numbers(h, "h", known))
+        refuse_change(grid, grid.window_id, weights, known, "h", "window", remedy)
         return weights
 
     def _refuse_dependence(self, kind: str, flips: Assignment) -> None:
         if len(flips.arms) != 2:
             raise Refused(f"The {kind} needs a treatment with two arms. Use lags() instead.")
         held = self.grid.window is not None and kind == "exposure"
-        if (
-            held
-            or not flips.independent_in_time
-            or (kind == "spillover" and not flips.independent_units)
-        ):
+        shared = kind == "spillover" and not flips.independent_units
+        if held or shared or not flips.independent_in_time:
             why = "flips are held for a window" if held else f"the design is {flips.description}"
             raise Refused(
                 f"The {kind} is made of flips that must be independent, but {why}. Use plain lags"

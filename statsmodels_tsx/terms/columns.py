@@ -34,11 +34,7 @@ class LaggedRows:
 
     def multiply(self, product: Product, of: Callable[[NormalizedTreatment], Array]) -> Array:
         """Return the product over the factors of something that each has by row."""
-        (first, lag), *rest = product
-        result = take(of(first), self.source[lag])
-        for ztilde, lag in rest:
-            result = result * take(of(ztilde), self.source[lag])
-        return result
+        return functools.reduce(np.multiply, [take(of(x), self.source[k]) for x, k in product])
 
     def moments(self, one: Product, other: Product) -> tuple[FloatArray, FloatArray]:
         """Return each row's E[x x'] and E[x u'] for two products, moderators and h aside."""

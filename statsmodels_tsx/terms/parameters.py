@@ -12,7 +12,7 @@ import numpy as np
 
 from ..arrays import FloatArray, IntArray, row_sum, take
 from ..data.calendar import Clock
-from ..errors import Refused, is_number, show, show_all, whole_number
+from ..errors import Refused, show, show_all, whole_number
 from .columns import LaggedRows, LagProduct
 from .normalized import Exposure, Spillover
 
@@ -120,12 +120,10 @@ class ParameterInfo:
 
     def resolve(self, term: Any) -> str:
         """Return the treatment or arm that `term` names; an arm's label alone will do."""
-        known = list(
-            dict.fromkeys(x for s in self.spans for y in s for x in (y.treatment, y.curve))
-        )
-        found = [x for x in known if x == term] or list(
-            {y.curve for s in self.spans for y in s if y.arm == str(term)}
-        )
+        spans = list(itertools.chain(*self.spans))
+        known = list(dict.fromkeys(name for x in spans for name in (x.treatment, x.curve)))
+        by_arm = list({x.curve for x in spans if x.arm == str(term)})
+        found = [x for x in known if x == term] or by_arm
         if len(found) != 1:
             raise Refused(f"term={show(term)} is not one of {show_all(known)}. Name one of them.")
         return found[0]
@@ -133,9 +131,8 @@ class ParameterInfo:
     def curve(self, term: Any) -> ImpulseResponse:
         """Return the main effects that `term` picks."""
         name = None if term is None else self.resolve(term)
-        found = [c for c in self.curves if c.term == name] or [
-            c for c in self.curves if name in (None, c.treatment)
-        ]
+        found = [c for c in self.curves if c.term == name]
+        found = found or [c for c in self.curves if name in (None, c.treatment)]
         if not found:
             raise Refused(
                 "The formula has only interactions here, whose sum has no meaning. Add the main "
@@ -165,8 +162,6 @@ class ParameterInfo:
             spans = [[s for s in x if s.curve == name] for x in spans]
         if lags is None:
             return np.flatnonzero([bool(x) for x in spans])
-        if is_number(lags) and lags == 0:
-            lags = [0]
         if not isinstance(lags, Iterable) or isinstance(lags, str):
             raise Refused(
                 f"lags must be a list; got {show(lags)}. Write [2] for lag 2 alone, or range(3) "

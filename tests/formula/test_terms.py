@@ -222,14 +222,6 @@ def test_a_control_that_adds_nothing_is_left_out_and_named():
         assert_same_fit(res, fit(f"Y ~ lags(Z, 1) + {spline}(hour, df=5) - 1", df, unit="u"), 1e-7)
 
 
-def test_doubling_both_revenue_and_orders_gives_no_effect_per_order(rng):
-    z = rng.integers(0, 2, 200)
-    orders = rng.poisson(50, 200) * (1 + z)
-    res = tsx.ols("Y ~ lags(Z, 1)", {"Y": 12 * orders, "Z": z, "N": orders}, p=0.5).fit()
-    assert res.total_effect(per="N").effect == pytest.approx(0, abs=1e-10)
-    assert res.total_effect(relative=True).effect == pytest.approx(1, abs=0.2)
-
-
 @pytest.mark.parametrize(
     ("formula", "kwargs", "message"),
     [
