@@ -19,7 +19,7 @@ from .designs import (
 )
 from .errors import DesignWarning
 from .events import aggregate
-from .fit.effects import Estimate
+from .fit.intervals import Estimate
 from .formula.transforms import expo, lag, lags, ztilde
 from .io import _restore as _restore
 from .planning.power import compare_plans, mde, power, sample_size

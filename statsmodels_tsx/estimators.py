@@ -8,7 +8,7 @@ from .errors import flag, fraction, whole_number
 from .fit.regressions import LocalProjections, Marginal, Weighted
 from .fit.trials import EMEE, WCLS
 from .fit.weighting import HorvitzThompson, MethodOfMoments, Sustained
-from .results.model import EstimatorModel, TrialModel, caller_scope
+from .results.model import EstimatorModel, caller_scope
 
 __all__ = [
     "emee",
@@ -190,7 +190,7 @@ def wcls(
     [2.0]
     """
     estimator = WCLS(fraction(numerator, "numerator"))
-    return TrialModel.of(estimator, formula, data, caller_scope(eval_env), options)
+    return EstimatorModel.of(estimator, formula, data, caller_scope(eval_env), options)
 
 
 def emee(
@@ -218,4 +218,4 @@ def emee(
     [1.5]
     """
     estimator = EMEE(fraction(numerator, "numerator"))
-    return TrialModel.of(estimator, formula, data, caller_scope(eval_env), options)
+    return EstimatorModel.of(estimator, formula, data, caller_scope(eval_env), options)

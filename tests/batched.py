@@ -6,7 +6,6 @@ That is about 30 times faster than a loop of fits. A test holds that the two agr
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
 
 def fit_many(procedure, paths, outcomes, weights, divisors=None, singly=False):
@@ -20,15 +19,12 @@ def fit_many(procedure, paths, outcomes, weights, divisors=None, singly=False):
     for start in range(0, len(outcomes), size):
         rows = slice(start, start + size)
         if divisors is not None:
-            estimator = replace(procedure.estimator, divisor=divisors[start])
-            procedure = replace(procedure, estimator=estimator)
+            procedure = replace(procedure, data=replace(data, divisor=divisors[start]))
         some = {name: x[rows] for name, x in paths.items()}
-        solution, cov, usable = procedure.run(some, [outcomes[start if singly else rows]])
-        df = procedure.covariance.degrees_of_freedom(data, solution)
-        usable = usable & procedure.estimator.accepts(data, some) & (df >= 1e-6)
-        variance = np.einsum("ij,bjk,ik->bi", weights, cov, weights)
-        critical = special.stdtrit(df if procedure.covariance.use_t else 1e12, 0.975)
-        columns = solution.params @ weights.T, np.sqrt(abs(variance)), critical[..., None]
+        fit = procedure.run(some, outcomes[start if singly else rows])
+        usable, variance = fit.has_interval, np.einsum("ij,bjk,ik->bi", weights, fit.cov, weights)
+        critical = np.broadcast_to(fit.reference.critical(0.05), len(usable))
+        columns = fit.params @ weights.T, np.sqrt(abs(variance)), critical[..., None]
         found.append(np.where(usable[:, None], np.broadcast_arrays(*columns), np.nan))
     return np.concatenate(found, axis=1)
 

@@ -100,7 +100,7 @@ class Trial:
         terms = res.total_effect(term=self.term).terms
         y, n = (x.reshape(len(z), -1) for x in self.outcomes(z))
         weights = res.w.index.isin(terms)[None] * 1.0
-        procedure = res._scale(relative, per).procedure if relative or per else res._procedure
+        procedure = res._scale(relative, per).fit.procedure if relative or per else res._procedure
         paths = {"Z": z.reshape(len(z), -1)}
         return fit_many(procedure, paths, y, weights, n if per else None)[..., 0]
 

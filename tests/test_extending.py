@@ -10,7 +10,7 @@ from support import assert_rate, experiment, past
 
 import statsmodels_tsx as tsx
 from statsmodels_tsx.designs.grouped import FixedCount
-from statsmodels_tsx.fit.equation import Scores, Solution, stack
+from statsmodels_tsx.fit.equation import Scores, Solution
 from statsmodels_tsx.fit.regressions import Estimator, needs_plain_lags
 from statsmodels_tsx.results.model import EstimatorModel
 
@@ -73,18 +73,14 @@ class DifferenceInMeans(Estimator):
     def check(self, data):
         needs_plain_lags(data, self.name)
 
-    def solve(self, data, paths, outcomes):
+    def solve(self, data, paths, outcome):
         on = np.stack([paths["Z"][:, data.lagged.source[x.newest]] for x in data.parts], axis=1)
-        share = np.clip(on.mean(axis=-1, keepdims=True), 1e-9, 1 - 1e-9)
-        weights, found = (on / share - (1 - on) / (1 - share)) / data.n, []
-        for y in (outcome[data.rows] for outcome in outcomes):
-            for k in range(len(data.parts)):
-                effect = weights[:, k] @ y
-                resid = y - y.mean() - effect[:, None] * (on[:, k] - share[:, k])
-                scores = Scores(weights[:, [k]], resid, [k])
-                usable, bread = np.ones(len(on), dtype=bool), np.ones((len(on), 1, 1))
-                found.append(Solution(effect[:, None], bread, (scores,), usable))
-        return stack(found)
+        share, y = np.clip(on.mean(axis=-1, keepdims=True), 1e-9, 1 - 1e-9), outcome[data.rows]
+        weights = (on / share - (1 - on) / (1 - share)) / data.n
+        effects, (batch, q, _) = weights @ y, on.shape
+        resid = y - y.mean() - effects[..., None] * (on - share)
+        scores = tuple(Scores(weights[:, [k]], resid[:, k], [k]) for k in range(q))
+        return Solution(effects, np.tile(np.eye(q), (batch, 1, 1)), scores, np.ones(batch, bool))
 
 
 def differences(formula, df):

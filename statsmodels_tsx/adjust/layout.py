@@ -1,19 +1,33 @@
-"""The grid that the steps share, and their common arithmetic."""
+"""The fitted rows and the history on one grid, and which parts of ``adjust=`` it allows."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..arrays import BoolArray, FloatArray, IntArray
+from ..arrays import BoolArray, FloatArray, IntArray, Rows, first_rows, lay_out, pair_codes
+from ..data.calendar import DAY
+from ..data.timeline import Timeline
+from ..designs.base import Assignment
+from ..errors import Refused
+from ..terms.adjustment import PARTS, Adjustment
+from ..terms.columns import LagProduct
+from ..terms.model_data import ModelData
+from ..terms.normalized import Spillover
 
 # Coefficients that all rows share are fitted on at most about this many rows.
 SAMPLE = 200_000
 # A residual counts as at most this many times its scale, so that a spike does not echo.
 CLIP = 8.0
+# A forecast from before a longer run of dependent flips would be too old to help.
+LONGEST_BLOCK = 12
+# The most numbers that the grid, or the table of forecasts, may hold beyond 20 for each row.
+SPARE_ROOM = 2 * 10**6
 
 
 def divide(a: FloatArray | float, b: FloatArray) -> FloatArray:
@@ -113,3 +127,135 @@ class Layout:
         count = min(units * each, SAMPLE // self.horizon)
         unit, period = np.divmod(np.arange(count) * (units * each) // max(count, 1), max(each, 1))
         return unit[:, None], first + period[:, None] + np.arange(self.horizon)
+
+
+@dataclass(frozen=True, eq=False)
+class Arrangement:
+    """The fitted rows and the history on one grid of units by periods."""
+
+    layout: Layout
+    fitted: IntArray  # each fitted row's place in the flattened grid
+    in_experiment: IntArray  # the same without the history's periods
+    earlier: IntArray  # each history row's place
+    lags: list[int]  # the oldest lags of the effect columns; each has its own forecast
+    left_out: dict[str, str]  # the parts that cannot apply, and why
+    parts: tuple[str, ...]
+
+
+def _calendars(adjustment: Adjustment, line: Timeline, periods: IntArray) -> list[IntArray]:
+    """Label the periods by time of day and weekend, by time of week, and by time of day."""
+    changes, ahead = adjustment.clock_changes
+    periods = (
+        adjustment.origin
+        + periods
+        + np.append(0, ahead)[np.searchsorted(changes, periods, "right")]
+    )
+    ticks = periods * int(line.clock.step)
+    if line.clock.calendar in ("month", "business"):
+        cells = [ticks % (12 if line.clock.calendar == "month" else 5)]
+    elif line.clock.calendar in ("wall", "elapsed"):
+        day, time = np.divmod(ticks % (7 * DAY), DAY)
+        cells = [time * 2 + (day >= 5), time * 7 + day, time]
+    else:
+        cells = []
+    return [x for x in cells if x.min() < x.max()]
+
+
+def _draw_starts(line: Timeline, treatments: Iterable[Assignment], blocks: bool) -> IntArray:
+    """Return for each row the first period of its flip or, with `blocks`, of its block."""
+    starts, every = line.period, slice(0, len(line))
+    for flips in treatments:
+        draw = flips.flips_at(every)
+        if blocks and not flips.independent_in_time:
+            draw = 0 * draw if flips.groups is None else flips.groups.group[draw]
+        elif flips.flip_id is None:
+            continue
+        draw = pair_codes(line.unit, draw)
+        first = line.period[first_rows(draw)][draw]
+        if line.absent is not None:  # An absent period holds no flip.
+            first = np.where(line.absent, line.period, first)
+        starts = np.minimum(starts, first)
+    return starts
+
+
+_ARRANGED: WeakKeyDictionary[ModelData, Arrangement] = WeakKeyDictionary()
+
+
+def arrange(data: ModelData) -> Arrangement:
+    """Return the grid, or refuse a part that was asked for by name and cannot apply."""
+    if data not in _ARRANGED:
+        assert data.adjustment is not None
+        _ARRANGED[data] = _arrange(data.adjustment, data.timeline, data.rows, data.parts)
+    return _ARRANGED[data]
+
+
+def _arrange(
+    adjustment: Adjustment, line: Timeline, rows: Rows, parts: list[LagProduct]
+) -> Arrangement:
+    ztildes = {ztilde for part in parts for ztilde, _ in part.product}
+    treatments, history = {ztilde.flips for ztilde in ztildes}, adjustment.history
+    lags, left_out = sorted({part.oldest for part in parts}), {}
+    if max(flips.dependence_span for flips in treatments) > LONGEST_BLOCK:
+        left_out["past"] = "flips far apart in time depend on each other"
+    starts = _draw_starts(line, treatments, "past" not in left_out)
+    unit, period, back = line.unit[rows], line.period[rows], line.earlier(rows, lags)
+    ahead = np.array([period - starts[back[lag]] for lag in lags])
+    n, horizon = len(unit), int(ahead.max()) + 1
+    if history is not None:
+        unit, period = np.append(unit, history.unit), np.append(period, history.period)
+    present, unit = np.unique(unit, return_inverse=True) if len(line.units) > 1 else ([0], unit)
+    room, common = 20 * len(unit) + SPARE_ROOM, line.aligned
+
+    def columns(period: IntArray) -> tuple[IntArray, IntArray]:
+        """Return each row's column and each column's period, with long gaps cut short."""
+        if np.ptp(period) < len(period):
+            return period - period.min(), np.arange(period.min(), period.max() + 1)
+        seen, which = np.unique(period, return_inverse=True)
+        places = lay_out(0 * seen, seen, 5 * horizon)
+        before = np.searchsorted(places, np.arange(places[-1] + 1), "right") - 1
+        return places[which], seen[before] + np.arange(places[-1] + 1) - places[before]
+
+    column, periods = columns(period)
+    if len(present) * len(periods) > room:  # The units hardly overlap, so each starts at 0.
+        first = np.full(len(present), period.max())
+        np.minimum.at(first, unit[:n], period[:n])
+        (column, periods), common = (
+            columns(np.where(period < 0, period, period - first[unit])),
+            False,
+        )
+        if len(present) * len(periods) > room:
+            raise Refused("adjust= cannot lay out units of such unequal lengths. Leave it out.")
+    cells = _calendars(adjustment, line, periods) if common else []
+    if not common:
+        left_out["calendar"] = left_out["units"] = "the units' rows do not line up in time"
+    elif not cells:
+        left_out["calendar"] = "the rows have no time of day or day of the week"
+    if len(present) == 1:
+        left_out["units"] = "there is one unit"
+    elif any(isinstance(ztilde, Spillover) for ztilde in ztildes):
+        left_out["units"] = "one unit's flips move another's outcome"
+    elif not all(flips.independent_units for flips in treatments):
+        left_out["units"] = "the units' flips depend on each other"
+
+    before = 0 if history is None else int(column[n:].max()) + 1
+    shape = (len(present), len(periods))
+    start = np.tile(np.arange(before, shape[1]), (len(lags), shape[0], 1))
+    start[:, unit[:n], column[:n] - before] = np.maximum(column[:n] - ahead, 0)
+    if np.count_nonzero(np.bincount(start.ravel())) * shape[0] * horizon > room + 5 * start.size:
+        left_out["past"] = "the units switch at too many different times"
+    for part in adjustment.asked:
+        if part in left_out:
+            raise Refused(
+                f"adjust={part!r} cannot apply here: {left_out[part]}. Use adjust='auto', which "
+                "leaves out what cannot apply."
+            )
+    used = tuple(x for x in adjustment.asked or PARTS if x not in left_out)
+    place, seen = unit * shape[1] + column, np.zeros(shape, dtype=bool)
+    seen.ravel()[place] = True
+    layout = Layout(seen, before, start, cells if "calendar" in used else ())
+    in_experiment = unit[:n] * (shape[1] - before) + column[:n] - before
+    if adjustment.asked:
+        left_out = {}
+    elif not line.units:  # A single series needs no word about other units.
+        del left_out["units"]
+    return Arrangement(layout, place[:n], in_experiment, place[n:], lags, left_out, used)

@@ -11,18 +11,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import BoolArray, IntArray, pair_codes, runs
+from ..arrays import BoolArray, IntArray, as_positions, as_rows, pair_codes, runs
 from ..data.table import Table, as_frame
 from ..data.timeline import time_column
 from ..data.values import as_labels, distinct
 from ..errors import Refused, show
 from ..fit.cov_types import COV_TYPES, CovOptions
 from ..fit.influence import default_bandwidth
-from ..formula.build import describe_parameters
+from ..formula.build import build_problem
+from ..formula.inputs import Inputs
 from ..formula.problem import Problem
 from ..terms.model_data import ModelData
-from ..terms.slicing import cut
-from .experiment import Experiment
+from ..terms.take import take_rows
 
 
 def read_groups(table: Table, by: Any, chosen: BoolArray | None) -> dict[Any, IntArray]:
@@ -53,24 +53,25 @@ def _timeline_rows(data: ModelData) -> IntArray:
 
 
 @dataclass(frozen=True, eq=False)
-class Grouped(Experiment):
+class Grouped:
     """A formula whose groups are each fitted as a subset. The other rows still supply lags.
 
     If the groups repeat the same times, as segments of customers do, each is a table of its own.
     """
 
+    inputs: Inputs
     by: Any
     several: bool  # whether there is more than one group
 
     def chosen(self, rows: IntArray) -> IntArray:
         """Return those of the rows that lie in the subset."""
-        return rows if self.options.subset is None else rows[self.options.subset[rows]]
+        return rows if self.inputs.chosen is None else rows[self.inputs.chosen[rows]]
 
     @cached_property
     def whole(self) -> Problem | None:
         """The problem of all the groups together, unless they repeat or one of them spoils it."""
         with contextlib.suppress(Refused):
-            return self.build()
+            return build_problem(self.inputs)
         return None
 
     @cached_property
@@ -81,7 +82,7 @@ class Grouped(Experiment):
     @cached_property
     def moments(self) -> IntArray | None:
         """A code for each row's unit and time, if most rows share theirs with another."""
-        table, given = self.table, self.options
+        table, given = self.inputs.table, self.inputs.options
         if self.by is None or self.whole is not None:
             return None
         stamps, what = time_column(table, given.time, given.unit)
@@ -95,28 +96,42 @@ class Grouped(Experiment):
 
     def _subset(self, rows: IntArray) -> Problem:
         if self.by is None:
-            return self.build()
-        mask = np.zeros(len(self.table), dtype=bool)
+            return self.whole or build_problem(self.inputs)
+        mask = np.zeros(len(self.inputs.table), dtype=bool)
         mask[self.chosen(rows)] = True
-        return self.build(subset=mask)
+        return build_problem(self.inputs.with_options(subset=mask))
 
-    def problem(self, label: Any, rows: IntArray) -> tuple[Problem, IntArray | None]:
-        """Return a group's problem and, if its table is cut down, the rows that this holds."""
+    def problem(self, label: Any, rows: IntArray) -> tuple[Inputs, Problem, IntArray | None]:
+        """Return a group's inputs and problem; and the rows of its table, if that is cut down."""
         if self.moments is not None:
-            return self.build(rows, history=self._history(label)), rows
+            inputs = self.inputs.take(rows).with_options(history=self._history(label))
+            return inputs, build_problem(inputs), rows
         if self.several and self.whole is not None:
             places = np.sort(self._places[self.chosen(rows)])
-            # If a group lacks a level of a moderator, its columns must be coded anew.
-            with contextlib.suppress(Refused):
-                if places[0] >= 0 and (found := cut(self.whole.data, places)):
-                    return _with_own_controls(self.whole, *found), found[1]
-        return self._subset(rows), None
+            with contextlib.suppress(Refused):  # The subset's own refusal counts the rows.
+                if places[0] >= 0:
+                    return self._taken(self.whole, places)
+        return self.inputs, self._subset(rows), None
+
+    def _taken(self, whole: Problem, places: IntArray) -> tuple[Inputs, Problem, IntArray]:
+        """Return the same for some timeline rows of the whole, at the cost of those rows."""
+        data = take_rows(whole.data, places)
+        kept, order = np.unique(as_positions(data.timeline.order), return_inverse=True)
+        data = replace(data, timeline=replace(data.timeline, order=as_rows(order)))
+        inputs, options = self.inputs.take(kept), self.inputs.cov_kwds or {}
+        # A kernel over rows keeps the bandwidth of the whole table, as the subset's would.
+        name = CovOptions.read(inputs.cov_type, None, whole.groups).name
+        by_row = name != "design" and "maxlags" in COV_TYPES[name][1]
+        if by_row and isinstance(options, Mapping) and options.get("maxlags") is None:
+            maxlags = default_bandwidth(whole.data.timeline.longest)
+            inputs = replace(inputs, cov_kwds={**(inputs.cov_kwds or {}), "maxlags": maxlags})
+        return inputs, replace(whole, data=data, frame=inputs.table.frame), kept
 
     def _history(self, label: Any) -> pd.DataFrame | None:
         """Return the history of a group that is a table of its own."""
-        if self.options.history is None:
+        if self.inputs.options.history is None:
             return None
-        history = Table(as_frame(self.options.history, "history"), {}, ())
+        history = Table(as_frame(self.inputs.options.history, "history"), {}, ())
         if not (isinstance(self.by, str) and self.by in history):
             raise Refused("by= must name a column of the history too, to give each its own.")
         groups = read_groups(history, self.by, None)
@@ -124,48 +139,18 @@ class Grouped(Experiment):
             raise Refused(f"history= has no row of the group {show(label)}. Add some.")
         return history.frame.iloc[groups[label]]
 
-    def together(self, rows: IntArray) -> tuple[Problem, IntArray | None, IntArray]:
-        """Return one problem for some groups' rows, as `problem` does, and their timeline rows."""
+    def together(self, rows: IntArray) -> tuple[Inputs, Problem, IntArray]:
+        """Return one problem for some groups' rows, and the timeline row of each of the table's."""
         if self.moments is None:
             problem = self.whole or self._subset(rows)
-            return problem, None, _timeline_rows(problem.data)
+            return self.inputs, problem, _timeline_rows(problem.data)
         # One row stands for all that have its unit and time, and so its flip.
-        rows, place = np.sort(rows), np.full(len(self.table), -1)
+        rows, place = np.sort(rows), np.full(len(self.inputs.table), -1)
         _, first, which = np.unique(self.moments[rows], return_index=True, return_inverse=True)
         kept = np.sort(rows[first])
-        problem = self.build(kept, subset=None, absorb=None, adjust=None, history=None)
+        inputs = self.inputs.take(kept)
+        inputs = inputs.with_options(subset=None, absorb=None, adjust=None, history=None)
+        problem = build_problem(inputs)
         place[kept] = _timeline_rows(problem.data)
         place[rows] = place[rows[first]][which]
-        return problem, kept, place
-
-    def cov_kwds(self, cov_type: Any, given: Any, kept: IntArray | None) -> Any:
-        """Return the keywords that give a cut problem the covariance of the subset."""
-        kwds = self.cut(given, kept)
-        if kept is None or self.whole is None or not isinstance(kwds or {}, Mapping):
-            return kwds
-        kwds, name = kwds or {}, CovOptions.read(cov_type, None, self.whole.groups).name
-        if name != "design" and "maxlags" in COV_TYPES[name][1] and kwds.get("maxlags") is None:
-            kwds["maxlags"] = default_bandwidth(self.whole.data.timeline.longest)
-        return kwds
-
-
-def _with_own_controls(whole: Problem, data: ModelData, positions: IntArray) -> Problem:
-    """Return the problem of a cut model, less the controls that add nothing in its rows."""
-
-    def keeping(kept: Any) -> Problem:
-        data, spec, info = problem.data, problem.spec, problem.data.parameters
-        idle = {info.names[i] for i in info.controls[~kept]}
-        columns = [x for x in spec.columns if x.name not in idle]
-        info = describe_parameters(
-            info.outcome, columns, data.parts, data.blocks, data.lagged, data.timeline
-        )
-        data = replace(data, controls=data.controls[kept], parameters=info)
-        if data.adjustment is not None:
-            places = tuple(int(kept[:i].sum()) for i in data.adjustment.covariates if kept[i])
-            data = replace(data, adjustment=replace(data.adjustment, covariates=places))
-        return replace(problem, data=data, spec=replace(spec, columns=tuple(columns)))
-
-    problem = replace(whole, data=data, frame=whole.frame.iloc[positions])
-    problem = keeping(data.controls.any(axis=1))  # The others are levels that the group lacks.
-    kept = problem.data.control_basis.kept
-    return problem if kept.all() else keeping(kept)
+        return inputs, problem, place

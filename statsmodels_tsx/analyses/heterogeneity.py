@@ -10,7 +10,7 @@ from scipy import sparse, special
 
 from ..arrays import FloatArray, IntArray, as_positions, chunks, reciprocal
 from ..fit.influence import Covariance
-from ..fit.run import Procedure
+from ..fit.run import Fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,20 +24,13 @@ class Total:
     influence: FloatArray
 
 
-def influence(procedure: Procedure, gradient: FloatArray) -> tuple[IntArray, FloatArray]:
+def by_flip(fit: Fit, gradient: FloatArray) -> tuple[IntArray, FloatArray]:
     """Return a row of the table for each slot, and the slot's part in a sum of the effects."""
-    data, covariance = procedure.data, procedure.covariance
-    solution = procedure.estimator.solve(data, data.observed, [data.outcome_all_rows])
-    sums, at = covariance.empty_slots(1, solution.bread.shape[-1]), 0
-    resids, _ = covariance.residuals(data, solution.scores)
-    for scores, resid in zip(solution.scores, resids, strict=True):
-        end = at + scores.columns.shape[1]
-        covariance.place(data, data.observed, scores, resid, sums[:, at:end])
-        at = end
-    values, row = gradient @ solution.bread[0] @ sums[0], np.full(sums.shape[-1], -1)
+    data, slots = fit.data, fit.procedure.covariance.slots
+    values, row = fit.influence.of(gradient[None]).by_slot()[0, 0], np.full(slots.size, -1)
     # The fitted rows come last, since a covariance by group gives slots to them alone.
     for rows in (slice(0, len(data.timeline)), data.rows):
-        row[covariance.slots.at(rows)] = as_positions(data.timeline.order)[rows]
+        row[slots.at(rows)] = as_positions(data.timeline.order)[rows]
     return row[values != 0], values[values != 0]
 
 

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ..errors import Refused
+from ..fit.equation import Regression, solve
 from ..fit.projection import project
 from ..formula.build import build_problem
-from ..formula.inputs import Options
+from ..formula.inputs import Inputs, Options
 from ..results.model import DesignOLS, caller_scope
 
 
@@ -60,13 +61,14 @@ def select_lags(
     >>> tsx.select_lags("Y ~ lags(Z, 6)", df, p=0.5).bic
     2
     """
-    problem = build_problem(formula, data, caller_scope(eval_env), Options.of(options))
+    problem = build_problem(Inputs(formula, data, caller_scope(eval_env), Options.of(options)))
     full, arrays = DesignOLS._of(problem).fit(), problem.data
     controls, parameters, n = arrays.control_basis, arrays.parameters, arrays.n
     columns, outcome = arrays.columns(arrays.observed), controls.net(arrays.outcome)
     oldest, rows = parameters.oldest_lags, {}
     for k in np.unique(oldest).tolist():
-        _, (resid,) = project(controls, columns[:, oldest <= k]).regress(outcome)
+        mine = columns[:, oldest <= k]
+        (resid,) = solve(Regression(project(controls, mine), mine, outcome, ())).scores[0].resid
         # The floor keeps rounding error from choosing among exact fits.
         ssr = max(resid @ resid, 1e-24 * (outcome @ outcome))
         deviance, size = n * (np.log(2 * np.pi * ssr / n) + 1), controls.rank + (oldest <= k).sum()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import importlib
 import textwrap
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,23 +13,18 @@ import pandas as pd
 from scipy import special
 
 from ..arrays import BoolArray, IntArray
-from ..data.table import Table
 from ..errors import Refused, flag, fraction, warn, whole_number
 from ..fit.cov_types import CovOptions
-from ..fit.effects import Estimate
-from ..fit.regressions import LeastSquares
-from ..fit.run import solve_observed
+from ..fit.intervals import Pivot
 from ..formula.build import build_problem
-from ..formula.inputs import Options
+from ..formula.inputs import Inputs, Options
 from ..formula.parse import parse
 from ..formula.problem import Problem
 from ..plots import _axes, _literal
-from ..results.model import DesignOLS, caller_scope
-from ..results.state import ResultsState, Source, on_scale
+from ..results.model import caller_scope
+from ..results.state import Source
 from ..terms.model_data import ModelData
-from .experiment import Experiment
 from .looks import Calendar, mixture_bounds, plan_looks, relearnt, spending_bounds, tightest_at
-from .warned import collecting
 
 FEWEST_FLIPS = 20  # before the first look
 SHOWN_LOOKS = 5
@@ -167,42 +162,16 @@ def _position(time: Any) -> Any:
     return time.tz_localize(None).to_datetime64() if isinstance(time, pd.Timestamp) else time
 
 
-@dataclass(frozen=True, eq=False)
-class _Looking(Experiment):
-    """An experiment, and how its total is estimated."""
-
-    cov_type: Any
-    cov_kwds: Any
-    term: Any
-    scale: dict[str, Any]  # the keywords that choose it
-
-    def _before(self, seen: BoolArray) -> tuple[Problem, IntArray | None]:
-        """Return the problem of the rows seen so far, and the rows that its table holds."""
-        design = self.options.shared_design()
-        if design is None or not design._needs_every_flip:
-            return self.build(rows := np.flatnonzero(seen)), rows
-        # A stratum's size is read from the table, so the later rows stay, without their outcomes.
-        frame, parsed = self.table.frame, parse(self.formula)
-        names = {x.name for x in parsed.factors[parsed.outcome].uses} & set(frame.columns)
-        blank = frame.assign(**{name: frame[name].where(seen) for name in names})
-        subset = seen if self.options.subset is None else seen & self.options.subset
-        options = replace(self.options, subset=subset)
-        return build_problem(self.formula, blank, self._scope(None), options), None
-
-    def total(self, seen: BoolArray, checked: bool) -> Estimate:
-        """Return the total effect from these rows alone; if `checked`, with a fit's warnings."""
-        problem, rows = self._before(seen)
-        cov_kwds = self.cut(self.cov_kwds, rows)
-        if checked:
-            state = DesignOLS._of(problem).fit(self.cov_type, cov_kwds)._state
-        else:
-            data, options = problem.data, CovOptions.read(self.cov_type, cov_kwds, problem.groups)
-            source = Source(problem, LeastSquares(), options)
-            fit = source.procedure.fit(solve_observed(data, source.estimator), problem.frame.index)
-            state = ResultsState(source.estimator.parameters(data), fit, (), source)
-        scale = on_scale(state, **self.cut(self.scale, rows))
-        curve = scale.parameters.curve(self.term)
-        return scale.estimate(scale.total(curve), curve, "")
+def _so_far(inputs: Inputs, seen: BoolArray) -> Inputs:
+    """Return the inputs of a look at these rows."""
+    design = inputs.options.shared_design()
+    if design is None or not design._needs_every_flip:
+        return inputs.take(np.flatnonzero(seen))
+    # A stratum's size is read from the table, so the later rows stay, without their outcomes.
+    frame, parsed = inputs.table.frame, parse(inputs.formula)
+    names = {x.name for x in parsed.factors[parsed.outcome].uses} & set(frame.columns)
+    subset = seen if inputs.chosen is None else seen & inputs.chosen
+    return inputs.with_columns({x: frame[x].where(seen) for x in names}).with_options(subset=subset)
 
 
 def monitor(
@@ -266,12 +235,10 @@ def monitor(
     scope, given, alpha = caller_scope(eval_env), Options.of(options), fraction(alpha, "alpha")
     if end is not None and tightest is not None:
         raise Refused("tightest= is for an experiment without an end=. Pass only one of them.")
-    table = Table(data, scope, parse(formula).variables)
-    whole = build_problem(formula, data, scope, given)
-    if given.subset is not None:
-        given = replace(given, subset=table.mask(given.subset))
-    scale = {"relative": flag(relative, "relative"), "per": per, "received": received}
-    _check(whole, cov_type, cov_kwds, term, scale)
+    relative = flag(relative, "relative")
+    inputs = Inputs(formula, data, scope, given, cov_type, cov_kwds, relative, per, received)
+    whole, table = build_problem(inputs), inputs.table
+    _check(whole, inputs, term)
     line, name = whole.data.timeline, whole.data.parameters.curve(term).treatment
     randomized, calendar = (
         _randomized(whole.data, name),
@@ -290,12 +257,11 @@ def monitor(
     counted = flips if given.adjust is None else np.searchsorted(np.unique(periods), looks)
     taken = (counted >= FEWEST_FLIPS) | (looks == last)
     looks, information, flips = looks[taken], information[taken], flips[taken]
-    experiment = _Looking(formula, table, scope, given, cov_type, cov_kwds, term, scale)
-    totals, notes = _fit_looks(experiment, whole.data, looks)
+    totals, notes = _fit_looks(inputs, term, whole.data, looks)
     if last is not None and given.absorb is None and given.adjust is None:
         notes += _straddled(whole.data, name, looks)
     ends, valid = np.full((len(looks), 3), np.nan), [i for i, x in totals.items() if x.std_err >= 0]
-    ends[list(totals), 0] = [x.effect for x in totals.values()]
+    ends[list(totals), 0] = [x.shown(x.value) for x in totals.values()]
     if last is None:
         # The first look's pace tells how much is to come, and no later data changes it.
         planned = information[:1] * span / (looks[:1] - start)
@@ -318,17 +284,13 @@ def monitor(
     return Progress(found, outcome, relative, alpha, tuple(notes), unused, *times)
 
 
-def _check(whole: Problem, cov_type: Any, cov_kwds: Any, term: Any, scale: dict[str, Any]) -> None:
+def _check(whole: Problem, inputs: Inputs, term: Any) -> None:
     """Refuse the mistakes that no amount of data would mend."""
-    maxlags = CovOptions.read(cov_type, cov_kwds, whole.groups).keywords.get("maxlags")
-    if maxlags is not None:
-        whole_number(maxlags, "maxlags")
+    options = CovOptions.read(inputs.cov_type, inputs.cov_kwds, whole.groups)
+    if options.keywords.get("maxlags") is not None:
+        whole_number(options.keywords["maxlags"], "maxlags")
     whole.data.parameters.curve(term).total()
-    if scale["per"] is not None:
-        whole.other_outcome(scale["per"], "per")
-        whole.earlier_divisor(scale["per"])
-    if scale["received"] is not None:
-        whole.treatment_given(scale["received"])
+    whole.with_columns(inputs.per, inputs.received)
 
 
 def _randomized(data: ModelData, name: str) -> BoolArray:
@@ -369,25 +331,29 @@ def _straddled(data: ModelData, name: str, looks: IntArray) -> list[str]:
 
 
 def _fit_looks(
-    experiment: _Looking, data: ModelData, looks: IntArray
-) -> tuple[dict[int, Estimate], list[str]]:
+    inputs: Inputs, term: Any, data: ModelData, looks: IntArray
+) -> tuple[dict[int, Pivot], list[str]]:
     """Return the total at each look that has one, and the warnings or the refusal of the latest."""
-    line, totals = data.timeline, {}
+    line, totals, notes = data.timeline, {}, list[str]()
     period = np.full(data.sample.supplied, np.iinfo(np.int64).max)
     period[line.order] = line.period
-    notes: list[str] = []
     for i, look in enumerate(looks):
-        with collecting(notes := []):
-            try:
-                totals[i] = experiment.total(period < look, look == looks[-1])
-            except Refused as error:
-                notes.append(f"The latest look has no estimate. {error}")
+        seen, notes = _so_far(inputs, period < look), []
+        try:
+            source = Source.of(build_problem(seen), seen.cov_type, seen.cov_kwds)
+            state = source.conclude(checked=look == looks[-1])
+            notes += state.warnings
+            effects = state.effects(seen.relative, seen.per, seen.received)
+            notes += effects.warnings
+            totals[i] = effects.pivot(effects.total(effects.parameters.curve(term)))
+        except Refused as error:
+            notes.append(f"The latest look has no estimate. {error}")
     return totals, notes
 
 
-def _interval(total: Estimate, bound: float) -> tuple[float, float]:
+def _interval(total: Pivot, bound: float) -> tuple[float, float]:
     """Return the interval whose critical value has the tail probability of the normal `bound`."""
     tails = 2 * special.ndtr(-bound)
     if tails < 1e-100:  # Quantiles of t so far out are unreliable, and too large to matter.
-        return -1.0 if total._relative else -np.inf, np.inf
-    return total.conf_int(tails)
+        return -1.0 if total.relative else -np.inf, np.inf
+    return total.interval(tails)

@@ -15,16 +15,14 @@ from ..arrays import FloatArray, IntArray
 from ..data.table import Table, as_frame
 from ..data.timeline import Timeline
 from ..errors import Refused, flag, fraction, one_of, show, warn
-from ..fit.cov_types import CovOptions
-from ..fit.effects import Scale, Solved
-from ..fit.regressions import LeastSquares
+from ..fit.effects import Effects
 from ..formula.evaluate import Evaluator
-from ..formula.inputs import Options
+from ..formula.inputs import Inputs, Options
 from ..formula.parse import parse, split_sides
-from ..results.model import DesignOLS, caller_scope
+from ..results.model import caller_scope
+from ..results.state import Source
 from .groups import Grouped, read_groups
-from .heterogeneity import Total, heterogeneity_pvalue, influence
-from .warned import collecting
+from .heterogeneity import Total, by_flip, heterogeneity_pvalue
 
 NUMBERS = "effect std_err ci_lower ci_upper pvalue pvalue_adjusted joint_pvalue baseline".split()
 
@@ -58,15 +56,12 @@ def _outcomes(outcomes: Any, left: str) -> dict[str, tuple[str, Any]]:
     return found
 
 
-def _joint_pvalue(scale: Scale, term: Any) -> float:
+def _joint_pvalue(effects: Effects, term: Any) -> float:
     """Test for no effect at any lag."""
-    mine, reference = scale.parameters.select(None, term), scale.reference
+    mine, reference = effects.parameters.select(None, term), effects.reference
     try:
-        return float(
-            reference.wald_test(
-                scale.params[mine], scale.cov[np.ix_(mine, mine)], reference.use_t
-            ).pvalue
-        )
+        cov = effects.cov[np.ix_(mine, mine)]
+        return float(reference.wald_test(effects.params[mine], cov, reference.use_t).pvalue)
     except Refused:
         return np.nan
 
@@ -96,42 +91,35 @@ class _Scoring:
     """How the cells of one outcome are fitted."""
 
     grouped: Grouped
-    cov_type: Any
-    cov_kwds: Any
     term: Any
-    scale: dict[str, Any]  # the keywords that choose it
     alpha: float
 
     def cell(self, label: Any, rows: IntArray) -> _Cell:
         """Return a group's cell, with its warnings or its refusal as notes."""
         cell = _Cell(rows)
-        with collecting(cell.notes):
-            try:
-                self._fill(label, cell)
-            except Refused as error:
-                cell = _Cell(rows, notes=cell.notes, error=error)
-                cell.notes.append(f"Not estimated. {error}")
+        try:
+            self._fill(label, cell)
+        except Refused as error:
+            return _Cell(rows, notes=[*cell.notes, f"Not estimated. {error}"], error=error)
         return cell
 
     def _fill(self, label: Any, cell: _Cell) -> None:
-        problem, kept = self.grouped.problem(label, cell.rows)
-        cov_kwds = self.grouped.cov_kwds(self.cov_type, self.cov_kwds, kept)
-        res = DesignOLS._of(problem).fit(self.cov_type, cov_kwds)
-        scale = res._scale(**self.grouped.cut(self.scale, kept))
-        total = scale.total(scale.parameters.curve(self.term))
-        cell.numbers = {key: x[0] for key, x in scale.table([total], self.alpha).items()}
-        cell.numbers |= {
-            "joint_pvalue": _joint_pvalue(scale, self.term),
-            "baseline": total.baseline,
-        }
+        inputs, problem, kept = self.grouped.problem(label, cell.rows)
+        source = Source.of(problem, inputs.cov_type, inputs.cov_kwds)
+        state = source.conclude()
+        cell.notes += state.warnings
+        effects = state.effects(inputs.relative, inputs.per, inputs.received)
+        cell.notes += effects.warnings
+        total = effects.total(effects.parameters.curve(self.term))
+        pivot, joint = effects.pivot(total), _joint_pvalue(effects, self.term)
+        cell.numbers = {key: float(x) for key, x in pivot.table(self.alpha).items()}
+        cell.numbers |= {"joint_pvalue": joint, "baseline": total.baseline}
         cell.used = problem.data.n
         # In an outcome without noise, the totals would differ by their rounding errors.
-        if self.grouped.several and cell.numbers["std_err"] > 1e-12 * abs(cell.numbers["effect"]):
-            procedure = scale.procedure if isinstance(scale, Solved) else res._procedure
-            rows, values = influence(procedure, total.gradient)
-            error = np.sqrt(total.gradient @ scale.cov @ total.gradient)
+        if self.grouped.several and pivot.std_err > 1e-12 * abs(pivot.value):
+            rows, values = by_flip(effects.fit or source.fit, total.gradient)
             rows = rows if kept is None else kept[rows]
-            cell.total = Total(total.value, error, scale.reference.df, rows, values)
+            cell.total = Total(pivot.value, pivot.std_err, effects.reference.df, rows, values)
 
     def compare(self, cells: list[_Cell]) -> float:
         """Test that the groups which have an interval have the same total.
@@ -139,36 +127,29 @@ class _Scoring:
         The fit of all of them together may also show a fault that no single group shows.
         """
         compared, pvalue = [x for x in cells if x.total is not None], np.nan
-        doubts: list[str] = []
-        if len(compared) > 1:
-            # Groups that form no experiment together have no known dependence.
-            with collecting(doubts), contextlib.suppress(Refused):
-                whole, kept, place = self.grouped.together(
-                    np.concatenate([x.rows for x in compared])
-                )
-                cov_kwds = self.grouped.cut(self.cov_kwds, kept)
-                options = CovOptions.read(self.cov_type, cov_kwds, whole.groups)
-                covariance = LeastSquares().covariance(whole.data, options)
-                pvalue = heterogeneity_pvalue(
-                    [x.total for x in cells if x.total], covariance, place
-                )
-                if kept is None:
-                    DesignOLS._of(whole).fit(self.cov_type, cov_kwds)
-        for cell in compared:
-            cell.notes += [f"In all groups together: {x}" for x in doubts if x not in cell.notes]
+        if len(compared) < 2:
+            return pvalue
+        # Groups that form no experiment together have no known dependence.
+        with contextlib.suppress(Refused):
+            inputs, whole, place = self.grouped.together(np.concatenate([x.rows for x in compared]))
+            source, totals = (
+                Source.of(whole, inputs.cov_type, inputs.cov_kwds),
+                [x.total for x in cells if x.total],
+            )
+            pvalue = heterogeneity_pvalue(totals, source.procedure.covariance, place)
+            doubts = source.conclude().warnings if self.grouped.moments is None else ()
+            for cell in compared:
+                cell.notes += [
+                    f"In all groups together: {x}" for x in doubts if x not in cell.notes
+                ]
         return pvalue
 
 
-def _adjust(pvalues: FloatArray, correction: str | None) -> FloatArray:
-    """Correct for the number of p-values that exist."""
-    adjusted, order = pvalues.copy(), np.argsort(pvalues)[: np.isfinite(pvalues).sum()]
-    if correction is None or not len(order):
-        return adjusted
-    if multitest_alias[correction] == "h":  # statsmodels' Holm stops to collect all garbage.
-        steps = pvalues[order] * np.arange(len(order), 0, -1)
-        adjusted[order] = np.minimum(np.maximum.accumulate(steps), 1)
-    else:
-        adjusted[order] = multipletests(pvalues[order], method=correction)[1]
+def _adjust(pvalues: FloatArray, correction: str | None, alpha: float) -> FloatArray:
+    """Correct for the number of p-values that exist. The two-stage methods depend on `alpha`."""
+    adjusted, known = pvalues.copy(), np.isfinite(pvalues)
+    if correction is not None and known.any():
+        adjusted[known] = multipletests(pvalues[known], alpha, correction)[1]
     return adjusted
 
 
@@ -248,15 +229,17 @@ def scorecard(
             _check_outcome(table, scope, text, per)
         except Refused as error:
             raise Refused(f"The outcome {show(name)} cannot be scored. {error}") from error
-        grouped = Grouped(text, table, scope, given, by, len(groups) > 1)
-        scale = {"relative": relative, "per": per, "received": received}
-        scoring = _Scoring(grouped, cov_type, cov_kwds, term, scale, alpha)
+        inputs = Inputs(
+            text, table.frame, scope, given, cov_type, cov_kwds, relative, per, received
+        )
+        grouped = Grouped(inputs, by, len(groups) > 1)
+        scoring = _Scoring(grouped, term, alpha)
         mine = {(name, label): scoring.cell(label, rows) for label, rows in groups.items()}
         cells |= mine
         differ += [scoring.compare(list(mine.values()))] * len(mine)
     _report(cells, by is not None)
     card = pd.DataFrame([x.numbers for x in cells.values()], columns=NUMBERS)
-    card["pvalue_adjusted"] = _adjust(card["pvalue"].to_numpy(), correction)
+    card["pvalue_adjusted"] = _adjust(card["pvalue"].to_numpy(), correction, alpha)
     card["rows_used"] = [x.used for x in cells.values()]
     card["rows_dropped"] = [len(grouped.chosen(x.rows)) - x.used for x in cells.values()]
     if by is None:

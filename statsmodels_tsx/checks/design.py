@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 
+from ..adjust.estimator import main_estimator
 from ..arrays import FloatArray
 from ..errors import Refused
-from ..fit.regressions import LeastSquares
 from ..terms.model_data import ModelData
 from .draws import draw_findings
 from .findings import THRESHOLD, Check, Finding, Flips, Stage, arms_to_test
@@ -37,7 +37,7 @@ def design_checks(data: ModelData, resid: FloatArray | None = None) -> list[Chec
 
 def _least_squares_resid(data: ModelData) -> FloatArray | None:
     try:
-        solution = LeastSquares().solve(data, data.observed, [data.outcome_all_rows])
+        solution = main_estimator(data).solve(data, data.observed, data.outcome_all_rows)
     except Refused:  # The weighting estimators need fewer rows than a regression.
         return None
     return solution.scores[0].resid[0] if solution.usable[0] else None

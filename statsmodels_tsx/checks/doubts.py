@@ -7,14 +7,15 @@ from functools import partial
 
 import numpy as np
 
+from ..adjust.layout import arrange
 from ..arrays import FloatArray, as_positions, pair_codes, reciprocal, row_sum, take
 from ..data.values import plain
 from ..designs.arms import OFF
 from ..designs.base import Assignment
 from ..errors import as_code, show
 from ..fit.intervals import standard_errors, studentize
-from ..fit.regressions import Estimator, LeastSquares
-from ..fit.run import Fit, Procedure
+from ..fit.regressions import Estimator
+from ..fit.run import Estimates, Fit, Procedure
 from ..formula.parse import parse
 from ..formula.problem import Problem
 from ..inference.randomization import SKEWED
@@ -29,12 +30,11 @@ FEWEST_ROWS = 5  # for a mean whose error can be judged
 FEW_FLIPS = 20
 
 
-def find_warnings(
-    problem: Problem, procedure: Procedure, resid: FloatArray | None
-) -> tuple[str, ...]:
+def find_warnings(problem: Problem, fit: Fit) -> tuple[str, ...]:
     """Return the doubts that are raised at fit time."""
-    data, estimator = problem.data, procedure.estimator
-    checks = design_checks(data, resid if type(estimator) is LeastSquares else None)
+    data, procedure, resid = problem.data, fit.procedure, fit.resid
+    estimator = procedure.estimator
+    checks = design_checks(data, resid if estimator.is_main else None)
     order, levels = list(misread_order(problem)), list(short_runs(problem, estimator))
     if order or levels:  # Either can put an effect at the wrong time, and is then the cause.
         checks = [check for check in checks if check.stage is not Stage.TIMING]
@@ -75,7 +75,7 @@ def _unseen_total(data: ModelData) -> Iterator[str]:
 
 
 def _unbacked(procedure: Procedure) -> Iterator[str]:
-    data, covariance, name = procedure.data, procedure.covariance, procedure.cov_type
+    data, covariance, name = procedure.data, procedure.covariance, procedure.options.name
     if not covariance.backed:
         yield (
             f"The design does not back cov_type={name!r}, whose intervals may be too narrow. "
@@ -183,7 +183,7 @@ def short_runs(problem: Problem, estimator: Estimator) -> Iterator[str]:
     data = problem.data
     if (
         data.adjustment is not None
-        and 4 * (units := len(data.arrangement.layout.present)) ** 2 > data.n > 4
+        and 4 * (units := len(arrange(data).layout.present)) ** 2 > data.n > 4
     ):
         yield (
             f"adjust= gives each of {units:,} units of about {data.n / units:.0f} rows its own "
@@ -243,7 +243,7 @@ def uneven_cells(data: ModelData) -> Iterator[str]:
         )
 
 
-def find_notes(procedure: Procedure, parameters: ParameterInfo, fit: Fit) -> Iterator[str]:
+def find_notes(procedure: Procedure, parameters: ParameterInfo, fit: Estimates) -> Iterator[str]:
     """Yield the remarks that the summary adds to the warnings."""
     data = procedure.data
     yield from _short(data)
@@ -294,7 +294,7 @@ def _short(data: ModelData) -> Iterator[str]:
     yield f"{text} {advice[0].upper()}{advice[1:]}." if advice else text
 
 
-def _cut_off(parameters: ParameterInfo, fit: Fit) -> Iterator[str]:
+def _cut_off(parameters: ParameterInfo, fit: Estimates) -> Iterator[str]:
     places = parameters.effects
     for curve in parameters.curves:
         step = curve.steps[-1]

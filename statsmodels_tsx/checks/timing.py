@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
+from ..adjust.estimator import main_estimator
 from ..arrays import (
     FloatArray,
     IntArray,
@@ -27,7 +28,6 @@ from ..arrays import (
     take,
 )
 from ..data.calendar import DAY, Clock
-from ..fit.regressions import LeastSquares
 from ..terms.model_data import ModelData
 from .findings import Finding, Flips, weighted_sum
 
@@ -259,7 +259,7 @@ class Timing:
         """
         data = self.data
         yield self.resid + data.outcome - data.control_basis.net(data.outcome)
-        effects = LeastSquares().solve(data, data.observed, [data.outcome_all_rows]).params[0]
+        effects = main_estimator(data).solve(data, data.observed, data.outcome_all_rows).params[0]
         yield data.outcome - effects @ data.columns(data.observed)[0]
 
     def _shift(self, peak: _Peak, values: FloatArray, forward: bool) -> int:

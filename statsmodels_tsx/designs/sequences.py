@@ -38,23 +38,24 @@ def presumed_control(paths: Any) -> Any:
 
 def _read_control(control: Any, paths: Any) -> Any:
     """Return the label of the paths that `control` names; None if that can be presumed."""
-    labels = _labels(paths)
-    if control is not None:
-        found = arm_of(control, tuple(labels), True) if np.ndim(control) == 0 else -1
-        if found < 0:
-            raise Refused(
-                f"control={show(control)} is not among the arms of the paths. Name one of "
-                f"{show_all(labels)}."
-            )
-        return labels[found]
-    presumed = presumed_control(paths)
+    labels, presumed = _labels(paths), presumed_control(paths)
     least = min(labels, key=lambda x: (0, x) if is_number(x) else (1, str(x)))
-    if presumed != least and not _names_a_control(presumed):
+    clear = presumed == least or _names_a_control(presumed)
+    if control is None:
+        if not clear:
+            raise Refused(
+                f"The paths do not say which arm is the control: {show(presumed)} is listed first, "
+                f"but {show(least)} comes first in sorted order. Name it, as in "
+                f"control={show(least)}."
+            )
+        return None
+    found = arm_of(control, tuple(labels), True) if np.ndim(control) == 0 else -1
+    if found < 0:
         raise Refused(
-            f"The paths do not say which arm is the control: {show(presumed)} is listed first, but "
-            f"{show(least)} comes first in sorted order. Name it, as in control={show(least)}."
+            f"control={show(control)} is not among the arms of the paths. Name one of "
+            f"{show_all(labels)}."
         )
-    return None
+    return None if clear and labels[found] == presumed else labels[found]
 
 
 class Sequences(Design):

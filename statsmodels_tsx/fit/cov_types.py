@@ -13,11 +13,10 @@ from statsmodels.stats.sandwich_covariance import kernel_dict
 
 from ..arrays import BoolArray, FloatArray, IntArray, as_positions
 from ..errors import Refused, one_of, show, show_all, whole_number
-from ..terms.columns import Paths
 from ..terms.model_data import ModelData
 from .design_covariance import design_covariance
 from .equation import Scores, Solution
-from .influence import Covariance, Residuals, Slots, default_bandwidth, over_leverage
+from .influence import Covariance, Influence, Residuals, Slots, default_bandwidth, over_leverage
 from .projection import leave_groups_out, rests_on_one_group
 
 Keywords = Mapping[str, Any]
@@ -158,12 +157,10 @@ class Delegated(Covariance):
                 "the default."
             ) from error
 
-    def estimate(
-        self, data: ModelData, paths: Paths, solution: Solution
-    ) -> tuple[FloatArray, BoolArray]:
+    def estimate(self, solution: Solution, influence: Influence) -> FloatArray:
         fitted = self._fit(solution, self.df)
-        influence = solution.bread[0] @ (fitted.model.exog.T @ fitted.model.exog)
-        return (influence @ fitted.cov_params() @ influence.T)[None], np.ones(1, dtype=bool)
+        change = solution.bread[0] @ (fitted.model.exog.T @ fitted.model.exog)
+        return (change @ fitted.cov_params() @ change.T)[None]
 
     def degrees_of_freedom(self, data: ModelData, solution: Solution) -> FloatArray:
         return np.array([getattr(self._fit(solution, self.df), "df_resid_inference", self.df)])
@@ -238,8 +235,10 @@ class CovOptions:
                 keywords[key] = codes(value, key)
         return cls(name, keywords)
 
-    def restrict(self, keep: BoolArray) -> CovOptions:
+    def take(self, keep: BoolArray) -> CovOptions:
         """Return the options for some of the fitted rows."""
+        if keep.all():
+            return self
         keywords = dict(self.keywords)
         for key in (key for key in ("groups", "time") if keywords.get(key) is not None):
             keywords[key] = keywords[key][keep]

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from ..arrays import BoolArray, FloatArray, Rows, as_positions, chunks, reciprocal, sum_by, take
+from ..arrays import FloatArray, Rows, as_positions, chunks, reciprocal, sum_by, take
 from ..terms.columns import Paths, RescaledBlock, normalized_values
 from ..terms.instruments import CorrelatedLags, CovaryingLags
 from ..terms.model_data import ModelData
@@ -25,21 +25,16 @@ class DesignCovariance(Covariance):
 
     credits_flips = True
 
-    def estimate(
-        self, data: ModelData, paths: Paths, solution: Solution
-    ) -> tuple[FloatArray, BoolArray]:
-        cov, exists = super().estimate(data, paths, solution)
-        return cov, exists & (self.df > 0)
-
     def too_few_flips(self, data: ModelData) -> bool:
         return self.df <= 0 or not any(x.moderated or len(x.product) > 1 for x in data.parts)
 
     def residuals(self, data: ModelData, scores: tuple[Scores, ...]) -> Residuals:
         # The effects' scores use the raw columns, which the controls have not shrunk, so only the
         # effects' own leverage is made up for.
-        return over_leverage(
+        resids, exists = over_leverage(
             scores, True, lambda x, inflation, room: inflation * room if x.effects else inflation
         )
+        return resids, exists & (self.df > 0)
 
     def place(
         self, data: ModelData, paths: Paths, scores: Scores, resid: FloatArray, out: FloatArray

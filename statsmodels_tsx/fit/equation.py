@@ -1,14 +1,24 @@
-"""What an estimator hands to the covariance: estimates, bread and scores, for a batch of paths."""
+"""The one estimating equation, its solver, and the solution that a covariance starts from.
+
+Every regression, scale and adjustment solves sum_t D[t] H[t](b) = 0, net of the controls. The
+instruments D are functions of the flips with mean 0, and H(b) is what is left of the outcome once
+the effects b are taken out. The first axis of every array is a batch of paths.
+"""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
 from ..arrays import BoolArray, FloatArray, Rows
-from .projection import Projection, invert
+from .projection import Projection, invert, transposed
+
+TOLERANCE = 1e-10  # of a Newton step, as `Equation.step_size` measures it
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,94 +60,101 @@ class Solution:
     usable: BoolArray  # the paths on which the equations have one solution
 
 
-def stack(solutions: Sequence[Solution]) -> Solution:
-    """Return separate solutions as one, their parameters side by side, for a joint covariance."""
-    if len(solutions) == 1:
-        return solutions[0]
-    ends = np.cumsum([(0, 0)] + [x.bread.shape[1:] for x in solutions], axis=0)
-    bread = np.zeros((len(solutions[0].params), *ends[-1]))
-    for solution, (top, left), (bottom, right) in zip(solutions, ends, ends[1:], strict=False):
-        bread[:, top:bottom, left:right] = solution.bread
-    return Solution(
-        np.hstack([x.params for x in solutions]),
-        bread,
-        tuple(scores for x in solutions for scores in x.scores),
-        np.logical_and.reduce([x.usable for x in solutions]),
-    )
-
-
-MOST_STEPS = 40
-TOLERANCE = 1e-10  # in a typical row's log ratio
-
-
-def less_ratio(values: FloatArray, n: FloatArray | None) -> FloatArray:
-    """Return the values less the multiple of the divisor that has the same sum."""
-    return values if n is None else values - n * (values.sum(axis=-1, keepdims=True) / n.sum())
-
-
 @dataclass(frozen=True, eq=False)
-class Equation:
-    """H as a function of the effects, in the fitted rows."""
+class Equation(ABC):
+    """D'H(b) = 0 in the fitted rows."""
 
+    projection: Projection  # holds D net of the controls, and gives the leverages
+    instruments: FloatArray  # D itself: batch by equations by rows
     outcome: FloatArray
-    centred: FloatArray  # X: batch by effects by rows
-    relative: bool = False
-    divisor: FloatArray | None = None
-    history: FloatArray | None = None  # H in the rows from before the experiment
+    effects: Sequence[int]  # the effect columns that it estimates
 
-    def _share_left(self, params: FloatArray) -> FloatArray:
-        return np.exp(-np.clip(params[:, None] @ self.centred, -200, 200))[:, 0]
+    most_steps: ClassVar[int] = 40
 
+    @abstractmethod
     def left(self, params: FloatArray) -> FloatArray:
         """Return H."""
-        if self.relative:
-            return less_ratio(self.outcome * self._share_left(params), self.divisor)
-        effect = (params[:, None] @ self.centred)[:, 0]
-        return less_ratio(
-            self.outcome - (effect if self.divisor is None else effect * self.divisor), self.divisor
-        )
+
+    @abstractmethod
+    def slopes(self, params: FloatArray) -> FloatArray:
+        """Return minus the derivative of H in each parameter."""
+
+    @abstractmethod
+    def solution(self, params: FloatArray, bread: FloatArray, solved: BoolArray) -> Solution:
+        """Return the estimates and their scores, given the root."""
+
+    def start(self) -> FloatArray:
+        """Return the first guess."""
+        return np.zeros(self.projection.columns.shape[:2])
+
+    def linearize(self, params: FloatArray) -> tuple[FloatArray, FloatArray, BoolArray]:
+        """Return D'H, the bread (the inverse of D' times the slopes), and where that exists."""
+        net = self.projection.instruments
+        bread, exists = invert(net @ transposed(self.slopes(params)))
+        return net @ self.left(params)[..., None], bread, exists
+
+    def step_size(self, step: FloatArray) -> FloatArray | None:
+        """Return each path's step as a multiple of the longest safe one; None if H is linear."""
+        return None
+
+
+def find_root(equation: Equation) -> tuple[FloatArray, FloatArray, BoolArray]:
+    """Return the effects, the bread and the paths that have a solution, by Newton's method."""
+    params = equation.start()
+    for _ in range(equation.most_steps):
+        moments, bread, exists = equation.linearize(params)
+        step = (bread @ moments)[..., 0] * exists[:, None]
+        size = equation.step_size(step)
+        if size is None:
+            return params + step, bread, exists
+        if size.max() < TOLERANCE:
+            break
+        params = params + step / np.maximum(size, 1)[:, None]
+    solved = exists & (size < TOLERANCE)
+    return params * solved[:, None], bread * solved[:, None, None], solved
+
+
+def solve(equation: Equation) -> Solution:
+    """Return the estimates and their scores. A path that has no solution is not usable."""
+    return equation.solution(*find_root(equation))
+
+
+class Regression(Equation):
+    """H = Y - X b. It never copies the columns, which may fill the memory."""
+
+    @cached_property
+    def _net_outcome(self) -> FloatArray:
+        return self.projection.controls.net(self.outcome)
+
+    def left(self, params: FloatArray) -> FloatArray:
+        if not params.any():
+            return self._net_outcome
+        fitted = self.projection.fitted(params)
+        return np.subtract(self._net_outcome, fitted, out=fitted)
 
     def slopes(self, params: FloatArray) -> FloatArray:
-        """Return minus the derivative of H in each effect."""
-        if self.relative:
-            return less_ratio(
-                self.centred * (self.outcome * self._share_left(params))[:, None], self.divisor
-            )
-        return (
-            self.centred
-            if self.divisor is None
-            else less_ratio(self.centred * self.divisor, self.divisor)
-        )
+        return self.projection.regressors
 
-    def sizes(self) -> FloatArray | None:
-        """Return how much each row weighs in the solution, or None if all weigh alike."""
-        n = None if self.divisor is None else np.abs(self.divisor)
-        if not self.relative:
-            return n
-        # Leaving out a share h of a sum moves its log by about h / (1 - h / 2), and a ratio by
-        # h / (1 - h). So half of the weight follows the outcome, and half the divisor or a count.
-        size: FloatArray = np.abs(self.outcome)
-        size += size.mean(axis=-1, keepdims=True) * (1 if n is None else n / n.mean())
-        return size
+    def linearize(self, params: FloatArray) -> tuple[FloatArray, FloatArray, BoolArray]:
+        projection = self.projection
+        return projection.moments(self.left(params)), projection.bread, projection.solvable
 
-    def solve(
-        self, moments: Callable[[FloatArray], tuple[FloatArray, FloatArray]], params: FloatArray
-    ) -> tuple[FloatArray, FloatArray, BoolArray]:
-        """Return the effects, the bread and the paths that have a solution, by Newton's method.
+    def solution(self, params: FloatArray, bread: FloatArray, solved: BoolArray) -> Solution:
+        resid = np.broadcast_to(self.left(params), (len(params), self.outcome.shape[-1]))
+        scores = Scores(self.instruments, resid, self.effects, self.projection)
+        return Solution(params, bread, (scores,), solved)
 
-        `moments` gives D'H and D' times the slopes, at any effects. A linear H takes one step.
-        """
-        for _ in range(MOST_STEPS):
-            values, jacobian = moments(params)
-            bread, exists = invert(jacobian)
-            step = (bread @ values[..., None])[..., 0] * exists[:, None]
-            if not self.relative:
-                return params + step, bread, exists
-            # A step is sized by how it moves the rows. With a moderator far from 0, such as a date,
-            # the coefficients take large steps that nearly cancel.
-            size = 2 * np.sqrt(np.square(step[:, None] @ self.centred).mean(axis=-1))
-            if size.max() < TOLERANCE:
-                break
-            params = params + step / np.maximum(size, 1)
-        solved = exists & (size[:, 0] < TOLERANCE)
-        return params * solved[:, None], bread * solved[:, None, None], solved
+
+def solve_together(equations: Sequence[Equation]) -> Solution:
+    """Return as one solution those of equations that each estimate some of the effect columns."""
+    solutions = [solve(equation) for equation in equations]
+    if len(solutions) == 1:
+        return solutions[0]
+    params = np.empty((len(solutions[0].params), sum(len(x.effects) for x in equations)))
+    ends = np.cumsum([0] + [x.bread.shape[-1] for x in solutions])
+    bread = np.zeros((*params.shape, ends[-1]))
+    for equation, solution, first, end in zip(equations, solutions, ends, ends[1:], strict=False):
+        params[:, equation.effects] = solution.params
+        bread[:, equation.effects, first:end] = solution.bread
+    scores = tuple(scores for x in solutions for scores in x.scores)
+    return Solution(params, bread, scores, np.logical_and.reduce([x.usable for x in solutions]))

@@ -5,9 +5,10 @@ The kinds of covariance differ only in those three steps. See "Covariance" in do
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -45,19 +46,23 @@ def bartlett_mass(bandwidth: int) -> float:
 
 
 def bartlett_sum(scores: FloatArray, bandwidth: int) -> FloatArray:
-    """Return the sum of (1 - |s - s'| / (L + 1))+ S_s S_s', overwriting the scores.
+    """Return the sum of (1 - |s - s'| / (L + 1))+ S_s S_s' over all pairs of slots.
 
-    The last L places must hold 0. Two places share L + 1 - |s - s'| of the moving sums
-    of length L + 1, so the Gram matrix of those sums is the kernel sum, whatever L.
+    Two slots share L + 1 - |s - s'| of the moving sums of length L + 1, so the Gram matrix of those
+    sums is the kernel sum, whatever L. They are made in pieces that stay in the cache.
     """
-    if bandwidth:
-        line = scores.reshape(-1)  # The zeros that end a row keep it apart from the next.
-        step = max(CACHE_SIZE // 2, 4 * bandwidth)
-        for start in reversed(range(bandwidth, len(line), step)):
-            piece = line[start - bandwidth : start + step]
-            line[start : start + step] = _moving_sums(piece, bandwidth + 1)
-        line[:bandwidth] = line[:bandwidth].cumsum()
-    return np.asarray(scores @ transposed(scores) / (bandwidth + 1))
+    if not bandwidth:
+        return np.asarray(scores @ transposed(scores))
+    *shape, q, n = scores.shape
+    total, step = np.zeros((*shape, q, q)), max(CACHE_SIZE // q, 4 * bandwidth, 512)
+    for start in range(0, n + bandwidth, step):
+        first, count = max(start - bandwidth, 0), min(step, n + bandwidth - start)
+        piece, lead = scores[..., first : start + count], first - (start - bandwidth)
+        line = np.zeros(math.prod(shape) * q * (count + bandwidth) + bandwidth)
+        line[:-bandwidth].reshape(*shape, q, -1)[..., lead : lead + piece.shape[-1]] = piece
+        sums = _moving_sums(line, bandwidth + 1).reshape(*shape, q, -1)[..., :count]
+        total += sums @ transposed(sums)
+    return total / (bandwidth + 1)
 
 
 def _moving_sums(values: FloatArray, width: int) -> FloatArray:
@@ -107,10 +112,16 @@ class Slots:
         """Return the slots of these timeline rows."""
         return rows if self.of_row is None else take(self.of_row, rows)
 
+    def same_as(self, other: Slots) -> bool:
+        """Return whether both give every row the same slot."""
+        return self is other or (
+            self.size == other.size and np.array_equal(self.of_row, other.of_row)
+        )
+
     def place(self, left: FloatArray, right: FloatArray, slots: Rows, out: FloatArray) -> None:
         """Write the scores left times right into empty slots."""
         if self.shared:
-            out[..., : self.size] = sum_by(left * right, as_positions(slots), self.size)
+            out[...] = sum_by(left * right, as_positions(slots), self.size)
         elif isinstance(slots, slice):
             np.multiply(left, right, out=out[..., slots])
         elif len(out) == 1:  # NumPy scatters along one axis several times faster.
@@ -138,17 +149,25 @@ class Covariance:
     batched: ClassVar[bool] = True  # whether it can follow redrawn paths
     for_population: ClassVar[bool] = False  # whether it takes the units as a sample
 
-    def estimate(
-        self, data: ModelData, paths: Paths, solution: Solution
-    ) -> tuple[FloatArray, BoolArray]:
-        """Return the covariance on each path, and the paths on which it exists."""
-        sums, at = self.empty_slots(len(solution.params), solution.bread.shape[-1]), 0
+    def influence(self, data: ModelData, paths: Paths, solution: Solution) -> Influence:
+        """Return what each slot adds to the error of the estimates."""
         resids, exists = self.residuals(data, solution.scores)
-        for scores, resid in zip(solution.scores, resids, strict=True):
-            end = at + scores.columns.shape[1]
-            self.place(data, paths, scores, resid, sums[:, at:end])
-            at = end
-        return solution.bread @ self.meat(sums) @ transposed(solution.bread), exists
+        sums = self.credit(data, paths, solution.scores, resids)
+        return Influence(solution.bread, sums, exists, self)
+
+    def credit(
+        self, data: ModelData, paths: Paths, scores: Sequence[Scores], resids: Sequence[FloatArray]
+    ) -> FloatArray:
+        """Return the scores with these residuals, summed by slot: batch by equations by slots."""
+        ends = list(itertools.accumulate(x.columns.shape[1] for x in scores))
+        sums = np.zeros((len(scores[0].columns), ends[-1], self.slots.size))
+        for x, resid, start, end in zip(scores, resids, [0, *ends], ends, strict=False):
+            self.place(data, paths, x, resid, sums[:, start:end])
+        return sums
+
+    def estimate(self, solution: Solution, influence: Influence) -> FloatArray:
+        """Return the covariance on each path."""
+        return influence.cov()
 
     def degrees_of_freedom(self, data: ModelData, solution: Solution) -> FloatArray:
         """Return them for each path."""
@@ -174,10 +193,6 @@ class Covariance:
         """Return the residuals that enter each set of scores, and the paths on which they exist."""
         return [x.resid for x in scores], np.ones(1, dtype=bool)
 
-    def empty_slots(self, batch: int, columns: int) -> FloatArray:
-        """Return empty slots, with the room that the kernel needs at their end."""
-        return np.zeros((batch, columns, self.slots.size + self.bandwidth))
-
     def place(
         self, data: ModelData, paths: Paths, scores: Scores, resid: FloatArray, out: FloatArray
     ) -> None:
@@ -187,10 +202,34 @@ class Covariance:
             self.slots.place(columns[:, i], resid, own, out[:, i])
 
     def meat(self, sums: FloatArray) -> FloatArray:
-        """Return the kernel sum of placed scores, which it may overwrite."""
+        """Return the kernel sum of placed scores."""
         if self.weights is None:
             return self.factor * bartlett_sum(sums, self.bandwidth)
         return self.factor * weighted_sum(sums, self.weights)
+
+
+@dataclass(frozen=True, eq=False)
+class Influence:
+    """The error of some estimates is about `bread` times `sums`, added over the slots."""
+
+    bread: FloatArray  # batch by estimates by equations
+    sums: FloatArray  # batch by equations by slots
+    exists: BoolArray  # the paths on which the residuals can stand for the errors
+    covariance: Covariance  # its kernel weighs the pairs of slots
+
+    def of(self, gradient: FloatArray) -> Influence:
+        """Return the influence of functions of the estimates, whose gradients are these rows."""
+        return replace(self, bread=gradient @ self.bread)
+
+    def by_slot(self) -> FloatArray:
+        """Return each slot's part in each estimate's error."""
+        return self.bread @ self.sums
+
+    def cov(self, *others: Influence) -> FloatArray:
+        """Return the covariance; with others on the same slots, that of all their estimates."""
+        if others:
+            return self.covariance.meat(np.hstack([x.by_slot() for x in (self, *others)]))
+        return self.bread @ self.covariance.meat(self.sums) @ transposed(self.bread)
 
 
 def over_leverage(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -23,14 +23,14 @@ NO_INTERVAL = (
 class Reference:
     """Student's t with `df` degrees of freedom, or the normal."""
 
-    df: float
+    df: Any  # a number, or one for each estimate
     use_t: bool
-    hotelling: bool  # whether joint tests allow for the noise in a covariance with `df`
+    hotelling: bool = False  # whether joint tests allow for the noise in a covariance with `df`
 
-    def critical(self, alpha: float) -> float:
+    def critical(self, alpha: float) -> Any:
         """Return the two-sided critical value."""
         tail = fraction(alpha, "alpha") / 2
-        return float(-(special.stdtrit(self.df, tail) if self.use_t else special.ndtri(tail)))
+        return -(special.stdtrit(self.df, tail) if self.use_t else special.ndtri(tail))
 
     def pvalue(self, statistic: Any) -> Any:
         """Return the two-sided p-value."""
@@ -70,6 +70,123 @@ class Reference:
             )
         statistic, df = self.f_statistic(wald, q)
         return ContrastResults(F=statistic, df_denom=df, df_num=q)
+
+
+@dataclass(frozen=True)
+class Pivot:
+    """Estimates with what it takes to test any value of them. Every interval is made here.
+
+    A true value that lies d below the estimate is kept if d^2 <= t^2 Var(d), with
+    Var(d) = std_err^2 + 2 d drift[0] + d^2 drift[1]. With no drift that is Student's interval, and
+    otherwise Fieller's. On a relative scale the values are log ratios.
+    """
+
+    value: Any
+    std_err: Any
+    reference: Reference
+    relative: bool = False
+    drift: tuple[Any, Any] = (0.0, 0.0)
+
+    def statistic(self, null: Any = 0.0) -> Any:
+        """Return the t statistic of each true value being `null`."""
+        d = self.value - null
+        variance = np.square(self.std_err) + d * (2 * self.drift[0] + d * self.drift[1])
+        return studentize(d, np.sqrt(np.maximum(variance, 0)))
+
+    def pvalue(self, null: Any = 0.0) -> Any:
+        """Return the two-sided p-value of the same."""
+        return self.reference.pvalue(self.statistic(null))
+
+    def interval(self, alpha: float) -> tuple[Any, Any]:
+        """Return the ends of the 1 - `alpha` interval, as users read them."""
+        t = self.reference.critical(alpha)
+        room, centre = 1 - t**2 * np.asarray(self.drift[1]), -(t**2) * np.asarray(self.drift[0])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            half = np.hypot(centre, t * self.std_err * np.sqrt(room))
+            low, high = (
+                np.where(room <= 0, x * np.inf, (centre + x * half) / room) for x in (-1, 1)
+            )
+        return self.shown(self.value + low), self.shown(self.value + high)
+
+    def shown(self, value: Any) -> Any:
+        """Return a value as users read it: a log ratio becomes the ratio less 1."""
+        with np.errstate(over="ignore"):
+            return np.expm1(value) if self.relative else value
+
+    def table(self, alpha: float) -> dict[str, Any]:
+        """Return the estimates, tests and intervals."""
+        effect, (low, high) = self.shown(self.value), self.interval(alpha)
+        return {
+            "effect": effect,
+            "std_err": self.std_err * (1 + effect) if self.relative else self.std_err,
+            "statistic": self.statistic(),
+            "pvalue": self.pvalue(),
+            "ci_lower": low,
+            "ci_upper": high,
+        }
+
+    def estimate(self, baseline: float, terms: tuple[str, ...], meaning: str) -> Estimate:
+        """Return a single estimate as users get it."""
+        row, reference = self.table(0.05), replace(self.reference, df=float(self.reference.df))
+        effect, std_err, pvalue = (float(row[key]) for key in ("effect", "std_err", "pvalue"))
+        rest = (
+            terms,
+            reference,
+            meaning,
+            self.relative,
+            (float(self.drift[0]), float(self.drift[1])),
+        )
+        return Estimate(effect, std_err, pvalue, float(baseline), *rest)
+
+
+@dataclass(frozen=True, repr=False)
+class Estimate:
+    """A total effect, as ``total_effect`` returns it.
+
+    Attributes
+    ----------
+    effect, std_err, pvalue : float
+        The estimate, its standard error, and the two-sided p-value of no effect.
+    baseline : float
+        The mean outcome (or ratio) with treatment always off; NaN under weights ``h``.
+    terms : tuple of str
+        The effects that were summed.
+
+    Examples
+    --------
+    >>> df = tsx.simulate.linear([1, 0.5], np.zeros(50)).draw(tsx.Bernoulli(0.5), rng=0)
+    >>> total = tsx.ols("Y ~ lags(Z, 1)", df, p=0.5).fit().total_effect()
+    >>> round(total.effect, 6), total.terms
+    (1.5, ('Z.L0', 'Z.L1'))
+    """
+
+    effect: float
+    std_err: float
+    pvalue: float
+    baseline: float
+    terms: tuple[str, ...]
+    _reference: Reference = field(compare=False)
+    _meaning: str = field(compare=False)
+    _relative: bool = field(default=False, compare=False)  # so the interval is on the log scale
+    _drift: tuple[float, float] = field(default=(0.0, 0.0), compare=False)  # see Pivot
+
+    def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
+        """Return the ends of the 1 - `alpha` interval; uneven with `relative` or `received`."""
+        value, std_err = self.effect, self.std_err
+        if self._relative:
+            value, std_err = np.log1p(value), std_err / (1 + value)
+        pivot = Pivot(value, std_err, self._reference, self._relative, self._drift)
+        low, high = pivot.interval(alpha)
+        return float(low), float(high)
+
+    def __repr__(self) -> str:
+        low, high = self.conf_int()
+        interval = NO_INTERVAL if np.isnan(low) else f"95% interval: {low:.4g} to {high:.4g}."
+        return (
+            f"Estimate(effect={self.effect:.4g}, std_err={self.std_err:.4g}, "
+            f"pvalue={self.pvalue:.3g}, baseline={self.baseline:.4g})\n"
+            f"{interval}\n{self._meaning}"
+        )
 
 
 def studentize(effect: Any, std_err: Any) -> Any:
@@ -121,16 +238,3 @@ def sup_t_critical(cov: FloatArray, reference: Reference, alpha: float) -> float
     if excess(low) <= 0 or excess(high) >= 0:
         return low if excess(low) <= 0 else high
     return float(optimize.brentq(excess, low, high, xtol=1e-9))
-
-
-def fieller_ends(error: Any, drift: Any, critical: float) -> tuple[Any, Any]:
-    """Return the ends of the shifts d of an estimate with d^2 <= critical^2 Var(d).
-
-    Var(d) = error^2 - 2 d drift[0] + d^2 drift[1]. With no drift the ends are -/+ critical * error.
-    """
-    room = 1 - critical**2 * np.asarray(drift[1])
-    centre = -(critical**2) * np.asarray(drift[0])
-    with np.errstate(divide="ignore", invalid="ignore"):
-        half = np.hypot(centre, critical * error * np.sqrt(room))
-        low, high = (centre - half) / room, (centre + half) / room
-    return np.where(room <= 0, -np.inf, low), np.where(room <= 0, np.inf, high)

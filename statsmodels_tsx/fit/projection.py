@@ -62,6 +62,7 @@ class Projection:
     full_rank: BoolArray
     other_instruments: FloatArray | None = None  # net of the controls
     other_regressors: FloatArray | None = None
+    other_bread: FloatArray | None = None  # if the equations are not linear
     oblique: bool = False  # whether leverage is x'(D'X)^-1 d, and not that of least squares
     sizes: FloatArray | None = None  # of the rows, where effects move a row in proportion to it
 
@@ -94,26 +95,30 @@ class Projection:
     @property
     def bread(self) -> FloatArray:
         """(D'X)^-1."""
-        return self._inverse[0]
+        return self._inverse[0] if self.other_bread is None else self.other_bread
 
     @property
     def solvable(self) -> BoolArray:
         """The paths on which the equations have one solution."""
         return self._inverse[1]
 
-    def regress(self, outcome: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Return the effects and the residuals."""
-        outcome = self.controls.net(outcome)
-        instruments = self.columns if self.other_instruments is None else self.other_instruments
-        moments = instruments @ outcome[..., None]
-        if self.means is not None and self.other_instruments is None:
-            moments -= self.means * outcome.sum(axis=-1)[..., None, None]  # 0, but for rounding
-        params = self.bread @ moments
-        regressors = self.columns if self.other_regressors is None else self.other_regressors
-        fitted = (transposed(params) @ regressors)[:, 0]
-        if self.means is not None and self.other_regressors is None:
-            fitted -= (params * self.means).sum(axis=1)
-        return params[..., 0], np.subtract(outcome, fitted, out=fitted)
+    def moments(self, values: FloatArray) -> FloatArray:
+        """Return D' times values that are net of the controls, as a column for each path."""
+        if self.other_instruments is not None:
+            return self.other_instruments @ values[..., None]
+        moments = self.columns @ values[..., None]
+        if self.means is not None:
+            moments -= self.means * values.sum(axis=-1)[..., None, None]  # 0, but for rounding
+        return moments
+
+    def fitted(self, params: FloatArray) -> FloatArray:
+        """Return X b, net of the controls."""
+        if self.other_regressors is not None:
+            return (params[:, None] @ self.other_regressors)[:, 0]
+        fitted = (params[:, None] @ self.columns)[:, 0]
+        if self.means is not None:
+            fitted -= (params[:, None] @ self.means)[:, 0]
+        return fitted
 
     def _own_leverage(self, by_window: bool) -> FloatArray:
         pool = self.controls.window_sums if by_window else np.asarray

@@ -1,9 +1,9 @@
-"""An estimator with its covariance, run on the observed path or on others."""
+"""The one way to run a fit: an estimator and its covariance, on the observed path or on others."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,16 +12,188 @@ from ..arrays import BoolArray, FloatArray
 from ..errors import Refused, show
 from ..terms.columns import Paths
 from ..terms.model_data import ModelData
+from ..terms.parameters import ImpulseResponse
 from .cov_types import CovOptions
-from .equation import Solution
-from .influence import Covariance
-from .intervals import Reference
+from .equation import Regression, Solution, solve
+from .influence import Covariance, Influence
+from .intervals import Pivot, Reference, standard_errors
 from .regressions import Estimator
+from .scale import Sum, Switch
+
+FEWEST_DF = 1e-6  # that count as any
+
+
+@dataclass(frozen=True, eq=False)
+class Procedure:
+    """An estimator, with its scale and its covariance, on one set of rows."""
+
+    data: ModelData
+    estimator: Estimator
+    options: CovOptions
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        """The covariance that the options ask for."""
+        covariance, name = self.estimator.covariance(self.data, self.options), self.options.name
+        needs = {"adjust": self.data.adjustment is not None, "received": bool(self.data.received)}
+        for argument in (x for x, given in needs.items() if given and not covariance.batched):
+            raise Refused(f"cov_type={name!r} does not work with {argument}=. Use the default.")
+        return covariance
+
+    def run(self, paths: Paths | None = None, outcome: FloatArray | None = None) -> Fit:
+        """Return the fit of a batch of paths, by default the observed one. It never warns.
+
+        The outcome has a value for each row of the timeline, and may have one row for each path.
+        """
+        if paths is not None and not self.covariance.batched:
+            raise Refused(
+                f"Redrawn paths are studentized with the fit's own covariance, which "
+                f"cov_type={self.options.name!r} cannot give. Fit with the default, or test with "
+                "statistic='score'."
+            )
+        paths = self.data.observed if paths is None else paths
+        outcome = self.data.outcome_all_rows if outcome is None else outcome
+        return Fit(self, paths, outcome, self.estimator.solve(self.data, paths, outcome))
+
+    def observed(self) -> Fit:
+        """Return the fit of the observed path, or say why there is none."""
+        if self.estimator.needs_variation:
+            _refuse_constant(self.data)
+        fit = self.run()
+        if not fit.solution.usable[0]:
+            raise self.estimator.why_unsolved(self.data)
+        return fit
+
+    def for_redraws(self, outcome: FloatArray) -> Procedure:
+        """Return the procedure with whatever it learns from this outcome fixed for all paths."""
+        return replace(self, estimator=self.estimator.for_redraws(self.data, outcome))
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """Estimates and their uncertainty. It holds no row of data."""
+    """The estimates on a batch of paths. Their uncertainty is worked out when it is first read."""
+
+    procedure: Procedure
+    paths: Paths
+    outcome: FloatArray
+    solution: Solution
+
+    @property
+    def data(self) -> ModelData:
+        """The rows that were fitted."""
+        return self.procedure.data
+
+    @property
+    def params(self) -> FloatArray:
+        """The estimates: batch by parameters."""
+        return self.solution.params
+
+    @cached_property
+    def resid(self) -> FloatArray | None:
+        """The first path's outcome less its effects and controls; None if it is no regression's."""
+        data, last = self.data, self.solution.scores[-1]
+        if data.adjustment is None:
+            return None if last.projection is None else last.resid[0]
+        effects = self.params[0] @ data.columns(self.paths)[0]  # The baseline stays in.
+        return data.control_basis.net(self.outcome[..., data.rows] - effects)
+
+    @cached_property
+    def influence(self) -> Influence:
+        """What each slot adds to their error."""
+        return self.procedure.covariance.influence(self.data, self.paths, self.solution)
+
+    @cached_property
+    def cov(self) -> FloatArray:
+        """Their covariance."""
+        return self.procedure.covariance.estimate(self.solution, self.influence)
+
+    @cached_property
+    def reference(self) -> Reference:
+        """The distribution of their t statistics, with degrees of freedom for each path."""
+        covariance = self.procedure.covariance
+        df = covariance.degrees_of_freedom(self.data, self.solution)
+        return Reference(df, covariance.use_t, covariance.credits_flips and covariance.use_t)
+
+    @property
+    def has_variance(self) -> BoolArray:
+        """The paths that have a solution and a covariance."""
+        return self.solution.usable & self.influence.exists
+
+    @cached_property
+    def has_interval(self) -> BoolArray:
+        """Those of them on which ``fit()`` would give an interval."""
+        accepted = self.procedure.estimator.accepts(self.data, self.paths)
+        return self.has_variance & accepted & (self.reference.df > FEWEST_DF)
+
+    def total(self, curve: ImpulseResponse) -> Sum:
+        """Return each path's total effect."""
+        curve.total()
+        switch = Switch(curve.treatment, curve.steps)
+        return self.procedure.estimator.scale.sum(switch, self.params, self)
+
+    def pivot(self, found: Sum) -> Pivot:
+        """Return the tests and intervals of a sum on each path; NaN where it has none."""
+        gradient = np.broadcast_to(found.gradient, self.params.shape)
+        error = standard_errors(gradient[:, None], self.cov)[:, 0]
+        error = np.where(self.has_interval, error, np.nan)
+        relative = self.procedure.estimator.scale.relative
+        return Pivot(found.value, error, self.reference, relative, self.drift(gradient))
+
+    def drift(self, gradient: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return how a sum's variance changes when another value is taken out of the outcome.
+
+        The residuals then change by the part of the received treatment that assignment does not
+        explain, so the scores of that part give the change.
+        """
+        if not self.data.received:
+            return np.zeros(len(gradient)), np.zeros(len(gradient))
+        direction, scores = gradient / np.square(gradient).sum(axis=-1, keepdims=True), []
+        for x in self.solution.scores:
+            assert x.projection is not None
+            assigned = replace(x.projection, other_regressors=None)
+            first_stage = Regression(assigned, x.columns, x.projection.fitted(direction), x.effects)
+            resid = solve(first_stage).scores[0].resid
+            scores.append(replace(x, resid=x.adjusted.remove(resid) if x.adjusted else resid))
+        other = replace(self, solution=replace(self.solution, scores=tuple(scores)))
+        cov = self.influence.of(gradient[:, None]).cov(other.influence.of(gradient[:, None]))
+        return cov[:, 0, 1], cov[:, 1, 1]
+
+    def estimates(self, index: Any, use_t: Any = None) -> Estimates:
+        """Return the record of the observed path, or say why it has no variance.
+
+        `index` labels the caller's rows.
+        """
+        data, covariance, name = self.data, self.procedure.covariance, self.procedure.options.name
+        if use_t not in (None, True, False):
+            raise Refused(f"use_t must be True, False or None; got {show(use_t)}.")
+        cov, exists, df = self.cov[0], self.influence.exists[0], float(self.reference.df[0])
+        if not exists and not covariance.too_few_flips(data):
+            raise Refused(covariance.why_none(data, self.solution, index))
+        if exists and not (cov.diagonal() >= -1e-12 * np.abs(cov).max()).all():
+            raise Refused(
+                f"cov_type={name!r} gave a negative variance with these cov_kwds. Use the Bartlett "
+                "kernel, which cannot."
+            )
+        cov = (cov + cov.T) / 2
+        np.fill_diagonal(cov, np.abs(cov.diagonal()))
+        if not exists or (covariance.credits_flips and df < FEWEST_DF):
+            cov, df = cov * np.nan, np.nan
+        use_t = covariance.use_t if use_t is None else bool(use_t)
+        if use_t and df <= 0:
+            raise Refused(
+                f"Too few flips: cov_type={name!r} is left with no degrees of freedom. Use fewer "
+                "lags or controls, or more data."
+            )
+        kwds: dict[str, Any] = {"description": f"Covariance: {covariance.description}."}
+        if covariance.maxlags is not None:
+            kwds["maxlags"] = covariance.maxlags
+        reference = Reference(df, use_t, self.reference.hotelling)
+        return Estimates(self.params[0], cov, reference, name, covariance.description, kwds)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """The observed estimates and their uncertainty. It holds no row of data."""
 
     params: FloatArray
     cov: FloatArray
@@ -36,85 +208,6 @@ class Fit:
         return not np.isnan(self.cov[0, 0])
 
 
-@dataclass(frozen=True, eq=False)
-class Procedure:
-    """An estimator and a covariance on one set of rows."""
-
-    data: ModelData
-    estimator: Estimator
-    cov_type: str
-    covariance: Covariance
-
-    @classmethod
-    def of(cls, data: ModelData, estimator: Estimator, options: CovOptions) -> Procedure:
-        """Return the procedure with the covariance that the options ask for."""
-        covariance = estimator.covariance(data, options)
-        if data.adjustment is not None and not covariance.batched:
-            raise Refused(f"cov_type={options.name!r} does not work with adjust=. Use the default.")
-        return cls(data, estimator, options.name, covariance)
-
-    def run(
-        self, paths: Paths, outcomes: Sequence[FloatArray]
-    ) -> tuple[Solution, FloatArray, BoolArray]:
-        """Return the solution and its covariance on each path, and which paths have both."""
-        if not self.covariance.batched:
-            raise Refused(
-                f"Redrawn paths are studentized with the fit's own covariance, which "
-                f"cov_type={self.cov_type!r} cannot give. Fit with the default, or test with "
-                "statistic='score'."
-            )
-        solution = self.estimator.solve(self.data, paths, outcomes)
-        cov, exists = self.covariance.estimate(self.data, paths, solution)
-        return solution, cov, solution.usable & exists
-
-    def for_redraws(self, outcome: FloatArray) -> Procedure:
-        """Return the procedure with whatever it learns from this outcome fixed for all paths."""
-        return replace(self, estimator=self.estimator.for_redraws(self.data, outcome))
-
-    def fit(self, solution: Solution, index: Any, use_t: Any = None) -> Fit:
-        """Return the record of the observed path's solution, or say why it has no variance."""
-        data, covariance, name = self.data, self.covariance, self.cov_type
-        if use_t not in (None, True, False):
-            raise Refused(f"use_t must be True, False or None; got {show(use_t)}.")
-        (cov,), exists = covariance.estimate(data, data.observed, solution)
-        df = float(covariance.degrees_of_freedom(data, solution)[0])
-        if not exists[0] and not covariance.too_few_flips(data):
-            raise Refused(covariance.why_none(data, solution, index))
-        if exists[0] and not (cov.diagonal() >= -1e-12 * np.abs(cov).max()).all():
-            raise Refused(
-                f"cov_type={name!r} gave a negative variance with these cov_kwds. Use the Bartlett "
-                "kernel, which cannot."
-            )
-        cov = (cov + cov.T) / 2
-        np.fill_diagonal(cov, np.abs(cov.diagonal()))
-        if not exists[0] or (covariance.credits_flips and df < 1e-6):
-            cov, df = cov * np.nan, np.nan
-        reference = Reference(
-            df,
-            covariance.use_t if use_t is None else bool(use_t),
-            covariance.credits_flips and covariance.use_t,
-        )
-        if reference.use_t and df <= 0:
-            raise Refused(
-                f"Too few flips: cov_type={name!r} is left with no degrees of freedom. Use fewer "
-                "lags or controls, or more data."
-            )
-        kwds: dict[str, Any] = {"description": f"Covariance: {covariance.description}."}
-        if covariance.maxlags is not None:
-            kwds["maxlags"] = covariance.maxlags
-        return Fit(solution.params[0], cov, reference, name, covariance.description, kwds)
-
-
-def solve_observed(data: ModelData, estimator: Estimator) -> Solution:
-    """Return the solution on the observed path, or say why there is none."""
-    if estimator.needs_variation:
-        _refuse_constant(data)
-    solution = estimator.solve(data, data.observed, [data.outcome_all_rows])
-    if not solution.usable[0]:
-        raise _collinear(data)
-    return solution
-
-
 def _refuse_constant(data: ModelData) -> None:
     for treatment, varies in data.variation(data.observed).items():
         if not varies[0]:
@@ -127,17 +220,3 @@ def _refuse_constant(data: ModelData) -> None:
             f"The outcome {show(data.parameters.outcome)} is {show(data.outcome[0])} in every "
             "fitted row, so no interval can be given. Check its column and subset=."
         )
-
-
-def _collinear(data: ModelData) -> Refused:
-    """Name the effects that the observed path cannot tell apart."""
-    raw, names = data.columns(data.observed)[0], data.parameters.effect_names
-    size = np.maximum(np.linalg.norm(raw, axis=1, keepdims=True), 1e-8 * np.sqrt(data.n))
-    net = data.control_basis.net(raw / size)
-    weakest = np.abs(np.linalg.eigh(net @ net.T)[1][:, 0])
-    involved = [name for name, x in zip(names, weakest, strict=True) if x > 0.1 * weakest.max()]
-    return Refused(
-        f"The effect(s) {', '.join(involved[:8])} are collinear with each other or with the "
-        "controls, so they cannot be told apart. Use fewer lags, remove any control that repeats "
-        "the treatment, and check that the treatment was drawn at random and does not alternate."
-    )

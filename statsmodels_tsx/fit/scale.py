@@ -1,89 +1,309 @@
-"""The main estimator for percentages, ratios of sums, and the treatment received."""
+"""The scales: each has its equation, and its sums of effects.
+
+One rule serves them all: solve for the effects b at which H, the outcome with the effects taken
+out, is unrelated to the flips. With X the centred treatments and n the divisor,
+
+    difference  H = Y - X b
+    relative    H = Y exp(-X b)
+    per         H = Y - n (R + X b)
+    both        H = Y exp(-X b) - n R
+
+where R makes H sum to 0. For the effect of the treatment that was really received, X is made of
+that, and the instruments D of the one that was assigned. See "Other scales" in docs/method.rst.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from ..arrays import FloatArray
-from ..terms.columns import Paths
-from ..terms.controls import Controls
+from ..arrays import BoolArray, FloatArray
+from ..errors import Refused, show
+from ..terms.columns import LagProduct, Paths
 from ..terms.model_data import ModelData
-from .equation import Equation, Scores, Solution, less_ratio
-from .projection import Projection, project, transposed
-from .regressions import LeastSquares
+from ..terms.parameters import LagWeights
+from .equation import Equation, Regression, Scores, Solution
+from .projection import project
+
+if TYPE_CHECKING:
+    from .run import Fit
+
+# A mean closer to 0 than this many standard errors cannot serve as a divisor.
+CLEARLY = 4
+
+
+@dataclass(frozen=True)
+class Switch:
+    """Switching one treatment from off to on at some lags."""
+
+    treatment: str
+    steps: Sequence[LagWeights]
+    parts: Sequence[LagProduct] = ()  # at chosen moderators; by default, the observed ones
+
+
+@dataclass(frozen=True)
+class Sum:
+    """A function of the effects, with its gradient. On a relative scale it is a log ratio.
+
+    Both have a first axis for the paths if the effects have one.
+    """
+
+    value: FloatArray
+    gradient: FloatArray
+    baseline: float = np.nan
 
 
 @dataclass(frozen=True, eq=False)
-class Scaled(LeastSquares):
-    """The main estimator on another scale. With `relative`, its parameters are log ratios."""
+class Levels:
+    """The mean outcome. Less `mean_exposure` times the effects, it is the mean with one off."""
+
+    mean: float
+    mean_exposure: dict[str, FloatArray]  # by treatment
+    log_ratios: bool = False  # whether the effects are log relative risks, and `mean` the risk off
+
+    def baseline(self, treatment: str, params: FloatArray) -> float:
+        """Return the mean outcome with this treatment always off."""
+        return float(self.mean - self.mean_exposure[treatment] @ params)
+
+
+def less_ratio(values: FloatArray, n: FloatArray | None) -> FloatArray:
+    """Return the values less the multiple of the divisor that has the same sum."""
+    return values if n is None else values - n * (values.sum(axis=-1, keepdims=True) / n.sum())
+
+
+@dataclass(frozen=True, eq=False)
+class ScaleEquation(Equation):
+    """H as the table above has it."""
+
+    centred: FloatArray  # X: batch by effects by rows
+    relative: bool = False
+    divisor: FloatArray | None = None
+
+    def _untreated(self, params: FloatArray) -> FloatArray:
+        return self.outcome * np.exp(-np.clip(params[:, None] @ self.centred, -200, 200))[:, 0]
+
+    def left(self, params: FloatArray) -> FloatArray:
+        if self.relative:
+            return less_ratio(self._untreated(params), self.divisor)
+        effect = (params[:, None] @ self.centred)[:, 0]
+        effect = effect if self.divisor is None else effect * self.divisor
+        return less_ratio(self.outcome - effect, self.divisor)
+
+    def slopes(self, params: FloatArray) -> FloatArray:
+        size = self._untreated(params)[:, None] if self.relative else self.divisor
+        return self.centred if size is None else less_ratio(self.centred * size, self.divisor)
+
+    def step_size(self, step: FloatArray) -> FloatArray | None:
+        """A typical row's log ratio may move by 1/2.
+
+        It is the rows that count: with a moderator far from 0, such as a date, the coefficients
+        take large steps that nearly cancel.
+        """
+        if not self.relative:
+            return None
+        return 2 * np.sqrt(np.square(step[:, None] @ self.centred).mean(axis=(1, 2)))
+
+    def _sizes(self) -> FloatArray | None:
+        """Return how much each row weighs in the solution, or None if all weigh alike."""
+        n = None if self.divisor is None else np.abs(self.divisor)
+        if not self.relative:
+            return n
+        # Leaving out a share h of a sum moves its log by about h / (1 - h / 2), and a ratio by
+        # h / (1 - h). So half of the weight follows the outcome, and half the divisor or a count.
+        size: FloatArray = np.abs(self.outcome)
+        size += size.mean(axis=-1, keepdims=True) * (1 if n is None else n / n.mean())
+        return size
+
+    def solution(self, params: FloatArray, bread: FloatArray, solved: BoolArray) -> Solution:
+        net = self.projection.controls.net
+        slopes, resid = net(self.slopes(params)), net(self.left(params))
+        projection = replace(self.projection, other_regressors=slopes, sizes=self._sizes())
+        scores = Scores(self.instruments, resid, self.effects, projection)
+        return Solution(params, bread, (scores,), solved & projection.full_rank)
+
+
+@dataclass(frozen=True, eq=False)
+class Scale:
+    """The effects in the outcome's own units. Subclasses give the other scales."""
 
     relative: bool = False
-    divisor: FloatArray | None = None  # by timeline row
-    numeric_controls: tuple[int, ...] = ()  # their places among the controls
-    received: Paths = field(default_factory=dict)  # for a treatment, what was really given
-    earlier_divisor: FloatArray | None = None  # in the rows of the history
-    _bases: dict[ModelData, Controls] = field(default_factory=dict, init=False, repr=False)
+    per: str | None = None  # what the divisor is called
+    received: bool = False
 
-    def controls(self, data: ModelData) -> Controls:
-        """Return the controls; with a divisor, also each numeric one times the predicted divisor.
+    own_equation: ClassVar[bool] = False  # whether its parameters differ from the fit's
 
-        A control moves the ratio, and so the sum in proportion to the divisor. The real divisor
-        would bring in the flips, which may move it.
-        """
-        if self.divisor is None or not self.numeric_controls:
-            return data.control_basis
-        if data not in self._bases:
-            n, numeric = self.divisor[data.rows], data.controls[list(self.numeric_controls)]
-            self._bases[data] = data.controls_with(numeric * (n - data.control_basis.net(n)))
-        return self._bases[data]
+    def equation(self, data: ModelData, paths: Paths, outcome: FloatArray) -> Equation:
+        """Return the regression; with instruments where lags depend on each other."""
+        columns = data.columns(paths)
+        instruments = data.instruments(paths) if data.inverses else None
+        projection = project(data.control_basis, columns, instruments)
+        instruments = columns if instruments is None else instruments
+        return Regression(projection, instruments, outcome, range(columns.shape[1]))
 
-    def equation(
-        self, data: ModelData, centred: FloatArray, outcome: FloatArray, first: bool
-    ) -> Equation:
-        # A further outcome is a change to the first, unless H is not linear in it.
-        plain = super().equation(data, centred, outcome, first or self.relative)
-        history, earlier = plain.history, self.earlier_divisor
-        if history is not None and earlier is not None:
-            known = np.isfinite(earlier)
-            history = less_ratio(history * known, np.where(known, earlier, 0))
-        divisor = None if self.divisor is None else self.divisor[data.rows]
-        return replace(plain, relative=self.relative, divisor=divisor, history=history)
+    def in_treatments(self, equation: Equation, data: ModelData, paths: Paths) -> ScaleEquation:
+        """Return its equation with H written in the centred treatments."""
+        given = equation.projection, equation.instruments, equation.outcome, equation.effects
+        return ScaleEquation(*given, data.centred(paths))
 
-    def centred(self, data: ModelData, paths: Paths) -> FloatArray:
-        return data.centred({**paths, **self.received})
+    def check(self, data: ModelData) -> None:
+        """Refuse rows on which the scale has no meaning."""
 
-    def unadjusted(
-        self, data: ModelData, paths: Paths, outcomes: Sequence[FloatArray]
-    ) -> list[Solution]:
-        instruments = data.instruments(paths)
-        columns = data.centred(paths) if data.inverses else instruments
-        projection = project(self.controls(data), columns, instruments if data.inverses else None)
-        centred = columns if data.inverses and not self.received else self.centred(data, paths)
-        return [
-            _solve(self.equation(data, centred, y, False), instruments, projection)
-            for y in outcomes
-        ]
+    def untreated(self, data: ModelData, effect: FloatArray, outcome: FloatArray) -> FloatArray:
+        """Return the outcome of the fitted rows with each one's effect taken out."""
+        if self.relative:
+            return outcome * np.exp(-effect)
+        return outcome - (effect if data.divisor is None else effect * data.fitted_divisor)
 
+    def column(self, treatment: str, unit: FloatArray, params: FloatArray) -> Sum:
+        """Return the effect of the one column that the vector `unit` picks."""
+        return Sum(params @ unit, unit)
 
-def _solve(equation: Equation, instruments: FloatArray, projection: Projection) -> Solution:
-    """Return the solution of D'H = 0. A path that has none comes back as not usable."""
-    net, controls = projection.instruments, projection.controls
+    def sum(self, switch: Switch, params: FloatArray, fit: Fit | None) -> Sum:
+        """Return the effect of the switch. Only a scale with its own equation needs the fit."""
+        weights = np.sum([step.weights for step in switch.steps], axis=0)
+        return Sum(params @ weights, weights)
 
-    def moments(params: FloatArray) -> tuple[FloatArray, FloatArray]:
-        return (net @ equation.left(params)[..., None])[..., 0], net @ transposed(
-            equation.slopes(params)
+    def baseline(
+        self, treatment: str, params: FloatArray, fit: Fit | None, levels: Levels
+    ) -> float:
+        """Return the observed mean outcome, or ratio, with this treatment always off."""
+        return levels.baseline(treatment, params)
+
+    def why_unsolved(self, data: ModelData) -> Refused:
+        """Name the effects that the observed path cannot tell apart."""
+        raw, names = data.columns(data.observed)[0], data.parameters.effect_names
+        size = np.maximum(np.linalg.norm(raw, axis=1, keepdims=True), 1e-8 * np.sqrt(data.n))
+        net = data.control_basis.net(raw / size)
+        weakest = np.abs(np.linalg.eigh(net @ net.T)[1][:, 0])
+        involved = [name for name, x in zip(names, weakest, strict=True) if x > 0.1 * weakest.max()]
+        return Refused(
+            f"The effect(s) {', '.join(involved[:8])} are collinear with each other or with the "
+            "controls, so they cannot be told apart. Use fewer lags, remove any control that "
+            "repeats the treatment, and check that the treatment was drawn at random and does not "
+            "alternate."
         )
 
-    params, bread, solved = equation.solve(moments, np.zeros(instruments.shape[:2]))
-    projection = replace(
-        projection,
-        other_regressors=controls.net(equation.slopes(params)),
-        sizes=equation.sizes(),
-    )
-    scores = Scores(
-        instruments, controls.net(equation.left(params)), range(params.shape[1]), projection
-    )
-    return Solution(params, bread, (scores,), solved & projection.full_rank)
+
+DIFFERENCE = Scale()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DeltaRelative(Scale):
+    """Percentages from additive effects, by the delta method on the log scale. It needs no rows."""
+
+    levels: Levels
+
+    def column(self, treatment: str, unit: FloatArray, params: FloatArray) -> Sum:
+        if self.levels.log_ratios:
+            return Sum(params @ unit, unit)
+        exposure, off = (
+            self.levels.mean_exposure[treatment],
+            self.levels.baseline(treatment, params),
+        )
+        on = off + params @ unit
+        with np.errstate(all="ignore"):
+            return Sum(np.log(on / off), (unit - exposure) / on + exposure / off)
+
+    def sum(self, switch: Switch, params: FloatArray, fit: Fit | None) -> Sum:
+        change = [x.weights if self.levels.log_ratios else x.in_mean for x in switch.steps]
+        return self.column(switch.treatment, np.sum(change, axis=0), params)
+
+
+class SolvedScale(Scale):
+    """A percentage, a ratio of sums or the treatment received, solved for on its own scale.
+
+    A sum compares the mean outcome, or the ratio, with treatment on whenever possible and with it
+    always off. Both follow from each row's outcome with the fitted effects taken out.
+    """
+
+    own_equation = True
+
+    def equation(self, data: ModelData, paths: Paths, outcome: FloatArray) -> Equation:
+        instruments = data.instruments(paths)
+        columns = data.centred(paths) if data.inverses else instruments
+        projection = project(data.control_basis, columns, instruments if data.inverses else None)
+        same = data.inverses and not data.received
+        centred = columns if same else data.centred({**paths, **data.received})
+        given = projection, instruments, outcome, range(columns.shape[1])
+        return ScaleEquation(*given, centred, self.relative, data.fitted_divisor)
+
+    def in_treatments(self, equation: Equation, data: ModelData, paths: Paths) -> ScaleEquation:
+        assert isinstance(equation, ScaleEquation)
+        return equation
+
+    def sum(self, switch: Switch, params: FloatArray, fit: Fit | None) -> Sum:
+        assert fit is not None
+        data, names = fit.data, {step.name for step in switch.steps}
+        change = np.zeros((params.shape[-1], data.n))  # in each column and row, from off to on
+        for part in switch.parts or data.parts:
+            if len(part.product) == 1 and part.product[0][0].name(part.newest) in names:
+                swing = data.lagged.multiply(part.product, lambda x: x.swing)
+                change[list(part.columns)] = part.moderators * swing
+        if not (self.relative and np.ptp(change, axis=1).any()):
+            weights = np.average(change, axis=1, weights=data.fitted_divisor)
+            return Sum(params @ weights, weights)
+        exposure = data.exposure(switch.treatment, fit.paths)
+        with np.errstate(all="ignore"):
+            effect = (params[..., None, :] @ exposure)[:, 0]
+            off = self.untreated(data, effect, fit.outcome[..., data.rows])
+            on = off * np.exp(params @ change)
+            value = np.log(on.sum(axis=-1) / off.sum(axis=-1))
+            on, off = (x / x.sum(axis=-1, keepdims=True) for x in (on, off))
+        gradient = on @ change.T + (exposure @ (off - on)[..., None])[..., 0]
+        return Sum(value.reshape(params.shape[:-1]), gradient.reshape(params.shape))
+
+    def baseline(
+        self, treatment: str, params: FloatArray, fit: Fit | None, levels: Levels
+    ) -> float:
+        assert fit is not None
+        data, divisor = fit.data, fit.data.fitted_divisor
+        off = self.untreated(data, params @ data.exposure(treatment, fit.paths)[0], data.outcome)
+        return float(off.mean() / (1 if divisor is None else divisor.mean()))
+
+    def why_unsolved(self, data: ModelData) -> Refused:
+        if self.received:
+            return Refused(
+                "No effect of the treatment in received= fits: assignment barely moves it, or an "
+                "arm has no events. Check that column, or leave received= out."
+            )
+        if not self.relative:
+            return Refused("The divisor in per= is 0 throughout an arm. Check its column.")
+        outcome, y = data.parameters.outcome, data.outcome
+        for part in (x for x in data.parts if len(x.product) == 1):
+            ztilde, lag = part.product[0]
+            value = data.lagged.multiply(part.product, lambda x: x.value(x.flips.observed))
+            for rows, word in ((value > 0, "on"), (value < 0, "off")):
+                if not y[rows].any():
+                    return Refused(
+                        f"{outcome} has no events (it is always 0) when {show(ztilde.label)} is "
+                        f"{word} at lag {lag}, so there is no finite percentage. Leave relative= "
+                        "out, for the difference."
+                    )
+        return Refused(
+            f"No percentage fits {outcome}: under some lags or moderators its mean is 0 or changes "
+            "sign. Leave relative= out, for the outcome's own units."
+        )
+
+    def check(self, data: ModelData) -> None:
+        if data.fitted_divisor is not None:
+            refuse_divisor_near_zero(data.fitted_divisor, self.per or "per")
+        if self.relative:
+            refuse_divisor_near_zero(data.outcome, data.parameters.outcome)
+
+
+def refuse_divisor_near_zero(values: FloatArray, name: str) -> None:
+    """Refuse to divide by a mean that may be 0.
+
+    The test is on the overall mean. One on the estimated baseline would let through only the draws
+    whose baseline came out high, and so only negative effects.
+    """
+    mean, error = values.mean(), values.std() / np.sqrt(len(values))
+    if not mean or (values.min() < 0 < values.max() and abs(mean) <= CLEARLY * error):
+        raise Refused(
+            f"The mean of {name}, {mean:.3g} with standard error {error:.3g}, is not clearly away "
+            "from 0, so dividing by it has no meaning. Use total_effect() in the outcome's own "
+            "units."
+        )

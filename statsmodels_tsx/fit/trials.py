@@ -12,9 +12,8 @@ rows by an availability that its own flip may have changed.
 
 from __future__ import annotations
 
-from abc import abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -25,14 +24,13 @@ from ..terms.columns import LagProduct, Paths
 from ..terms.controls import orthonormalize
 from ..terms.model_data import ModelData
 from ..terms.parameters import ParameterInfo
+from ..terms.take import where_randomized
 from .cov_types import CovOptions
-from .equation import Scores, Solution, stack
+from .equation import Equation, Regression, Scores, Solution
 from .influence import Covariance
-from .projection import Projection, invert, project, transposed
+from .projection import project
 from .regressions import Estimator, needs_independent_lags
-
-MOST_STEPS = 60
-TOLERANCE = 1e-10  # in any row's log risk
+from .scale import Levels
 
 
 def _available(data: ModelData, part: LagProduct) -> FloatArray:
@@ -40,14 +38,69 @@ def _available(data: ModelData, part: LagProduct) -> FloatArray:
     return np.broadcast_to(data.lagged.multiply(part.product, lambda x: x.is_randomized), data.n)
 
 
-def _ever_available(data: ModelData) -> BoolArray:
-    return np.asarray(np.logical_or.reduce([_available(data, part) > 0 for part in data.parts]))
+@dataclass(frozen=True, eq=False)
+class _LagEquation(Regression):
+    """One lag's equations in b and a. Its instruments and outcome are multiplied by `root`."""
+
+    root: FloatArray  # of I W
+    columns: FloatArray  # [A S; g]
+
+    def solution(self, params: FloatArray, bread: FloatArray, solved: BoolArray) -> Solution:
+        scores = Scores(self.instruments, self.left(params), projection=self.projection)
+        b = slice(len(self.effects))
+        return Solution(params[:, b], bread[:, b], (scores,), solved)
 
 
-def where_available(data: ModelData) -> ModelData:
-    """Return the model on the rows that enter the equations of some lag."""
-    keep = _ever_available(data)
-    return data if keep.all() else data.restrict(keep)
+class _RiskEquation(_LagEquation):
+    """The same for log relative risks."""
+
+    most_steps = 60
+    linearize = Equation.linearize
+
+    @cached_property
+    def _live(self) -> FloatArray:
+        return self.columns * (self.root > 0)[:, None]
+
+    @cached_property
+    def _mean(self) -> FloatArray:
+        total = np.maximum(np.square(self.root).sum(axis=-1), 1e-300)
+        return (self.root * self.outcome).sum(axis=-1) / total
+
+    def _sides(self, params: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return exp(A S'b), and the untreated risk exp(g'a)."""
+        m = len(self.effects)
+        sums = (params[:, None, x] @ self._live[:, x] for x in (slice(m), slice(m, None)))
+        ratio, risk = (np.exp(np.clip(x[:, 0], -200, 200)) for x in sums)
+        return ratio, risk
+
+    def start(self) -> FloatArray:
+        params = self._live.sum(axis=-1) * np.log(np.maximum(self._mean, 1e-300))[:, None]
+        params[:, : len(self.effects)] = 0
+        return params
+
+    def left(self, params: FloatArray) -> FloatArray:
+        ratio, risk = self._sides(params)
+        return self.outcome / ratio - self.root * risk
+
+    def slopes(self, params: FloatArray) -> FloatArray:
+        (ratio, risk), slopes = self._sides(params), self.columns.copy()
+        slopes[:, : len(self.effects)] *= (self.outcome / ratio)[:, None]
+        slopes[:, len(self.effects) :] *= (self.root * risk)[:, None]
+        return slopes
+
+    def step_size(self, step: FloatArray) -> FloatArray:
+        """No row's log risk may move by more than 2."""
+        return np.abs(step[:, None] @ self._live).max(axis=(1, 2)) / 2
+
+    def solution(self, params: FloatArray, bread: FloatArray, solved: BoolArray) -> Solution:
+        risk = self._sides(params)[1]
+        # Where there are no events, the steps end only because the risk is lost in rounding.
+        solved = solved & (np.where(self.root > 0, risk, np.inf).min(axis=-1) > 1e-12 * self._mean)
+        # As published, the leverages take the slopes of the fitted risk, and not those of H.
+        slopes = self._live * (self.root * risk * solved[:, None])[:, None]
+        projection = replace(self.projection, other_regressors=slopes, other_bread=bread)
+        at_root = replace(self, projection=projection)
+        return _LagEquation.solution(at_root, params, bread, solved & projection.full_rank)
 
 
 @dataclass(frozen=True)
@@ -56,6 +109,7 @@ class TrialEstimator(Estimator):
 
     numerator: float
     cov_types = ("CR3", "cluster")
+    equation: ClassVar[type[_LagEquation]]
     function: ClassVar[str]  # the public name, for messages
 
     @property
@@ -88,7 +142,7 @@ class TrialEstimator(Estimator):
             )
 
     def parameters(self, data: ModelData) -> ParameterInfo:
-        return super().parameters(where_available(data))
+        return super().parameters(where_randomized(data))
 
     def rank(self, data: ModelData) -> int:
         return max(len(self._controls(data, part)) + len(part.columns) for part in data.parts)
@@ -97,7 +151,7 @@ class TrialEstimator(Estimator):
         one_of(options.name, f"cov_type for {self.function}", self.cov_types)
         groups = options.keywords.get("groups")
         units = data.timeline.unit[data.rows] if groups is None else groups
-        count, rank = np.count_nonzero(np.bincount(units, _ever_available(data))), self.rank(data)
+        count, rank = np.count_nonzero(np.bincount(units, data.ever_randomized)), self.rank(data)
         if count <= rank:
             raise Refused(
                 f"{self.function} compares units, and needs more of them than its {rank} "
@@ -116,9 +170,12 @@ class TrialEstimator(Estimator):
         _, sizes, turned = np.linalg.svd(basis * available, full_matrices=False)
         return np.asarray(turned[sizes > 1e-7] * available)
 
-    def solve(self, data: ModelData, paths: Paths, outcomes: Sequence[FloatArray]) -> Solution:
-        found = [list[Solution]() for _ in outcomes]
+    def levels(self, data: ModelData, params: FloatArray) -> Levels:
+        return super().levels(where_randomized(data), params)
+
+    def equations(self, data: ModelData, paths: Paths, outcome: FloatArray) -> list[Equation]:
         none, q = orthonormalize(np.empty((0, data.n)), False, None, None), self.numerator
+        found = list[Equation]()
         for part in data.parts:
             on = data.lagged.multiply(part.product, lambda x: paths[x.flips.name]) * 1.0
             p = data.lagged.multiply(part.product, lambda x: x.mean)
@@ -126,32 +183,12 @@ class TrialEstimator(Estimator):
             root, controls = np.sqrt(weight * _available(data, part)), self._controls(data, part)
             controls = np.broadcast_to(controls, (len(on), *controls.shape))
             columns = np.concatenate([(on - q)[:, None] * part.moderators, controls], axis=1)
-            projection, mine = project(none, columns * root[:, None]), slice(len(part.columns))
-            for solutions, y in zip(found, outcomes, strict=True):
-                whole = self._solve_lag(
-                    projection, root, on[:, None] * part.moderators, controls, y[..., data.rows]
-                )
-                solutions.append(
-                    replace(whole, params=whole.params[:, mine], bread=whole.bread[:, mine])
-                )
-        order = np.argsort([column for part in data.parts for column in part.columns])
-        lags = [stack(solutions) for solutions in found]
-        return stack([replace(x, params=x.params[:, order], bread=x.bread[:, order]) for x in lags])
-
-    @abstractmethod
-    def _solve_lag(
-        self,
-        projection: Projection,
-        root: FloatArray,
-        treated: FloatArray,
-        controls: FloatArray,
-        y: FloatArray,
-    ) -> Solution:
-        """Return b and a for one lag.
-
-        `root` is the square root of I W, `projection` holds it times [(A - q) S; g], and `treated`
-        is A S.
-        """
+            projection = project(none, columns * root[:, None])
+            raw = np.concatenate([on[:, None] * part.moderators, controls], axis=1)
+            found.append(
+                self.equation(projection, projection.net, root * outcome, part.columns, root, raw)
+            )
+        return found
 
 
 @dataclass(frozen=True)
@@ -159,29 +196,7 @@ class WCLS(TrialEstimator):
     """Weighted and centred least squares, after Boruvka and others (2018)."""
 
     function = "wcls"
-
-    def _solve_lag(
-        self,
-        projection: Projection,
-        root: FloatArray,
-        treated: FloatArray,
-        controls: FloatArray,
-        y: FloatArray,
-    ) -> Solution:
-        params, resid = projection.regress(root * y)
-        scores = Scores(projection.net, resid, projection=projection)
-        return Solution(params, projection.bread, (scores,), projection.solvable)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Linearized(Projection):
-    """Nonlinear equations at their root, where the bread is not quite (D'X)^-1."""
-
-    inverse_jacobian: FloatArray
-
-    @property
-    def bread(self) -> FloatArray:
-        return self.inverse_jacobian
+    equation = _LagEquation
 
 
 @dataclass(frozen=True)
@@ -189,6 +204,7 @@ class EMEE(TrialEstimator):
     """The marginal excursion effect, a log relative risk, after Qian and others (2021)."""
 
     function = "emee"
+    equation = _RiskEquation
 
     def check(self, data: ModelData) -> None:
         super().check(data)
@@ -209,41 +225,16 @@ class EMEE(TrialEstimator):
                         "tsx.estimators.wcls, for the difference in risk."
                     )
 
-    def _solve_lag(
-        self,
-        projection: Projection,
-        root: FloatArray,
-        treated: FloatArray,
-        controls: FloatArray,
-        y: FloatArray,
-    ) -> Solution:
-        """Take Newton's steps. A path with no solution comes back as not usable."""
-        m, instruments = treated.shape[1], projection.net
-        weighted, live = instruments * root[:, None], root > 0
-        mean = (root**2 * y).sum(axis=-1) / np.maximum((root**2).sum(axis=-1), 1e-300)
-        start = (controls @ live[..., None])[..., 0] * np.log(np.maximum(mean, 1e-300))[:, None]
-        params = np.hstack([np.zeros((len(root), m)), start])
-        both = np.concatenate([treated, controls], axis=1) * live[:, None]
-        for _ in range(MOST_STEPS):
-            ratio = _exp(params[:, :m], both[:, :m])
-            left, risk = y / ratio, _exp(params[:, m:], both[:, m:])
-            slopes = np.concatenate([treated * left[:, None], controls * risk[:, None]], axis=1)
-            bread, exists = invert(weighted @ transposed(slopes))
-            step = (bread @ (weighted @ (left - risk)[..., None]))[..., 0] * exists[:, None]
-            size = np.abs(step[:, None] @ both).max(axis=-1)
-            if size.max() < TOLERANCE:
-                break
-            params += step / np.maximum(size / 2, 1)
-        usable: BoolArray = exists & (size[:, 0] < TOLERANCE) & projection.full_rank
-        # Where there are no events, the steps end only because the risk is lost in rounding.
-        usable &= np.where(live, risk, np.inf).min(axis=-1) > 1e-12 * mean
-        bread, resid = bread * usable[:, None, None], root * (left - risk) * usable[:, None]
-        # As published, the leverages take the slopes of the fitted risk, not those of `left`.
-        own = {field.name: getattr(projection, field.name) for field in fields(projection)}
-        own["other_regressors"] = both * (root * risk * usable[:, None])[:, None]
-        at_root = _Linearized(**own, inverse_jacobian=bread)
-        return Solution(params, bread, (Scores(instruments, resid, projection=at_root),), usable)
+    def levels(self, data: ModelData, params: FloatArray) -> Levels:
+        data, (name,) = where_randomized(data), data.flips
+        untreated = data.outcome * np.exp(-params @ data.exposure(name, data.observed)[0])
+        return Levels(float(untreated.mean()), {name: 0 * params}, log_ratios=True)
 
-
-def _exp(params: FloatArray, columns: FloatArray) -> FloatArray:
-    return np.asarray(np.exp(np.clip(params[:, None] @ columns, -200, 200))[:, 0])
+    def why_unsolved(self, data: ModelData) -> Refused:
+        if not WCLS(0.5).solve(data, data.observed, data.outcome_all_rows).usable[0]:
+            return super().why_unsolved(data)  # The cause is not the logarithm's.
+        return Refused(
+            f"No relative risk fits {show(data.parameters.outcome)}: at some level of a "
+            "moderator or a control it has no events. Merge or remove such levels, or use "
+            "tsx.estimators.wcls."
+        )

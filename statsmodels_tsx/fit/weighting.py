@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import math
-from abc import abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, FloatArray, IntArray, Rows, as_positions, first_rows, pair_codes, take
+from ..arrays import FloatArray, IntArray, Rows, as_positions, first_rows, pair_codes, take
 from ..designs.base import Assignment
 from ..designs.bernoulli import minimax_points
 from ..errors import Refused, show, show_all
@@ -17,9 +15,10 @@ from ..terms.columns import Paths
 from ..terms.model_data import ModelData
 from ..terms.parameters import Estimand, LagWeights, ParameterInfo, Span
 from .cov_types import CovOptions
-from .equation import Scores, Solution, stack
+from .equation import Scores, Solution
 from .influence import Covariance, Slots
 from .regressions import Estimator, needs_independent_lags, needs_plain_lags
+from .scale import Levels
 
 
 def _treatment(data: ModelData) -> Assignment:
@@ -58,13 +57,6 @@ class _Weighting(Estimator):
     cov_types = ("design",)
     needs_variation = False
     function = "horvitz_thompson"  # the public name, for messages
-
-    @abstractmethod
-    def _solve_one(self, data: ModelData, path: Array, outcome: FloatArray) -> Solution:
-        """Return the effects on one outcome."""
-
-    def solve(self, data: ModelData, paths: Paths, outcomes: Sequence[FloatArray]) -> Solution:
-        return stack([self._solve_one(data, paths[_treatment(data).name], y) for y in outcomes])
 
     def rank(self, data: ModelData) -> int:
         return 1
@@ -115,7 +107,8 @@ class HorvitzThompson(_Weighting):
             made.description, made.slots, df, made.factor, made.maxlags, made.bandwidth
         )
 
-    def _solve_one(self, data: ModelData, path: Array, outcome: FloatArray) -> Solution:
+    def solve(self, data: ModelData, paths: Paths, outcome: FloatArray) -> Solution:
+        path = paths[_treatment(data).name]
         flips, line, y = _treatment(data), data.timeline, _usable_outcome(data, outcome)
         chance = np.where(path, flips.moments[1], flips.moments[0])
         scores = np.zeros((len(path), len(data.parts), len(line)))
@@ -189,6 +182,11 @@ class Sustained(_Weighting):
         spans = ((Span(treatment, treatment, None, 0, m),),)
         return replace(info, names=(name,), effects=np.arange(1), spans=spans, curves=curves)
 
+    def levels(self, data: ModelData, params: FloatArray) -> Levels:
+        by_lag = super().levels(data, params)
+        exposure = {name: x.mean(keepdims=True) for name, x in by_lag.mean_exposure.items()}
+        return Levels(by_lag.mean, exposure)
+
     def covariance(self, data: ModelData, options: CovOptions) -> Covariance:
         self._refuse_options(options)
         flips = _treatment(data)
@@ -202,7 +200,8 @@ class Sustained(_Weighting):
         slots = Slots.by_group(data, _overlapping_groups(data)[0])
         return Covariance("an upper bound, from the design", slots, slots.size - 1)
 
-    def _solve_one(self, data: ModelData, path: Array, outcome: FloatArray) -> Solution:
+    def solve(self, data: ModelData, paths: Paths, outcome: FloatArray) -> Solution:
+        path = paths[_treatment(data).name]
         flips, rows, m = _treatment(data), as_positions(data.rows), data.parameters.last_lag
         chances = _run_chances(flips, rows, m)
         if not chances.all():
@@ -249,7 +248,8 @@ class MethodOfMoments(_Weighting):
         slots = Slots(None, 2 * len(data.timeline), False)
         return Covariance("from the convolution model", slots, len(data.timeline) - len(data.parts))
 
-    def _solve_one(self, data: ModelData, path: Array, outcome: FloatArray) -> Solution:
+    def solve(self, data: ModelData, paths: Paths, outcome: FloatArray) -> Solution:
+        path = paths[_treatment(data).name]
         y, z, last = _usable_outcome(data, outcome), path.astype(float), data.parameters.last_lag
         total, lags = len(y), np.array([part.newest for part in data.parts])
         # The variance depends on the whole response, so it is estimated until it has died out.

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..adjust.layout import arrange
 from ..arrays import BoolArray, Rows, runs
 from ..data.table import Table, is_vector
 from ..data.timeline import Timeline, build_timeline
@@ -18,32 +19,27 @@ from ..errors import Refused, show
 from ..terms.columns import LaggedRows, LagProduct, RescaledBlock, group_parts
 from ..terms.model_data import Dropped, ModelData, Sample, lag_rows
 from ..terms.parameters import ParameterInfo, list_spans, trace_curves
+from ..terms.take import without_idle_controls
 from .coding import ColumnSpec, Labels, Numbers, fill, specify_columns
 from .evaluate import Evaluated, Evaluator
 from .history import read_adjustment
-from .inputs import Options
+from .inputs import Inputs, Options
 from .parse import Formula, parse
-from .problem import ModelSpec, Problem
+from .problem import ModelSpec, Problem, numeric_controls
 from .right_side import RightSide, evaluate_terms, windows_of
 from .sample import choose_rows, cross, drop_singletons, read_absorb, refuse_infinite, treated_rows
 from .treatments import EffectTerm
 from .validate import check_covariates, check_distinct, check_no_skipped_lags, check_products
 
 
-def build_problem(
-    text: str,
-    data: Any,
-    scope: Any,
-    options: Options,
-    lookback: tuple[int, int] = (0, 0),
-) -> Problem:
+def build_problem(inputs: Inputs, lookback: tuple[int, int] = (0, 0)) -> Problem:
     """Return the problem that these arguments pose.
 
     `lookback` is the estimator's: how many treatments and outcomes before lag K a row also needs.
     """
+    text, scope, options = inputs.formula, inputs.scope, inputs.options
     formula, design = parse(text), options.shared_design()
-    table = Table(data, scope, formula.variables)
-    chosen = None if options.subset is None else table.mask(options.subset)
+    table, chosen = inputs.table, inputs.chosen
     line = build_timeline(table, options.time, options.unit, options.freq, chosen)
     if options.gaps_off and line.clock.calendar == "rows":
         raise Refused(
@@ -109,25 +105,24 @@ def build_problem(
         lagged=lagged,
         parameters=describe_parameters(outcome.name, specs, parts, effects, lagged, line),
         safe_outcome_lag=safe_outcome_lag,
+        numeric_controls=numeric_controls(specs),
     )
-    if len(controls) > arrays.parameters.intercept and not arrays.control_basis.kept.all():
-        kept, places = arrays.control_basis.kept, arrays.parameters.controls
-        idle = tuple(specs[i].name for i in places[~kept])
-        specs = [spec for spec in specs if spec.name not in idle]
-        parameters = describe_parameters(outcome.name, specs, parts, effects, lagged, line)
-        arrays = replace(arrays, controls=controls[kept], parameters=parameters, idle_controls=idle)
+    arrays = without_idle_controls(arrays)
+    specs = [spec for spec in specs if spec.name not in arrays.idle_controls]
     model_spec = _specify(text, specs, evaluator, terms, options, design, left)
     own = {name for name, _ in left.reads}
     from_outcome = {
         code for code, x in terms.evaluated.items() if own & {name for name, _ in x.reads}
     }
-    covariates = model_spec.numeric_controls(without=from_outcome)
+    covariates = numeric_controls(specs, without=from_outcome)
     adjustment, history = read_adjustment(
         options, evaluator, formula.factors[formula.outcome], covariates
     )
     if adjustment is not None:
-        arrays = replace(arrays, adjustment=adjustment)
-        _ = arrays.arrangement  # It refuses a part that cannot apply.
+        # A unit that has no fitted row lends no history to the others.
+        past = adjustment.history and adjustment.history.of_units(np.unique(line.unit[rows]))
+        arrays = replace(arrays, adjustment=replace(adjustment, history=past))
+        arrange(arrays)  # It refuses a part that cannot apply.
     return Problem(arrays, model_spec, table.frame, history)
 
 

@@ -1,14 +1,22 @@
-"""What a caller says about the experiment, beside the formula."""
+"""What a caller gave, and the same for some rows of the table."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from collections import ChainMap
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
+from ..arrays import BoolArray, IntArray
+from ..data.table import Table, is_vector
 from ..designs import Bernoulli, Design
 from ..designs.base import as_design
 from ..errors import Refused, one_of, show, show_all
+from .parse import parse
 
 
 @dataclass(frozen=True)
@@ -50,3 +58,82 @@ class Options:
         if self.design is not None:
             return as_design(self.design)
         return None if self.p is None else Bernoulli(self.p)
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """A formula with its data and the caller's variables, and how it is to be fitted."""
+
+    formula: str
+    data: Any
+    scope: Any
+    options: Options
+    cov_type: Any = "design"
+    cov_kwds: Any = None
+    relative: bool = False
+    per: Any = None
+    received: Any = None
+
+    @cached_property
+    def table(self) -> Table:
+        """The data as columns."""
+        return Table(self.data, self.scope, parse(self.formula).variables)
+
+    @cached_property
+    def chosen(self) -> BoolArray | None:
+        """The rows of the subset, if there is one."""
+        return None if self.options.subset is None else self.table.mask(self.options.subset)
+
+    def with_options(self, **changes: Any) -> Inputs:
+        """Return the inputs with some arguments of ``ols`` changed."""
+        return replace(self, options=replace(self.options, **changes))
+
+    def with_columns(self, columns: Mapping[Any, Any]) -> Inputs:
+        """Return the inputs with some columns of the table added or replaced."""
+        frame = self.table.frame.copy(deep=False)
+        for name, values in columns.items():
+            frame[name] = values
+        return replace(self, data=frame, scope=ChainMap(dict(self.table.loose), self.scope))
+
+    def take(self, rows: IntArray, relabel: Callable[[Any], Any] | None = None) -> Inputs:
+        """Return the inputs as if the table had no other row: nothing is learnt from the rest.
+
+        Rows may repeat if `relabel` is given, which gives their copies labels of their own.
+        """
+        table, options, frame, size = self.table, self.options, self.table.frame, (len(self.table),)
+
+        def cut(value: Any) -> Any:
+            if isinstance(value, Mapping):
+                return {key: cut(x) for key, x in value.items()}
+            if is_vector(value) and len(value) == len(table):
+                value = table.align(value, "An argument")
+            elif not (isinstance(value, (pd.DataFrame, np.ndarray)) and value.shape[:1] == size):
+                return value
+            if isinstance(value, np.ndarray):
+                return value[rows]
+            return value.iloc[rows].reset_index(drop=True) if relabel else value.iloc[rows]
+
+        def labels(value: Any) -> Any:
+            value = cut(value)
+            return relabel(value) if relabel and isinstance(value, pd.Series) else value
+
+        if relabel:
+            levels = (x for x in table.index.names if x and x not in frame)
+            frame = frame.assign(**{name: table.column(name, "") for name in levels})
+        scope, design = ChainMap(dict(table.loose), self.scope), options.shared_design()
+        names = (x for x in parse(self.formula).variables if x in scope and x not in frame.columns)
+        options = replace(
+            options,
+            **{name: cut(getattr(options, name)) for name in ("time", "unit", "window")},
+            p=None,
+            design=design and design._with_arrays(labels),
+            absorb=labels(options.absorb),
+            subset=None if self.chosen is None else self.chosen[rows],
+        )
+        return replace(
+            self,
+            **{name: cut(getattr(self, name)) for name in ("cov_kwds", "per", "received")},
+            data=cut(frame),
+            scope=scope.new_child({name: cut(scope[name]) for name in names}),
+            options=options,
+        )

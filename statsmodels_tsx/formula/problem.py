@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -34,15 +34,17 @@ class ModelSpec:
     reads: tuple[tuple[str, int], ...]  # the variables in controls and moderators, with their lags
     depth: int  # the oldest lag in those or in the outcome
 
-    def numeric_controls(self, without: Collection[str] = ()) -> tuple[int, ...]:
-        """Return the places of the controls that are numbers, without these factors."""
-        controls = (column.factors for column in self.columns if not column.ztildes)
-        return tuple(
-            i
-            for i, factors in enumerate(controls)
-            if any(x.by_level is None for x in factors)
-            and not any(x.code in without for x in factors)
-        )
+
+def numeric_controls(
+    columns: Iterable[ColumnSpec], without: Collection[str] = ()
+) -> tuple[int, ...]:
+    """Return the places of the controls that are numbers, without these factors."""
+    controls = (column.factors for column in columns if not column.ztildes)
+    return tuple(
+        i
+        for i, factors in enumerate(controls)
+        if any(x.by_level is None for x in factors) and not any(x.code in without for x in factors)
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,18 +86,22 @@ class Problem:
             )
         return numbers
 
-    def earlier_divisor(self, per: Any) -> FloatArray | None:
-        """Return the divisor in the rows of the history, if there is one."""
-        adjustment = self.data.adjustment
-        if self.history is None or adjustment is None or adjustment.history is None:
-            return None
-        table = Table(self.history, {}, ())
-        if not (isinstance(per, str) and per in table):
-            raise Refused(
-                f"With history=, per= must name a column of the history too; got {show(per)}. Add "
-                "it there, or fit without history=."
-            )
-        return as_numbers(*table.read(per, "per"))[adjustment.history.positions]
+    def with_columns(self, per: Any, received: Any) -> ModelData:
+        """Return the arrays with the divisor and the treatment received, where these are given."""
+        data = self.data
+        if per is not None:
+            data = replace(data, divisor=self.other_outcome(per, "per"))
+        if per is not None and data.adjustment and (history := data.adjustment.history):
+            table = Table(self.history, {}, ())
+            if not (isinstance(per, str) and per in table):
+                raise Refused(
+                    f"With history=, per= must name a column of the history too; got {show(per)}. "
+                    "Add it there, or fit without history=."
+                )
+            divisor = as_numbers(*table.read(per, "per"))[history.positions]
+            history = replace(history, divisor=divisor)
+            data = replace(data, adjustment=replace(data.adjustment, history=history))
+        return data if received is None else replace(data, received=self.treatment_given(received))
 
     def treatment_given(self, value: Any) -> Paths:
         """Return what was really given, by timeline row, under the assigned treatment's name."""

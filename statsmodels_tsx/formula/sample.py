@@ -17,6 +17,7 @@ from ..designs.base import Assignment
 from ..errors import Refused, show
 from ..terms.columns import Product
 from ..terms.model_data import Cells, Dropped, Sample
+from ..terms.take import not_alone
 from .coding import Covariate, Labels, Numbers, lags_by_ztilde
 
 
@@ -133,16 +134,14 @@ def drop_singletons(
     if min(np.bincount(x.codes).min() for x in found) > 1:
         return sample, found
     rows = as_positions(sample.rows)
-    keep, left = np.ones(len(rows), dtype=bool), len(rows) + 1
-    while left > (left := int(np.count_nonzero(keep))):  # Dropping one may leave another alone.
-        for x in found:
-            keep &= (np.bincount(x.codes, keep) > 1)[x.codes]
+    keep = not_alone(found, len(rows))
+    left = int(np.count_nonzero(keep))
     if not left:  # If all are alone, the fit says that rows are too few.
         return sample, found
     dropped = {**sample.dropped, Dropped.ALONE: len(rows) - left}
     emptied = (np.flatnonzero(np.bincount(x.codes, keep) == 0) for x in found)
     return replace(sample, rows=as_rows(rows[keep]), dropped=dropped), tuple(
-        replace(x.restrict(keep), unfitted=tuple(x.labels[i] for i in gone))
+        replace(x.take(keep), unfitted=tuple(x.labels[i] for i in gone))
         for x, gone in zip(found, emptied, strict=True)
     )
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..arrays import FloatArray
 from ..fit.cov_types import newey_west
-from ..fit.influence import Covariance
+from ..fit.equation import Scores
+from ..fit.influence import Covariance, Influence
 from ..terms.columns import LaggedRows, RescaledBlock, sum_moments
 from ..terms.model_data import ModelData
 
@@ -118,14 +119,17 @@ def bias_term(
     """Return b' Q b / n^2, with Q the weights that the covariance gives each pair of rows."""
     if not covariance.batched:
         covariance = newey_west(data, {}, 0)
-    slots, sums = covariance.slots, covariance.empty_slots(1, len(params))
-    bread = np.eye(len(params))
+    bread, rows = np.eye(len(params)), None if covariance.credits_flips else data.rows
     if not data.inverses and data.adjustment is None:
-        slots.place(deviations(data, params, tau_t), np.ones(1), slots.at(data.rows), sums[0])
-    elif tau_t is not None:  # Without it the regressors hold the fitted effects exactly.
-        scores, bread = _instrumented_scores(data, params, tau_t)
-        for part in data.parts:
-            rows = data.lagged.source[part.newest] if covariance.credits_flips else data.rows
-            for column in part.columns:
-                slots.place(scores[column][None], np.ones(1), slots.at(rows), sums[:, column])
-    return np.asarray(bread @ covariance.meat(sums)[0] @ bread.T / covariance.factor)
+        means, rows = deviations(data, params, tau_t), data.rows
+    elif tau_t is None:  # The regressors hold the fitted effects exactly.
+        return np.zeros_like(bread)
+    else:
+        means, bread = _instrumented_scores(data, params, tau_t)
+    lags, one = {i: part.newest for part in data.parts for i in part.columns}, np.ones((1, 1))
+    scores = [
+        Scores(x[None, None], one, rows=data.lagged.source[lags[i]] if rows is None else rows)
+        for i, x in enumerate(means)
+    ]
+    sums = covariance.credit(data, data.observed, scores, [one] * len(scores))
+    return Influence(bread, sums, one, covariance).cov()[0] / covariance.factor

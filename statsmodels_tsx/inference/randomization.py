@@ -11,14 +11,15 @@ from scipy import special
 
 from ..arrays import BoolArray, FloatArray, IntArray, reciprocal
 from ..errors import Refused, fraction, one_of
-from ..fit.effects import Scale, Solved
+from ..fit.effects import Effects
 from ..fit.intervals import NO_INTERVAL, standard_errors, wald_statistic
-from ..fit.run import Procedure
-from ..fit.scale import Scaled
+from ..fit.regressions import LeastSquares
+from ..fit.run import Fit, Procedure
 from ..plots import draw_null_distribution
 from ..terms.columns import Paths, normalized_values
 from ..terms.model_data import ModelData
 from ..terms.parameters import ImpulseResponse, ParameterInfo
+from .joint import joint_covariance
 from .redraws import Redraws, redraw
 
 TIES = 1e-9  # statistics closer than this, relatively, are equal
@@ -26,22 +27,22 @@ TIES = 1e-9  # statistics closer than this, relatively, are equal
 
 @dataclass(frozen=True, eq=False)
 class Refit:
-    """The fit's own estimator and covariance, on outcomes that are held fixed."""
+    """The fit's own estimator and covariance, on an outcome that is held fixed."""
 
     procedure: Procedure
-    outcomes: list[FloatArray]
+    outcome: FloatArray
 
-    def __call__(self, paths: Paths) -> tuple[FloatArray, FloatArray, BoolArray]:
-        solution, cov, usable = self.procedure.run(paths, self.outcomes)
-        # A path that fits the outcome exactly must count as extreme, not as rounding error.
-        first = np.arange(cov.shape[-1] // len(self.outcomes))
-        cov[:, first, first] += self._floor * np.abs(solution.bread[:, first]).max(axis=-1)
-        return solution.params, cov, usable
+    def __call__(self, paths: Paths) -> Fit:
+        return self.procedure.run(paths, self.outcome)
+
+    def floor(self, fit: Fit) -> FloatArray:
+        """Return what is added to each variance, so that an exact fit counts as extreme."""
+        return self._rounding * np.abs(fit.solution.bread).max(axis=-1)
 
     @cached_property
-    def _floor(self) -> float:
+    def _rounding(self) -> float:
         data = self.procedure.data
-        return 1e-20 * float(np.square(data.control_basis.net(self.outcomes[0][data.rows])).mean())
+        return 1e-20 * float(np.square(data.control_basis.net(self.outcome[data.rows])).mean())
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,24 +53,28 @@ class Wald:
     columns: IntArray
 
     def __call__(self, paths: Paths) -> FloatArray:
-        (params, cov, usable), mine = self.refit(paths), self.columns
-        wald = wald_statistic(params[:, mine], cov[:, mine[:, None], mine])
-        return np.where(usable, wald, np.nan)[:, None]
+        fit, mine = self.refit(paths), self.columns
+        cov = fit.cov[:, mine[:, None], mine] + self.refit.floor(fit)[:, mine, None] * np.eye(
+            len(mine)
+        )
+        wald = wald_statistic(fit.params[:, mine], cov)
+        return np.where(fit.has_variance, wald, np.nan)[:, None]
 
 
 @dataclass(frozen=True, eq=False)
 class Totals:
-    """Each outcome's total effect, and then their covariance, flattened."""
+    """Each refit's total effect, and then their covariance, flattened."""
 
-    refit: Refit
+    refits: list[Refit]
     weights: FloatArray
 
     def __call__(self, paths: Paths) -> FloatArray:
-        params, cov, usable = self.refit(paths)
-        weights = np.kron(np.eye(len(self.refit.outcomes)), self.weights)
-        cov = (weights @ cov @ weights.T).reshape(len(cov), -1)
-        usable = usable & (cov[:, 0] >= 0)
-        return np.where(usable[:, None], np.hstack([params @ weights.T, cov]), np.nan)
+        fits = [refit(paths) for refit in self.refits]
+        cov = joint_covariance(fits, [self.weights] * len(fits)).reshape(len(fits[0].params), -1)
+        cov[:, 0] += self.refits[0].floor(fits[0]) @ np.square(self.weights)
+        usable = np.logical_and.reduce([x.has_variance for x in fits]) & (cov[:, 0] >= 0)
+        found = np.column_stack([*(x.params @ self.weights for x in fits), cov])
+        return np.where(usable[:, None], found, np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,12 +89,10 @@ class Unstudentized:
     weights: FloatArray
 
     def __call__(self, paths: Paths) -> FloatArray:
-        solution, _, has_variance = self.procedure.run(
-            paths, [self.procedure.data.outcome_all_rows]
-        )
-        sums = solution.params @ self.weights.T
+        fit = self.procedure.run(paths)
+        sums = fit.params @ self.weights.T
         value = sums[:, 0] if len(self.weights) == 1 else np.linalg.norm(sums, axis=1)
-        return np.where(solution.usable & ~has_variance, value, np.nan)[:, None]
+        return np.where(fit.solution.usable & ~fit.has_variance, value, np.nan)[:, None]
 
 
 class Score:
@@ -188,7 +191,7 @@ def randomization_test(
     parameters = data.parameters if statistic == "score" else estimator.parameters(data)
     if statistic != "score":
         procedure = procedure.for_redraws(data.outcome_all_rows)
-    refit = Refit(procedure, [data.outcome_all_rows])
+    refit = Refit(procedure, data.outcome_all_rows)
     columns, size = parameters.select(lags, term), data.n * len(data.parameters.effects)
     function: Any
     if statistic == "score":
@@ -201,8 +204,8 @@ def randomization_test(
             weights = parameters.curve(term).total()[None] * weights.any(axis=0)
             if not weights.any():
                 raise Refused(f"lags={lags} holds no main effect to sum. Use statistic='wald'.")
-            function, name = Totals(refit, weights[0]), "studentized total"
-        if not refit(data.observed)[2][0]:
+            function, name = Totals([refit], weights[0]), "studentized total"
+        if not refit(data.observed).has_variance[0]:
             function, name = (
                 Unstudentized(procedure, weights),
                 "estimate" if len(weights) == 1 else "size of the effects",
@@ -223,33 +226,35 @@ SKEWED = 0.3
 
 
 def randomization_interval(
-    procedure: Procedure, scale: Scale, term: Any, alpha: float, *draws: Any
+    procedure: Procedure, effects: Effects, term: Any, alpha: float, *draws: Any
 ) -> tuple[float, float]:
     """Return the hull of the totals that the studentized test does not reject, or more."""
-    data, alpha, curve = procedure.data, fraction(alpha, "alpha"), scale.parameters.curve(term)
+    data, alpha, curve = procedure.data, fraction(alpha, "alpha"), effects.parameters.curve(term)
     if curve.weighted:
         raise Refused("An effect weighted by h cannot be taken out of the outcome. Use conf_int().")
-    if np.isnan(scale.cov).any():
+    if np.isnan(effects.cov).any():
         raise Refused(NO_INTERVAL)
-    total = scale.total(curve)
-    received = data.received(curve.treatment, scale.given if isinstance(scale, Solved) else None)
-    weights, std_err = total.gradient, float(standard_errors(total.gradient, scale.cov))
-    outcomes = np.zeros((2, len(data.timeline)))
-    shift = _unit_shift(data, curve, weights) @ received * std_err
-    if not isinstance(scale, Solved):
-        outcomes[:, data.rows] = data.outcome - scale.params @ received, shift
-    elif not scale.relative:
-        outcomes[:, data.rows] = scale.untreated(curve.treatment), shift * scale.divisor
-    else:
+    total, scale = effects.total(curve), effects.scale
+    weights, std_err = total.gradient, float(standard_errors(total.gradient, effects.cov))
+    exposure = data.exposure(curve.treatment, data.observed)[0]
+    untreated = scale.untreated(data, effects.params @ exposure, data.outcome)
+    shift = _unit_shift(data, curve, weights) @ exposure * std_err
+    if scale.relative:
         # A further log ratio of -log(1 - d) takes the share d out of the treated rows. That is
         # linear in d, so what is left is tested for a difference, in units of the baseline.
-        untreated = scale.untreated(curve.treatment) / total.baseline
-        outcomes[:, data.rows] = untreated, shift * untreated
-    if isinstance(procedure.estimator, Scaled):
-        linear = replace(procedure.estimator, relative=False, received={})
-        procedure = replace(procedure, estimator=linear)
-    function = Totals(Refit(procedure.for_redraws(outcomes[0]), list(outcomes)), weights)
-    size = 2 * data.n * len(scale.params)
+        untreated = untreated / total.baseline
+        shift *= untreated
+    elif data.divisor is not None:
+        shift *= data.fitted_divisor
+    outcomes = np.zeros((2, len(data.timeline)))
+    outcomes[:, data.rows] = untreated, shift
+    assert isinstance(procedure.estimator, LeastSquares)
+    linear = replace(procedure.estimator, scale=replace(scale, relative=False))
+    assigned = replace(data, received={}) if data.received else data
+    procedure = Procedure(assigned, linear, procedure.options).for_redraws(outcomes[0])
+    of_shift = replace(procedure, estimator=procedure.estimator.for_changes())
+    function = Totals([Refit(procedure, outcomes[0]), Refit(of_shift, outcomes[1])], weights)
+    size = 2 * data.n * len(weights)
     drawn = redraw(data, procedure.estimator, [curve.treatment], function, size, *draws)
     low, high = _accepted(drawn, alpha)
     bound = _score_bound(drawn, std_err, alpha)

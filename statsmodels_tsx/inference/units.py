@@ -1,116 +1,31 @@
-"""``by_unit``: each unit's own total, and the population that the units stand for."""
+"""``by_unit``: each unit's own total, from the fit's estimator and covariance on it alone."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, sparse, special
+from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ..arrays import BoolArray, FloatArray, IntArray, first_rows, pair_codes
+from ..adjust.estimator import main_estimator
+from ..arrays import Array, BoolArray, FloatArray, IntArray, first_rows, pair_codes
+from ..designs.base import Pooling
+from ..designs.grouped import pool_groups
 from ..errors import Refused, fraction, show_all, warn
 from ..fit.cov_types import CovOptions
-from ..fit.effects import AsReceived, Estimate, Scale, Solved, refuse_divisor_near_zero
-from ..fit.intervals import Reference, fieller_ends, standard_errors, studentize
-from ..fit.run import Procedure
-from ..fit.scale import Scaled
+from ..fit.effects import Effects, refuse_weak
+from ..fit.intervals import Estimate, Pivot, Reference
+from ..fit.run import Fit, Procedure
 from ..plots import draw_forest
-from ..results.state import Source
 from ..terms.model_data import ModelData
-from ..terms.units import Panel, places_among
+from ..terms.normalized import Spillover
+from ..terms.take import take_rows
+from .population import between_variance, heterogeneity_pvalue, mean_of, prediction_reach, shrink
 from .redraws import batch_size
-
-# With this many degrees of freedom, a unit's own variance is known well enough to weigh it by.
-WELL_KNOWN = 20
-# In shrinking, the typical variance counts as this many degrees of freedom beside a unit's own.
-TYPICAL_DF = 4
-
-
-def mean_of(totals: FloatArray, clusters: IntArray) -> tuple[float, float, float]:
-    """Return the plain mean, its standard error and their degrees of freedom.
-
-    Weights from a few flips each would be too noisy. Units that share flips are a cluster; leaving
-    out one cluster at a time gives s / sqrt(N) if none do.
-    """
-    mean, clusters = totals.mean(), np.unique(clusters, return_inverse=True)[1]
-    sizes = np.bincount(clusters)
-    count = len(sizes)
-    if count < 2:
-        return float(mean), np.nan, np.nan
-    shifts = np.bincount(clusters, totals - mean) / (len(totals) - sizes)
-    return float(mean), float(np.sqrt(shifts @ shifts * (count - 1) / count)), count - 1.0
-
-
-def between_variance(totals: FloatArray, variances: FloatArray) -> float:
-    """Return the totals' variance less the part that is noise, or 0."""
-    if len(totals) < 2 or np.isnan(variances).all():
-        return np.nan
-    return float(max(totals.var(ddof=1) - np.nanmean(variances), 0))
-
-
-def prediction_reach(totals: FloatArray, variances: FloatArray, alpha: float) -> float:
-    """Return how far from the mean a further unit's true total may lie.
-
-    The variance between units is often estimated at 0 when it is not. So the normal law of that
-    distance is averaged over every variance that the totals allow. Without noise it is Student's t.
-    """
-    count = len(totals)
-    if np.isnan(between_variance(totals, variances)) or not np.ptp(totals):
-        return np.nan
-    nodes, weights = special.roots_legendre(64)
-    spread = totals.var(ddof=1) * (count - 1) / special.chdtri(count - 1, (nodes + 1) / 2)
-    noise = np.nanmean(variances)
-    between = np.maximum(spread - noise, 0)
-    scale = np.sqrt(between + (between + noise) / count)
-
-    def excess(reach: float) -> float:
-        return float(weights @ special.ndtr(-reach / scale) - alpha)
-
-    return float(optimize.brentq(excess, 0, 40 * scale.max(), xtol=1e-12 * scale.min()))
-
-
-def shrink(
-    totals: FloatArray, variances: FloatArray, df: FloatArray, flips: IntArray, between: float
-) -> FloatArray:
-    """Return each total moved towards the mean, by the share of its variance that is noise.
-
-    A variance from a few flips may be near 0 by chance, so it is first moved towards that of a
-    typical unit with as many flips.
-    """
-    if np.isnan(between):
-        return totals * np.nan
-    typical, df = np.nanmean(variances * flips) / flips, np.nan_to_num(df)
-    noise = (df * np.nan_to_num(variances) + TYPICAL_DF * typical) / (df + TYPICAL_DF)
-    kept = np.divide(between, between + noise, out=np.zeros(len(noise)), where=between > 0)
-    return np.asarray(totals.mean() + kept * (totals - totals.mean()))
-
-
-def heterogeneity_pvalue(
-    totals: FloatArray, variances: FloatArray, df: FloatArray, flips: IntArray
-) -> float:
-    """Test that all the totals are equal: their weighted spread, over what noise alone would give.
-
-    Both sums of squares get approximate degrees of freedom, as in Brown and Forsythe's test
-    with Mehrotra's correction, so the units may differ in variance. Well-known variances are the
-    weights, as in Cochran's Q; poorly known ones would make it reject far too often.
-    """
-    if len(totals) < 2 or not variances.any():
-        return np.nan
-    if np.ptp(totals) <= 1e-10 * np.abs(totals).max():  # Without noise, both sums are rounding.
-        return 1.0
-    weights = flips * 1.0
-    if df.min() >= WELL_KNOWN and variances.all():
-        weights, variances = 1 / variances, variances * df / (df - 2)
-    shares, sizes = weights / weights.sum(), weights * variances
-    spread = weights @ np.square(totals - shares @ totals)
-    noise = sizes * (1 - shares)
-    squares = noise @ noise + (shares @ sizes) ** 2 - np.square(shares * sizes).sum()
-    total = noise.sum()
-    spare = min(total**2 / (noise @ (noise / (df + 2))) - 2, df.sum())  # Welch (1947)
-    return float(special.fdtrc(total**2 / squares, spare, spread / total))
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,95 +36,132 @@ class UnitTotals:
     error: FloatArray
     df: FloatArray
     noise: FloatArray  # the variance of the value, without the margin that its interval has
-    drift: FloatArray  # two rows; see fieller_ends
+    drift: FloatArray  # two rows; see Pivot
     reasons: dict[int, str] = field(default_factory=dict)  # why a unit has no value
 
 
-def fit_units(procedure: Procedure, options: CovOptions, scale: Scale, term: str) -> UnitTotals:
+def fit_units(procedure: Procedure, term: str) -> UnitTotals:
     """Return the total of `term` in every unit.
 
     Units that differ only in their treatments and outcomes are one batch of paths.
     """
-    panel, count = Panel(procedure.data), len(procedure.data.timeline.units)
+    data, count = procedure.data, len(procedure.data.timeline.units)
+    if count < 2:
+        raise Refused("by_unit() needs several units. Fit with unit=, the column of labels.")
+    if any(isinstance(x, Spillover) for part in data.parts for x, _ in part.product):
+        raise Refused(
+            "by_unit() fits each unit alone, but spillover() needs its neighbours. Fit without "
+            "that term, or moderate it with C(unit)."
+        )
     value, error, df, noise = np.full((4, count), np.nan)
     found = UnitTotals(value, error, df, noise, np.zeros((2, count)))
-    # A baseline is learnt from one path, and another scale's total reads the unit's own rows.
-    apart = isinstance(scale, Solved) or procedure.data.adjustment is not None
-    for units in [[unit] for unit in range(count)] if apart else panel.alike():
+    starts = np.searchsorted(data.timeline.unit, np.arange(count + 1))
+    # A baseline is learnt from one path, and another scale reads more of the unit's own rows.
+    apart = procedure.estimator.scale.own_equation or data.adjustment is not None
+    for units in [[unit] for unit in range(count)] if apart else _alike(data, starts):
         try:
-            own = _alone(panel, procedure, options, units[0])
+            own = _alone(procedure, np.arange(*starts[units[0] : units[0] + 2]))
             size = batch_size(own.data.n * len(own.data.parameters.effects))
-            for start in range(0, len(units), size):
-                _fit(panel, own, np.array(units[start : start + size]), scale, term, found)
+            for some in (np.array(units[i : i + size]) for i in range(0, len(units), size)):
+                rows = starts[some, None] + np.arange(len(own.data.timeline))
+                paths = {name: flips.observed[rows] for name, flips in data.flips.items()}
+                _record(own.run(paths, data.outcome_all_rows[rows]), term, some, found)
         except Refused as refusal:
             found.reasons.update(dict.fromkeys(units, str(refusal)))
     return found
 
 
-def _alone(panel: Panel, whole: Procedure, options: CovOptions, unit: int) -> Procedure:
-    (data, used), estimator, span = panel.alone(unit), whole.estimator, panel.span(unit)
-    if isinstance(estimator, Scaled):
-        divisor, earlier = estimator.divisor, estimator.earlier_divisor
-        if divisor is not None:
-            divisor = divisor[span]
-            refuse_divisor_near_zero(divisor[data.rows], "per")
-        if estimator.relative:
-            refuse_divisor_near_zero(data.outcome, data.parameters.outcome)
-        estimator = Scaled(
-            estimator.relative,
-            divisor,
-            places_among(estimator.numeric_controls, used),
-            {name: path[:, span] for name, path in estimator.received.items()},
-            None if earlier is None else earlier[panel.history_rows(unit)],
-        )
-    return Procedure.of(data, estimator, options)
+def _alike(data: ModelData, starts: IntArray) -> list[list[int]]:
+    """Return the units in groups that differ only in their treatments and outcomes."""
+    line, unit = data.timeline, data.timeline.unit[data.rows]
+    edges, fitted = starts.tolist(), np.searchsorted(unit, np.arange(len(starts)))
+    by_row = [x for x in _row_facts(data, starts[line.unit]) if x is not None and x.shape[-1] > 1]
+    by_fitted = [
+        *data.controls[int(data.parameters.intercept) :],
+        *{id(x.moderators): x.moderators for x in data.parts if x.moderated}.values(),
+        *(_first_place(unit, x.codes) - fitted[unit] for x in data.absorbed),
+    ]
+    found, fitted = dict[bytes, list[int]](), fitted.tolist()
+    for i in range(len(edges) - 1):
+        key = [x[..., edges[i] : edges[i + 1]].tobytes() for x in by_row]
+        key += [x[..., fitted[i] : fitted[i + 1]].tobytes() for x in by_fitted]
+        found.setdefault(b"|".join(key), []).append(i)
+    return list(found.values())
 
 
-def _fit(
-    panel: Panel, own: Procedure, units: IntArray, scale: Scale, term: str, out: UnitTotals
-) -> None:
-    """Write the totals of these units, which all have the model of `own`."""
-    data, curve = own.data, own.data.parameters.curve(term)
-    rows = panel.starts[units, None] + np.arange(len(data.timeline))
-    paths = {name: flips.observed[rows] for name, flips in panel.data.flips.items()}
-    outcomes = panel.data.outcome_all_rows[rows]
-    solution, cov, exists = own.run(paths, [outcomes if len(units) > 1 else outcomes[0]])
-    usable = solution.usable & own.estimator.accepts(data, paths)
+def _row_facts(data: ModelData, first: IntArray) -> Iterator[Array | None]:
+    """Yield all that a unit's model holds by timeline row. `first` is each row's unit's first."""
+    line, fitted = data.timeline, np.zeros(len(data.timeline), dtype=bool)
+    fitted[data.rows] = True
+    yield from (fitted, line.absent)
+    counted = [line.period, data.pooling.position, data.window_id]
+    for flips in data.flips.values():
+        yield from (flips.moments, flips.is_observed)
+        if flips.groups is not None:
+            group = flips.spread(flips.groups.group)
+            yield from (flips.groups.size[group], _first_place(line.unit, group) - first)
+        elif not flips.independent_in_time:
+            yield line.period  # How such flips correlate may depend on when they fall.
+        if flips.flip_id is not None:
+            yield _first_place(line.unit, flips.flip_id) - first
+    yield from (x - x[first] for x in counted if x is not None)
+    ztildes = dict.fromkeys(x for part in data.parts for x, _ in part.product)
+    yield from (values for x in ztildes for values in (x.h, x.is_observed))
+
+
+def _first_place(unit: IntArray, codes: IntArray) -> IntArray:
+    """Return for each row the first row of its unit that has the same code."""
+    pairs = pair_codes(unit, codes)
+    return np.asarray(first_rows(pairs)[pairs])
+
+
+def _alone(whole: Procedure, rows: IntArray) -> Procedure:
+    """Return the procedure of the unit with these timeline rows, as if no other unit existed."""
+    data, scale = take_rows(whole.data, rows, rows), whole.estimator.scale
+    adjustment = data.adjustment
+    if adjustment is not None:
+        asked = tuple(x for x in adjustment.asked if x != "units")
+        adjustment = None if adjustment.asked == ("units",) else replace(adjustment, asked=asked)
+    data = replace(data, pooling=_own_pooling(data), adjustment=adjustment)
+    scale.check(data)
+    return Procedure(data, main_estimator(data, scale), whole.options)
+
+
+def _own_pooling(data: ModelData) -> Pooling:
+    """Return how the design would sum the scores of one unit."""
+    whole, flips, held = data.pooling, data.flips.values(), data.window_id is not None
+    by_block = not whole.centred and any(x.groups and not x.independent_in_time for x in flips)
+    flip = data.timeline.period if data.window_id is None else data.window_id
+    flip = flip if by_block else whole.position
+    length, cluster = len(np.unique(flip)), np.zeros_like(flip)
+    noun, spent = ("window", 2) if held else ("period", None)
+    by_flip = Pooling(cluster, flip, noun, length, 1, spent, corrected=False)
+    if all(x.independent_in_time for x in flips):
+        return by_flip
+    if by_block:
+        return pool_groups(by_flip, len(np.unique(whole.position)), whole.stride, whole.position)
+    return replace(whole, cluster=cluster, length=whole.length and length)
+
+
+def _record(fit: Fit, term: str, units: IntArray, out: UnitTotals) -> None:
+    """Write the totals of these units, each of which is one path of the fit."""
+    data, estimator = fit.data, fit.procedure.estimator
+    total = fit.pivot(fit.total(data.parameters.curve(term)))
+    usable = fit.solution.usable & estimator.accepts(data, fit.paths) & np.isfinite(total.value)
     for unit in units[~usable].tolist():
         out.reasons[unit] = (
             "The treatment, or a lag of it, does not vary apart from the controls"
-            f"{', or an arm has no events' * isinstance(scale, Solved)}."
+            f"{', or an arm has no events' * estimator.scale.own_equation}."
         )
-    if not usable.any():
-        return
-    df = own.covariance.degrees_of_freedom(data, solution)
-    y = outcomes[:, data.rows]
-    exists = exists & (df > 1e-6)
-    if isinstance(scale, Solved):
-        assert isinstance(own.estimator, Scaled)
-        divisor = own.estimator.divisor
-        mine = replace(
-            scale,
-            parameters=data.parameters,
-            params=solution.params[0],
-            procedure=own,
-            divisor=np.ones(data.n) if divisor is None else divisor[data.rows],
-            given=own.estimator.received,
-        )
-        if isinstance(mine, AsReceived):
-            mine = replace(mine, solution=solution)
-        total = mine.total(curve)
-        value, weights = np.array([total.value]), total.gradient
-        out.drift[:, units[0]] = total.drift
-    else:
-        weights = curve.total()
-        value = solution.params @ weights
-    error = np.where(exists, standard_errors(weights, cov), np.nan)
+    if usable.any():
+        refuse_weak(total)
     # An outcome that never varies shows no effect, but gives no interval.
-    df = np.where(exists & (np.ptp(y, axis=1) > 0), df, np.nan)
-    found = value, error, df, np.square(error) / _margin(own)
+    varies = np.ptp(fit.outcome[:, data.rows], axis=1) > 0
+    df = np.where(fit.has_interval & varies, total.reference.df, np.nan)
+    found = total.value, total.std_err, df, np.square(total.std_err) / _margin(fit.procedure)
     for column, values in zip((out.value, out.error, out.df, out.noise), found, strict=True):
         column[units] = np.where(usable, values, np.nan)
+    out.drift[:, units] = total.drift
 
 
 def _margin(own: Procedure) -> float:
@@ -306,16 +258,17 @@ class UnitEffects:
         return "\n".join([*lines, *(f"Note: {note}" for note in self._notes)])
 
 
-def by_unit(source: Source, scale: Scale, term: Any, alpha: float) -> UnitEffects:
-    """Fit each unit alone, and describe the population of their totals."""
-    procedure = scale.procedure if isinstance(scale, Solved) else source.procedure
-    data, curve, alpha = procedure.data, scale.parameters.curve(term), fraction(alpha, "alpha")
+def by_unit(
+    procedure: Procedure, effects: Effects, name: Any, term: Any, alpha: float
+) -> UnitEffects:
+    """Fit each unit alone, and describe the population of their totals. `name` names the units."""
+    data, curve, alpha = procedure.data, effects.parameters.curve(term), fraction(alpha, "alpha")
     curve.total()
-    options, use_t = source.cov_options, scale.reference.use_t
+    use_t = effects.reference.use_t
     if procedure.covariance.for_population or not procedure.covariance.batched:
-        options, use_t = CovOptions("design", {}), True  # One unit is no sample of units.
-    units = fit_units(procedure, options, scale, curve.term)
-    name = source.problem.spec.arguments.get("unit")
+        # One unit is no sample of units.
+        procedure, use_t = replace(procedure, options=CovOptions("design", {})), True
+    units = fit_units(procedure, curve.term)
     labels = pd.Index(data.timeline.units, name=name, tupleize_cols=False)
     known, notes = ~np.isnan(units.value), _count_missing(units, labels)
 
@@ -340,37 +293,19 @@ def by_unit(source: Source, scale: Scale, term: Any, alpha: float) -> UnitEffect
     shrunken = np.full(len(labels), np.nan)
     shrunken[known] = shrink(totals, variances, df, flips[known], between)
 
-    def back(value: Any) -> Any:
-        with np.errstate(over="ignore"):
-            return np.expm1(value) if scale.relative else value
-
     errors = np.where(np.isnan(units.df), np.nan, units.error)
-    critical = -(special.stdtrit(units.df, alpha / 2) if use_t else special.ndtri(alpha / 2))
-    low, high = fieller_ends(errors, units.drift, critical)
-    table = {
-        "effect": back(units.value),
-        "std_err": errors * np.exp(units.value) if scale.relative else errors,
-        "ci_lower": back(units.value + low),
-        "ci_upper": back(units.value + high),
-        "shrunken": back(shrunken),
-        "flips": flips,
-    }
-    reference, title = (
-        Reference(spare, True, False),
-        f"Total effect of {curve.term} on {scale.outcome}",
-    )
-    estimate = Estimate(
-        float(back(mean)),
-        float(error * np.exp(mean) if scale.relative else error),
-        float(reference.pvalue(studentize(mean, error))),
+    drift = units.drift[0], units.drift[1]
+    each = Pivot(units.value, errors, Reference(units.df, use_t), effects.relative, drift)
+    table = {key: x for key, x in each.table(alpha).items() if key not in ("statistic", "pvalue")}
+    table |= {"shrunken": each.shown(shrunken), "flips": flips}
+    title = f"Total effect of {curve.term} on {effects.outcome}"
+    estimate = Pivot(mean, error, Reference(spare, True), effects.relative).estimate(
         np.nan,
         tuple(step.name for step in curve.steps),
-        reference,
-        f"The {'geometric ' * scale.relative}mean over {len(totals):,} units, each counting alike, "
-        f"of the total effect of {curve.term} on {scale.outcome}.",
-        scale.relative,
+        f"The {'geometric ' * effects.relative}mean over {len(totals):,} units, each counting "
+        f"alike, of the total effect of {curve.term} on {effects.outcome}.",
     )
-    ends = float(back(mean - further)), float(back(mean + further))
+    ends = float(each.shown(mean - further)), float(each.shown(mean + further))
     return UnitEffects(
         pd.DataFrame(table, labels),
         estimate,

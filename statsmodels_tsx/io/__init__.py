@@ -6,7 +6,6 @@ import copyreg
 from typing import Any
 
 from ..errors import Refused
-from ..results.model import TrialModel
 from . import format1, format2
 from .legacy import answer_to_old_paths
 from .values import decode
@@ -30,6 +29,6 @@ def _reduce(thing: Any) -> Any:
 
 # pickle stores a function's module, and this one must outlive any rearrangement.
 _restore.__module__ = "statsmodels_tsx"
-for _class in (*format2.FITS, TrialModel, *format2.OBJECTS.values()):
+for _class in (*format2.FITS, *format2.OBJECTS.values()):
     copyreg.pickle(_class, _reduce)
 answer_to_old_paths()

@@ -13,36 +13,31 @@ import pandas as pd
 
 from .. import designs
 from .._compat import unwrap
+from ..adjust.estimator import main_estimator
 from ..analyses.lag_selection import LagSelection
 from ..analyses.monitor import Progress
 from ..data.calendar import Clock
 from ..data.timeline import Timeline
 from ..designs.base import Assignment, Pooling
 from ..designs.samplers import Coins, Doses, FixedCounts, ListedPaths, Sampler, Strata
+from ..designs.sequences import presumed_control
 from ..errors import Refused
 from ..fit.cov_types import CovOptions
-from ..fit.effects import Estimate, Levels
-from ..fit.intervals import Reference
-from ..fit.regressions import (
-    Estimator,
-    FitStatistics,
-    LeastSquares,
-    LocalProjections,
-    Marginal,
-    Weighted,
-)
-from ..fit.run import Fit
-from ..fit.trials import EMEE, WCLS, TrialEstimator
+from ..fit.intervals import Estimate, Reference
+from ..fit.regressions import Estimator, LeastSquares, LocalProjections, Marginal, Weighted
+from ..fit.run import Estimates
+from ..fit.scale import Levels
+from ..fit.trials import EMEE, WCLS
 from ..fit.weighting import HorvitzThompson, MethodOfMoments, Sustained
 from ..formula.build import describe_parameters
 from ..formula.coding import ColumnSpec, FactorColumn
-from ..formula.problem import ModelSpec, Problem
+from ..formula.problem import ModelSpec, Problem, numeric_controls
 from ..inference.randomization import RandomizationTest
 from ..inference.units import UnitEffects
 from ..planning.power import Comparison, Detectable, Power, SampleSize
 from ..results.effects import EstimatorResults
-from ..results.inherited import LazyData
-from ..results.model import DesignOLS, EstimatorModel, TrialModel
+from ..results.inherited import FitStatistics, LazyData
+from ..results.model import DesignOLS, EstimatorModel
 from ..results.ols import DesignOLSResults, DesignOLSResultsWrapper
 from ..results.state import ResultsState, Source
 from ..results.summary import Report
@@ -147,7 +142,7 @@ _KEYS: dict[type, str] = {
     EMEE: "numerator",
     Exposure: "label curve h is_observed span threshold table",
     FactorColumn: "code column by_level",
-    Fit: "params cov cov_type cov_kwds description",
+    Estimates: "params cov cov_type cov_kwds description",
     FitStatistics: "n rank has_constant normalized_cov ssr centered_tss uncentered_tss",
     FixedCounts: "group position size treated",
     History: "unit period outcome positions supplied",
@@ -223,14 +218,13 @@ def build(state: State) -> Any:
     """Return the object that a decoded state describes."""
     if state["kind"] == "object":
         cls, given = OBJECTS[state["name"]], state["arguments"]
+        if cls is designs.Sequences:  # Files without this key meant the presumed control.
+            given = {"control": presumed_control(given["paths"])} | given
         return cls(**{name: given[key] for key, name in _arguments(cls).items() if key in given})
     if state["kind"] == "results":
         return _make_results(state)
     estimator, problem = _make_kind(_ESTIMATORS, state["estimator"]), _make_problem(state["data"])
-    if isinstance(estimator, TrialEstimator):
-        return TrialModel(estimator, problem)
-    main = type(estimator) is LeastSquares
-    return DesignOLS._of(problem) if main else EstimatorModel(estimator, problem)
+    return DesignOLS._of(problem) if estimator.is_main else EstimatorModel(estimator, problem)
 
 
 def _results(results: Any, wrapped: bool) -> State:
@@ -240,7 +234,7 @@ def _results(results: Any, wrapped: bool) -> State:
         for x in info.curves
     ]
     spans = [[_record(span) for span in spans] for spans in info.spans]
-    fit = _record(found.fit, found.fit.reference, found.levels, found.report)
+    fit = _record(found.estimates, found.estimates.reference, found.levels, found.report)
     state = {
         "kind": "results",
         "parameters": _record(info, spans=spans, curves=curves, clock=_record(info.clock)),
@@ -256,7 +250,8 @@ def _results(results: Any, wrapped: bool) -> State:
             if callable(kernel := settings.get("kernel")):
                 settings["kernel"] = np.asarray(kernel(settings["maxlags"]), dtype=float)
         state["covariance"] = _plain_entries(settings)
-        state["estimator"] = _kind_record(_ESTIMATORS, source.estimator)
+        estimator = LeastSquares() if source.estimator.is_main else source.estimator
+        state["estimator"] = _kind_record(_ESTIMATORS, estimator)
         state["data"] = _data(source.problem)
     return state
 
@@ -279,10 +274,13 @@ def _make_results(state: State) -> Any:
         settings = dict(state["covariance"])
         if isinstance(weights := settings.get("kernel"), np.ndarray):
             settings["kernel"] = lambda maxlags: weights
-        estimator = _make_kind(_ESTIMATORS, state["estimator"])
-        options = CovOptions(fit["cov_type"], settings)
-        source = Source(_make_problem(state["data"]), estimator, options)
-    estimates = _make(Fit, fit, reference=_make(Reference, fit))
+        estimator, problem = (
+            _make_kind(_ESTIMATORS, state["estimator"]),
+            _make_problem(state["data"]),
+        )
+        estimator = main_estimator(problem.data) if estimator.is_main else estimator
+        source = Source(problem, estimator, CovOptions(fit["cov_type"], settings))
+    estimates = _make(Estimates, fit, reference=_make(Reference, fit))
     stored = _make(Report, fit), _make(Levels, fit)
     found = ResultsState(parameters, estimates, fit["warnings"], source, *stored)
     if "regression" not in state:
@@ -379,6 +377,7 @@ def _make_problem(state: State) -> Problem:
         pooling=_make(Pooling, state["pooling"]),
         blocks=blocks,
         lagged=lagged,
+        numeric_controls=numeric_controls(columns),
         adjustment=adjust
         and _make(Adjustment, adjust, history=history and _make(History, history)),
         parameters=describe_parameters(state["outcome_name"], columns, parts, blocks, lagged, line),

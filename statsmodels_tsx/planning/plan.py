@@ -9,12 +9,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from ..arrays import FloatArray
 from ..errors import Refused, fraction, warn, whole_number
+from ..fit.intervals import Pivot, Reference
 from ..fit.run import Procedure
+from ..formula.build import build_problem
+from ..formula.inputs import Inputs
 from ..formula.problem import Problem
+from ..inference.joint import joint_covariance
 from ..inference.redraws import (
     batch_size,
     draw_paths,
@@ -24,27 +27,24 @@ from ..inference.redraws import (
     samplers_of,
     split_draws,
 )
-from ..terms.columns import Paths
 from ..terms.parameters import ImpulseResponse
 from .assumed import AssumedEffects, Outcomes
-from .inputs import PlanInputs, uses_outcome
+from .inputs import planned, uses_outcome
 from .staging import BASELINE, Experiment, Stage
-
-NORMAL = 1e9  # degrees of freedom at which Student's t is the normal
 
 
 @dataclass(frozen=True, eq=False)
 class Trials:
     """The totals of the experiments that gave an interval; log ratios on a relative scale.
 
-    Each is fitted at one scale of the effects, and may come with its change up to a second. That
-    line gives other scales: exactly if the outcome and the fit are linear, and else nearby.
+    Each is fitted at one scale of the effects, and may be at a second too. The line through the
+    two gives other scales: exactly if the outcome and the fit are linear, and else nearby.
     """
 
     scales: FloatArray  # experiments by scales, like the estimates
     estimates: FloatArray
     cov: FloatArray
-    df: FloatArray
+    df: FloatArray  # infinite for the normal
     total: FloatArray  # of the effects at scale 1
     departure: FloatArray  # from that, of what the interval should cover
 
@@ -53,15 +53,17 @@ class Trials:
         """Return the experiments of all the parts."""
         return cls(*(np.concatenate([getattr(x, y.name) for x in parts]) for y in fields(cls)))
 
-    def at(self, scale: float) -> tuple[FloatArray, FloatArray]:
-        """Return the estimates and their standard errors."""
+    def at(self, scale: float) -> Pivot:
+        """Return the estimates at this scale, with their tests."""
         first, *others = self.scales[0]
-        weights = np.array([1, *((scale - first) / (other - first) for other in others)])
-        return self.estimates @ weights, np.sqrt(np.maximum(self.cov @ weights @ weights, 0))
+        steps = [(scale - first) / (other - first) for other in others]
+        weights = np.array([1 - sum(steps), *steps])
+        error = np.sqrt(np.maximum(self.cov @ weights @ weights, 0))
+        return Pivot(self.estimates @ weights, error, Reference(np.minimum(self.df, 1e9), True))
 
-    def critical(self, alpha: float) -> FloatArray:
-        """Return each experiment's two-sided critical value."""
-        return -special.stdtrit(self.df, alpha / 2)
+    def power(self, scale: float, runs: Runs) -> float:
+        """Return the share of all the experiments that detect the effects at this scale."""
+        return float(np.sum(self.at(scale).pvalue() < runs.alpha) / runs.count)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +77,7 @@ class Simulator:
     @cached_property
     def procedure(self) -> Procedure:
         """The analysis, on the rows without any effect."""
-        return self.experiment.inputs.procedure(self.problem)
+        return planned(self.experiment.inputs, self.problem)
 
     @cached_property
     def curve(self) -> ImpulseResponse:
@@ -99,7 +101,7 @@ class Simulator:
     @cached_property
     def _fixed(self) -> Procedure:
         """The analysis with any baseline of ``adjust=`` learnt once, from the untreated rows."""
-        data, rows = self.procedure.data, self.experiment.inputs.history
+        data, rows = self.procedure.data, self.experiment.inputs.data
         outcome = data.outcome_all_rows + self.outcomes.more_noise
         if BASELINE in rows:  # The past forecasts what the calendar and the other units leave.
             outcome = outcome - rows[BASELINE].to_numpy()[data.timeline.order]
@@ -110,80 +112,35 @@ class Simulator:
         procedure, data, parts = self._fixed, self.procedure.data, []
         samplers, feedback = samplers_of(data, list(data.flips)), uses_outcome(self.problem)
         size = 1 if feedback else batch_size(data.n * len(data.parameters.effects))
-        relative, change = self.outcomes.relative, np.eye(len(scales))
-        change[1:, 0] -= relative
         for batch in split_draws(draws, size):
             paths = draw_paths(data, samplers, rng, len(batch))
             outcomes, departure = self.outcomes.draw(paths, scales, rng)
             if feedback:
-                procedure = self.experiment.inputs.procedure(self._treated(outcomes[0][0]))
-            if not relative:  # A linear estimator takes a further outcome as a change to the first.
-                outcomes[1:] = [y - outcomes[0] for y in outcomes[1:]]
-            solution, cov, usable = procedure.run(paths, outcomes)
-            df = procedure.covariance.degrees_of_freedom(procedure.data, solution)
-            df = df if procedure.covariance.use_t else np.full(len(df), NORMAL)
-            params = solution.params.reshape(len(batch), len(scales), -1)
+                procedure = planned(self.experiment.inputs, self._treated(outcomes[0][0]))
+            fits = [procedure.run(paths, y) for y in outcomes]
+            sums = [fit.total(self.curve) for fit in fits]
+            totals = np.column_stack([x.value for x in sums])
             with np.errstate(all="ignore"):
-                totals, slopes = self._totals(paths, outcomes, params)
-                totals = totals @ change.T
-            cov = cov.reshape(*params.shape, *params.shape[1:])
-            cov = change @ np.einsum("bip,bipjq,bjq->bij", slopes, cov, slopes) @ change.T
-            kept = usable & procedure.estimator.accepts(data, paths) & (df > 1e-6)
-            kept &= np.isfinite(totals).all(axis=1)
+                cov = joint_covariance(fits, [x.gradient for x in sums])
+            kept = np.all([x.has_interval for x in fits], axis=0) & np.isfinite(totals).all(axis=1)
+            reference = fits[0].reference
+            df = reference.df if reference.use_t else np.full(len(batch), np.inf)
             departure *= not procedure.covariance.for_population
             total, at = np.full(len(batch), self.outcomes.total), np.tile(scales, (len(batch), 1))
             parts.append(Trials(*(x[kept] for x in (at, totals, cov, df, total, departure))))
         return Trials.join(parts)
 
-    @cached_property
-    def _change(self) -> FloatArray:
-        """How each effect column changes in each row, from always off to on wherever possible."""
-        data, names = self.procedure.data, {step.name for step in self.curve.steps}
-        change = np.zeros((len(data.parameters.effects), data.n))
-        for part in data.parts:
-            if len(part.product) == 1 and part.product[0][0].name(part.newest) in names:
-                swing = data.lagged.multiply(part.product, lambda x: x.swing)
-                change[list(part.columns)] = part.moderators * swing
-        return change
-
-    @cached_property
-    def _weights(self) -> FloatArray | None:
-        """The weights of the total, if it is linear in the effects."""
-        data, outcomes = self.procedure.data, self.outcomes
-        if outcomes.relative:
-            return None if np.ptp(self._change, axis=1).any() else self._change[:, 0]
-        if outcomes.divisor is None:
-            return self.curve.total()
-        return np.asarray(np.average(self._change, axis=1, weights=outcomes.divisor[data.rows]))
-
-    def _totals(
-        self, paths: Paths, outcomes: list[FloatArray], params: FloatArray
-    ) -> tuple[FloatArray, FloatArray]:
-        """Return what ``total_effect`` finds, and its gradient, by path and scale."""
-        if self._weights is not None:
-            return params @ self._weights, np.broadcast_to(self._weights, params.shape)
-        data, flips = self.procedure.data, self.procedure.data.flips[self.curve.treatment]
-        certain = flips.moments[0] == 0 if flips.arms else False
-        received = data.centred(paths) - data.centred(
-            {**paths, flips.name: paths[flips.name] * certain}
-        )
-        off = np.stack([y[:, data.rows] for y in outcomes], axis=1) * np.exp(-params @ received)
-        on = off * np.exp(params @ self._change)
-        totals = np.log(on.sum(axis=-1) / off.sum(axis=-1))
-        on, off = (x / x.sum(axis=-1, keepdims=True) for x in (on, off))
-        return totals, on @ self._change.T + (off - on) @ received.swapaxes(1, 2)
-
     def _treated(self, outcome: FloatArray) -> Problem:
         """Return the problem whose lags of the outcome hold the effects too."""
         inputs, name = self.experiment.inputs, self.problem.data.parameters.outcome
-        if name not in inputs.history:
+        if name not in inputs.data:
             raise Refused(
                 f"The effects are added to {name}, but a control is made from its raw values. Make "
                 "that outcome a column of its own, and lag the column."
             )
-        column = np.full(len(inputs.history), np.nan)
+        column = np.full(len(inputs.data), np.nan)
         column[self.problem.data.timeline.order] = outcome
-        return inputs.problem(inputs.history.assign(**{name: column}))
+        return build_problem(inputs.with_columns({name: column}))
 
 
 TASKS = 20  # each with a sample of units of its own, if some are left out
@@ -214,7 +171,7 @@ class Plan:
 
     def __init__(
         self,
-        inputs: PlanInputs,
+        inputs: Inputs,
         effects: Any,
         term: Any,
         effect_sd: Any,
@@ -243,7 +200,7 @@ class Plan:
     def _simulator(self, rng: np.random.Generator) -> Simulator:
         experiment = self.stage.experiment(rng)
         same = experiment.inputs is self.stage.inputs
-        problem = self.horizon.history if same else experiment.inputs.problem()
+        problem = self.horizon.history if same else build_problem(experiment.inputs)
         return Simulator(experiment, problem, self.assumed)
 
     def _run(self, scales: Sequence[float], seed: int, task: range) -> Trials:
@@ -273,16 +230,15 @@ class Plan:
 
     def figures(self, runs: Runs, trials: Trials, scale: float = 1.0) -> dict[str, Any]:
         """Return the fields of `Power` at this scale of the effects."""
-        (estimate, error), critical = trials.at(scale), trials.critical(runs.alpha)
+        pivot, rate = trials.at(scale), trials.power(scale, runs)
         truth = target = scale * trials.total + trials.departure
-        rate = float(np.sum(np.abs(estimate) > critical * error) / runs.count)
-        miss = estimate - truth
+        estimate, miss = pivot.value, pivot.value - truth
         if self.stage.inputs.relative:
             target, miss = np.log(np.maximum(1 + truth, 1e-300)), np.expm1(estimate) - truth
         return {
             "power": rate,
             "mc_error": float(np.sqrt(rate * (1 - rate) / runs.count)),
-            "coverage": float(np.mean(np.abs(estimate - target) <= critical * error)),
+            "coverage": float(np.mean(pivot.pvalue(target) >= runs.alpha)),
             "bias": float(miss.mean()),
             "rmse": float(np.sqrt(np.mean(miss**2))),
             "total": scale

@@ -18,7 +18,7 @@ from ..errors import Refused, one_of, show
 from ..plots import draw_plans
 from ..results.model import caller_scope
 from .horizon import Horizon
-from .inputs import PlanInputs, uses_outcome
+from .inputs import plan_inputs, uses_outcome
 from .plan import Plan, Runs, Trials
 
 MOST_PASSES = 8  # of the search for an effect in which the outcome or the fit is not linear
@@ -139,9 +139,7 @@ def power(
     >>> found.power > 0.95
     True
     """
-    inputs = PlanInputs.of(
-        formula, history, caller_scope(eval_env), options, cov_type, relative, per
-    )
+    inputs = plan_inputs(formula, history, caller_scope(eval_env), options, cov_type, relative, per)
     runs = Runs(alpha, n_sims, rng, n_jobs)
     plan = Plan(inputs, effects, term, effect_sd, n_periods, n_units)
     return Power(**plan.report(runs, plan.simulate(runs)))
@@ -189,9 +187,7 @@ def mde(
     >>> round(tsx.mde("Y ~ lags(Z, 0)", history, p=0.5, rng=0).mde, 1)
     0.3
     """
-    inputs = PlanInputs.of(
-        formula, history, caller_scope(eval_env), options, cov_type, relative, per
-    )
+    inputs = plan_inputs(formula, history, caller_scope(eval_env), options, cov_type, relative, per)
     runs = Runs(alpha, n_sims, rng, n_jobs)
     plan = Plan(inputs, effects, term, effect_sd, n_periods, n_units)
     target = runs.target(power, plan.simulator.outcomes.total)
@@ -231,11 +227,9 @@ def _detectable(plan: Plan, runs: Runs, target: float) -> tuple[Trials, float]:
 
 def _smallest_scale(trials: Trials, runs: Runs, target: float, guess: float) -> float:
     """Return the least scale at which the trials reach this power; infinity if there is none."""
-    critical = trials.critical(runs.alpha)
 
     def reaches(scale: float) -> bool:
-        estimate, error = trials.at(scale)
-        return bool(np.sum(np.abs(estimate) > critical * error) / runs.count >= target)
+        return trials.power(scale, runs) >= target
 
     grid = guess * np.append(0, np.geomspace(1e-2, 1e4, 120))
     first = next((i for i, scale in enumerate(grid) if i and reaches(scale)), None)
@@ -307,9 +301,7 @@ def sample_size(
     >>> round(found.n_periods, -2)
     800
     """
-    inputs = PlanInputs.of(
-        formula, history, caller_scope(eval_env), options, cov_type, relative, per
-    )
+    inputs = plan_inputs(formula, history, caller_scope(eval_env), options, cov_type, relative, per)
     runs, name = Runs(alpha, n_sims, rng, n_jobs), "n_" + one_of(vary, "vary", ["periods", "units"])
     sizes, tried = {"n_periods": n_periods, "n_units": n_units}, {}
     if sizes[name] is not None:
@@ -326,7 +318,7 @@ def sample_size(
     def power_at(steps: int) -> float:
         plan = Plan(inputs, effects, term, effect_sd, **{**sizes, name: steps * step})
         tried[steps] = plan, plan.simulate(runs)
-        return float(plan.figures(runs, tried[steps][1])["power"])
+        return tried[steps][1].power(1.0, runs)
 
     target = runs.target(power, own.simulator.outcomes.total)
     steps = _least(
@@ -494,7 +486,7 @@ def compare_plans(
     rows = []
     for row in (dict(zip(given, x, strict=True)) for x in itertools.product(*choices)):
         chosen = options | {key: row[key] for key in ("window", "design") if key in row}
-        inputs = PlanInputs.of(row["formula"], history, scope, chosen, cov_type, relative, per)
+        inputs = plan_inputs(row["formula"], history, scope, chosen, cov_type, relative, per)
         try:
             plan = Plan(inputs, effects, term, effect_sd, row["n_periods"], row.get("n_units"))
             found = plan.report(runs, plan.simulate(runs))

@@ -14,14 +14,14 @@ from statsmodels.stats.contrast import ContrastResults
 
 from ..arrays import FloatArray
 from ..checks.design import THRESHOLD, design_checks
-from ..errors import Refused, flag, show, show_all
-from ..fit.effects import Estimate, Scale, Solved
-from ..fit.intervals import standard_errors, studentize, sup_t_critical
+from ..errors import Refused, flag, show, show_all, warn
+from ..fit.effects import Effects
+from ..fit.intervals import Estimate, standard_errors, studentize, sup_t_critical
 from ..fit.run import Procedure
 from ..formula.problem import Problem
 from ..inference.randomization import RandomizationTest, randomization_test
 from .render import Summary
-from .state import ResultsState, Saving, on_scale
+from .state import ResultsState, Saving
 from .summary import controls_block, effects_block, estimate_frame, joint_sentence, running_sums
 from .totals import ModeratedTotals, plot_lags, plot_over, total_effect
 
@@ -39,16 +39,12 @@ class EffectResults(Saving):
     def _procedure(self) -> Procedure:
         return self._state.need_source().procedure
 
-    def _scale(self, relative: Any = False, per: Any = None, received: Any = None) -> Scale:
-        """Return the effects on a scale, which is solved once if its columns are given by name."""
-        key, known = (relative, per, received), self._state.scales
-        if not (
-            isinstance(relative, bool) and all(x is None or isinstance(x, str) for x in key[1:])
-        ):
-            return on_scale(self._state, *key)
-        if key not in known:
-            known[key] = on_scale(self._state, *key)
-        return known[key]
+    def _scale(self, relative: Any = False, per: Any = None, received: Any = None) -> Effects:
+        """Return the effects on a scale, and raise any doubt about it."""
+        effects = self._state.effects(relative, per, received)
+        for message in effects.warnings:
+            warn(message)
+        return effects
 
     def _redrawing(self, relative: Any, per: Any, received: Any) -> Procedure:
         """Return the estimator and covariance that redrawn paths take on this scale.
@@ -59,16 +55,13 @@ class EffectResults(Saving):
         source = self._state.need_source()
         if received is not None:
             source.problem.treatment_given(received)
-        if not flag(relative, "relative") and per is None:
+        if source.on_scale(flag(relative, "relative"), per) is source.procedure:
             return source.procedure
-        scale = self._scale(relative, per)
-        if not isinstance(scale, Solved):
-            raise NotImplementedError("Only the main fit redraws on other scales. Use tsx.ols.")
-        return scale.procedure
+        return self._state.procedure(self._scale(relative, per))  # It refuses a fit with no root.
 
     @property
     def _effects(self) -> tuple[FloatArray, FloatArray]:
-        fit, places = self._state.fit, self._state.parameters.effects
+        fit, places = self._state.estimates, self._state.parameters.effects
         return fit.params[places], fit.cov[places[:, None], places]
 
     def remove_data(self) -> None:
@@ -92,8 +85,8 @@ class EffectResults(Saving):
         DataFrame
             Columns effect, std_err, statistic, pvalue, ci_lower and ci_upper. No controls.
         """
-        scale = self._scale(relative, per, received)
-        return estimate_frame(scale, scale.columns(), scale.parameters.effect_names, alpha)
+        effects = self._scale(relative, per, received)
+        return estimate_frame(effects, effects.columns(), effects.parameters.effect_names, alpha)
 
     def total_effect(
         self,
@@ -161,8 +154,8 @@ class EffectResults(Saving):
         DataFrame
             With the columns of `summary_frame`, and a row for each lag.
         """
-        scale = self._scale(relative, per, received)
-        return running_sums(scale, scale.parameters.curve(term), alpha)[0]
+        effects = self._scale(relative, per, received)
+        return running_sums(effects, effects.parameters.curve(term), alpha)[0]
 
     def conf_band(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return intervals that cover all the effects at once (sup-t).
@@ -178,7 +171,7 @@ class EffectResults(Saving):
             Columns ci_lower and ci_upper. Every call gives the same values.
         """
         params, cov = self._effects
-        half = sup_t_critical(cov, self._state.fit.reference, alpha) * np.sqrt(cov.diagonal())
+        half = sup_t_critical(cov, self._state.estimates.reference, alpha) * np.sqrt(cov.diagonal())
         ends = {"ci_lower": params - half, "ci_upper": params + half}
         return pd.DataFrame(ends, index=self._state.parameters.effect_names)
 
@@ -196,7 +189,7 @@ class EffectResults(Saving):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        fit, info = self._state.fit, self._state.parameters
+        fit, info = self._state.estimates, self._state.parameters
         rows = np.eye(len(info.names))[info.effects[info.select(lags, term)]]
         return self._wald(rows, np.zeros(len(rows)), fit.reference.use_t)
 
@@ -278,7 +271,7 @@ class EffectResults(Saving):
     def _wald(
         self, rows: FloatArray, values: FloatArray, use_f: bool, q: Any = None
     ) -> ContrastResults:
-        fit = self._state.fit
+        fit = self._state.estimates
         return fit.reference.wald_test(
             rows @ fit.params - values, rows @ fit.cov @ rows.T, use_f, q
         )
@@ -326,21 +319,21 @@ class EffectResults(Saving):
         -------
         statsmodels.iolib.summary.Summary
         """
-        found, scale = self._state, self._scale(relative, per, received)
-        parameters, outcome = found.parameters, yname or scale.outcome
+        found, effects = self._state, self._scale(relative, per, received)
+        parameters, outcome = found.parameters, yname or effects.outcome
         names = parameters.names if xname is None else [str(name) for name in xname]
         if len(names) != len(parameters.names):
             raise Refused(f"xname must hold {len(parameters.names)} names; got {show(xname)}.")
-        blocks = [effects_block(scale, outcome, names, alpha, joint_sentence(scale))]
-        if len(parameters.controls) and not (slim or relative or isinstance(scale, Solved)):
-            blocks.append(controls_block(parameters, found.fit, names, alpha))
+        blocks = [effects_block(effects, outcome, names, alpha, joint_sentence(effects))]
+        if len(parameters.controls) and not (slim or relative or effects.scale.own_equation):
+            blocks.append(controls_block(parameters, found.estimates, names, alpha))
         treatments = dict.fromkeys(span.treatment for spans in parameters.spans for span in spans)
         title = title or f"Effect of {' and '.join(treatments)} on {outcome}"
         notes = [f"Warning: {text}" for text in found.warnings]
         notes += [f"Note: {text}" for text in self._state.report.notes]
         facts = found.report.facts
-        if isinstance(scale, Solved) and scale.data.n < self._problem.data.n:
-            unused = self._problem.data.n - scale.data.n
+        if effects.fit is not None and effects.fit.data.n < self._problem.data.n:
+            unused = self._problem.data.n - effects.fit.data.n
             facts += (
                 ("Scale", f"leaves out {unused:,} more rows, in which no lag was randomized"),
             )
@@ -378,15 +371,15 @@ class EffectResults(Saving):
         -------
         matplotlib.figure.Figure
         """
-        scale = self._scale(relative, per, received)
+        effects = self._scale(relative, per, received)
         if over is None:
-            return plot_lags(scale, cumulative, alpha, ax)
+            return plot_lags(effects, cumulative, alpha, ax)
         if cumulative or not isinstance(over, str):
             raise Refused(
                 f"over= takes one variable's name, and no cumulative=; got {show(over)} and "
                 f"cumulative={show(cumulative)}."
             )
-        return plot_over(ModeratedTotals(self._state, scale), over, alpha, ax)
+        return plot_over(ModeratedTotals(self._state, effects), over, alpha, ax)
 
 
 class EstimatorResults(EffectResults):
@@ -394,7 +387,7 @@ class EstimatorResults(EffectResults):
 
     def __init__(self, state: ResultsState, nobs: float) -> None:
         self._state = state
-        self.cov_type = state.fit.cov_type
+        self.cov_type = state.estimates.cov_type
         self.nobs = float(nobs)
 
     @property
@@ -423,7 +416,7 @@ class EstimatorResults(EffectResults):
 
     def t_test(self, r_matrix: Any) -> ContrastResults:
         """Test linear hypotheses one by one, as in ``t_test("Z.L0 + Z.L1 = 0")``."""
-        (rows, values), fit = self._restrictions(r_matrix), self._state.fit
+        (rows, values), fit = self._restrictions(r_matrix), self._state.estimates
         effect, std_err = rows @ fit.params, standard_errors(rows, fit.cov)
         statistic = studentize(effect - values[:, 0], std_err)
         kind = (
@@ -437,4 +430,6 @@ class EstimatorResults(EffectResults):
         return EstimatorResults(self._state, self.nobs)
 
     def __deepcopy__(self, memo: Any) -> EstimatorResults:
-        return EstimatorResults(replace(self._state, fit=copy.deepcopy(self._state.fit)), self.nobs)
+        return EstimatorResults(
+            replace(self._state, estimates=copy.deepcopy(self._state.estimates)), self.nobs
+        )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import OrderedDict
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NoReturn
 
@@ -18,13 +19,34 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from .._compat import clear_cache, refuse_anova
 from ..arrays import FloatArray
 from ..errors import Refused
-from ..fit.intervals import studentize
-from ..fit.regressions import FitStatistics
+from ..fit.intervals import Pivot, studentize
 from ..formula.new_rows import build_new_rows
 from ..formula.problem import Problem
+from ..terms.model_data import ModelData
 from ..terms.parameters import ParameterInfo
 from .effects import EffectResults
 from .state import ResultsState
+
+
+@dataclass(frozen=True, eq=False)
+class FitStatistics:
+    """The sums behind R-squared and its kin."""
+
+    n: int
+    rank: int
+    has_constant: bool
+    normalized_cov: FloatArray
+    ssr: float
+    centered_tss: float
+    uncentered_tss: float
+
+    @classmethod
+    def of(cls, data: ModelData, resid: FloatArray, normalized_cov: FloatArray) -> FitStatistics:
+        """Return the statistics of the observed regression."""
+        y, controls = data.outcome, data.control_basis
+        sums = (float(x @ x) for x in (resid, y - y.mean(), y))
+        rank = controls.rank + len(data.parameters.effects)
+        return cls(data.n, rank, controls.has_constant, normalized_cov, *sums)
 
 
 class LazyData(PandasData):
@@ -117,7 +139,7 @@ class StandardResults(EffectResults, OLSResults):
     def __init__(
         self, model: Any, state: ResultsState, statistics: FitStatistics, resid: FloatArray | None
     ) -> None:
-        fit = state.fit
+        fit = state.estimates
         self._state, self._statistics, self._resid = state, statistics, resid
         OLSResults.__init__(self, model, fit.params, statistics.normalized_cov)
         self.cov_type, self.cov_kwds, self.cov_params_default = fit.cov_type, fit.cov_kwds, fit.cov
@@ -204,8 +226,8 @@ class StandardResults(EffectResults, OLSResults):
         """Return the ends of each parameter's 1 - `alpha` confidence interval."""
         if cols is not None:
             raise Refused("cols is not supported. Pick rows of the result with .loc or .iloc.")
-        half = self._state.fit.reference.critical(alpha) * self.bse
-        return np.column_stack([self.params - half, self.params + half])
+        reference = self._state.estimates.reference
+        return np.column_stack(Pivot(self.params, self.bse, reference).interval(alpha))
 
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None

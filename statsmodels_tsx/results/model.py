@@ -12,37 +12,51 @@ from patsy import EvalEnvironment
 from statsmodels.regression.linear_model import OLS
 
 from ..arrays import FloatArray
-from ..checks.doubts import find_warnings
-from ..errors import Refused, show, warn
+from ..errors import Refused, warn
 from ..fit.cov_types import CovOptions
-from ..fit.effects import measure_levels, measure_risk
-from ..fit.equation import Solution
-from ..fit.intervals import NO_INTERVAL
-from ..fit.regressions import Estimator, FitStatistics, LeastSquares, with_controls
-from ..fit.run import solve_observed
-from ..fit.trials import EMEE, WCLS, where_available
+from ..fit.equation import Scores
+from ..fit.regressions import Estimator, LeastSquares
+from ..fit.run import Fit
 from ..formula.build import build_problem
-from ..formula.inputs import Options
+from ..formula.inputs import Inputs, Options
 from ..formula.problem import Problem
-from ..terms.parameters import ParameterInfo
 from .effects import EstimatorResults
-from .inherited import LazyData
+from .inherited import FitStatistics, LazyData
 from .ols import DesignOLSResults, DesignOLSResultsWrapper
 from .state import NO_DATA, ResultsState, Source
 
 
-def conclude(
-    source: Source, parameters: ParameterInfo, solution: Solution, use_t: Any
-) -> ResultsState:
-    """Give the observed solution its covariance, raise its warnings, and return the results."""
-    fit = source.procedure.fit(solution, source.problem.frame.index, use_t)
-    last = solution.scores[-1]
-    resid = None if last.projection is None else last.resid[0]
-    warnings = find_warnings(source.problem, source.procedure, resid)
-    warnings += () if fit.has_intervals else (NO_INTERVAL,)
-    for message in warnings:
+def with_controls(fit: Fit) -> tuple[Fit, FloatArray]:
+    """Return the observed regression with the controls' coefficients among its parameters.
+
+    It was solved on the net effect columns and the controls' orthonormal basis. The second value
+    is the inverse Gram matrix of the formula's own columns.
+    """
+    data, solution = fit.data, fit.solution
+    info, controls, scores = data.parameters, data.control_basis, solution.scores[0]
+    q, size, projection = len(info.effects), len(info.names), scores.projection
+    assert projection is not None
+    to_params, bread = np.zeros((size, size)), np.eye(size)
+    to_params[info.effects, :q], bread[:q, :q] = np.eye(q), solution.bread[0]
+    if size > q:
+        back = np.hstack([-projection.loadings[0].T, np.eye(size - q)])
+        to_params[info.controls] = np.linalg.solve(controls.triangle, back)
+    params = to_params @ np.append(solution.params[0], controls.remove(data.outcome.copy())[0])
+    own = Scores(controls.basis[None], np.asarray(fit.resid)[None], projection=projection)
+    gram = bread.copy()
+    gram[:q, :q] = projection.whitener[0].T @ projection.whitener[0]
+    bread = to_params @ bread
+    whole = replace(
+        solution, params=params[None], bread=bread[None], scores=(*solution.scores, own)
+    )
+    return replace(fit, solution=whole), to_params @ gram @ to_params.T
+
+
+def announce(state: ResultsState) -> ResultsState:
+    """Raise the warnings of a fit, and return it."""
+    for message in state.warnings:
         warn(message)
-    return ResultsState(parameters, fit, warnings, source)
+    return state
 
 
 def caller_scope(eval_env: Any) -> Any:
@@ -168,7 +182,7 @@ class DesignOLS(OLS):
         options = Options(
             p, design, time, unit, freq, window, absorb, subset, gaps, adjust, history
         )
-        return cls._of(build_problem(formula, data, caller_scope(eval_env), options))
+        return cls._of(build_problem(Inputs(formula, data, caller_scope(eval_env), options)))
 
     def fit(
         self,
@@ -197,16 +211,10 @@ class DesignOLS(OLS):
         DesignOLSResults
             In a statsmodels results wrapper.
         """
-        problem = self._problem
-        source = Source(
-            problem, LeastSquares(), CovOptions.read(cov_type, cov_kwds, problem.groups)
-        )
-        solution, normalized_cov = self._solve()
-        state, resid = (
-            conclude(source, problem.data.parameters, solution, use_t),
-            solution.scores[-1].resid[0],
-        )
-        statistics = FitStatistics.of(problem.data, resid, normalized_cov)
+        source = Source.of(self._problem, cov_type, cov_kwds)
+        whole, normalized_cov = with_controls(source.fit)
+        state, resid = announce(source.conclude(use_t, whole)), whole.solution.scores[-1].resid[0]
+        statistics = FitStatistics.of(whole.data, resid, normalized_cov)
         return DesignOLSResultsWrapper(DesignOLSResults(self, state, statistics, resid))
 
     @property
@@ -216,14 +224,12 @@ class DesignOLS(OLS):
         problem: Problem = self.data._problem
         return problem
 
-    def _solve(self) -> tuple[Solution, FloatArray]:
-        data = self._problem.data
-        return with_controls(data, solve_observed(data, LeastSquares()))
+    def _solve(self, cov_type: str = "design") -> tuple[Fit, FloatArray]:
+        return with_controls(Source.of(self._problem, cov_type).fit)
 
     def _cov_params(self, cov_type: str) -> FloatArray:
         """Return a covariance of the parameters, with no warning."""
-        source = Source(self._problem, LeastSquares(), CovOptions(cov_type, {}))
-        return source.procedure.fit(self._solve()[0], self._problem.frame.index).cov
+        return self._solve(cov_type)[0].estimates(self._problem.frame.index).cov
 
     @property
     def endog(self) -> Any:
@@ -258,7 +264,7 @@ class DesignOLS(OLS):
     @cached_property
     def pinv_wexog(self) -> FloatArray:
         """The pseudo-inverse of `wexog`."""
-        solution = self._solve()[0]
+        solution = self._solve()[0].solution
         basis = np.concatenate([scores.net[0] for scores in solution.scores])
         return np.asarray(solution.bread[0] @ basis[:, self._problem.data.shuffle])
 
@@ -324,57 +330,26 @@ class EstimatorModel:
         """Return the model, if the estimator can take these arguments of ``ols``."""
         if options.get("adjust") not in (None, False):
             raise Refused("adjust= is offered by the main fit alone. Use tsx.ols, or leave it out.")
-        problem = build_problem(formula, data, scope, Options.of(options), estimator.lookback)
+        problem = build_problem(
+            Inputs(formula, data, scope, Options.of(options)), estimator.lookback
+        )
         estimator.check(problem.data)
         return cls(estimator, problem)
 
     def fit(
         self,
-        cov_type: str = "design",
-        cov_kwds: Mapping[str, Any] | None = None,
-        use_t: bool | None = None,
-    ) -> EstimatorResults:
-        """Estimate the effects. The arguments are those of `DesignOLS.fit`, "CR3" aside."""
-        problem, estimator, data = self._problem, self._estimator, self._problem.data
-        source = Source(problem, estimator, CovOptions.read(cov_type, cov_kwds, problem.groups))
-        solution = solve_observed(data, estimator)
-        return EstimatorResults(
-            conclude(source, estimator.parameters(data), solution, use_t), data.n
-        )
-
-    def __repr__(self) -> str:
-        return f"<{self._estimator.name}: {self._problem.spec.formula}>"
-
-
-class TrialModel(EstimatorModel):
-    """A model of ``wcls`` or ``emee``, ready to be fitted."""
-
-    def fit(
-        self,
-        cov_type: str = "CR3",
+        cov_type: str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = None,
     ) -> EstimatorResults:
         """Estimate the effects. The arguments are those of `DesignOLS.fit`.
 
-        `cov_type` is "CR3" (Mancl and DeRouen's correction) or "cluster".
+        `wcls` and `emee` take "CR3", their default, and "cluster". The others lack "CR3".
         """
-        problem, estimator, data = self._problem, self._estimator, self._problem.data
+        problem, estimator = self._problem, self._estimator
+        cov_type = estimator.cov_types[0] if cov_type is None else cov_type
         source = Source(problem, estimator, CovOptions.read(cov_type, cov_kwds, problem.groups))
-        solution = estimator.solve(data, data.observed, [data.outcome_all_rows])
-        if not (solution.usable[0] and data.outcome.min() < data.outcome.max()):
-            solve_observed(data, WCLS(0.5))  # It names any cause that is not the logarithm's.
-            raise Refused(
-                f"No relative risk fits {show(data.parameters.outcome)}: at some level of a "
-                "moderator or a control it has no events. Merge or remove such levels, or use "
-                "tsx.estimators.wcls."
-            )
-        state, available = (
-            conclude(source, estimator.parameters(data), solution, use_t),
-            where_available(data),
-        )
-        if isinstance(estimator, EMEE):
-            levels = measure_risk(available, state.fit.params)
-        else:
-            levels = measure_levels(available, state.parameters)
-        return EstimatorResults(replace(state, stored_levels=levels), data.n)
+        return EstimatorResults(announce(source.conclude(use_t)), problem.data.n)
+
+    def __repr__(self) -> str:
+        return f"<{self._estimator.name}: {self._problem.spec.formula}>"

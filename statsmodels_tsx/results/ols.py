@@ -15,7 +15,6 @@ from statsmodels.regression.linear_model import RegressionResultsWrapper
 from .._compat import clear_cache, unwrap
 from ..arrays import FloatArray
 from ..errors import Refused, show_all
-from ..fit.effects import Solved
 from ..inference.bias import bias_term
 from ..inference.randomization import randomization_interval
 from ..inference.units import UnitEffects, by_unit
@@ -62,14 +61,15 @@ class DesignOLSResults(StandardResults):
         xname: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
+        float_format: str | None = None,
     ) -> Summary2:
         """Return `summary`, with data frames in its ``tables``: the facts and the parameters."""
         sheet = self.summary(yname, xname, title, alpha)
         names = self._state.parameters.names if xname is None else xname
-        frame = parameter_frame(self._state.parameters, self._state.fit, names, alpha)
+        frame = parameter_frame(self._state.estimates, names, alpha)
         letter, ends = "t" if self.use_t else "z", (f"[{alpha / 2}", f"{1 - alpha / 2}]")
         frame.columns = ["Coef.", "Std.Err.", letter, f"P>|{letter}|", *ends]
-        return Summary2(sheet, frame)
+        return Summary2(sheet, frame, float_format)
 
     def bias_term(self, tau_t: Any = None) -> pd.DataFrame:
         """Return the amount by which the covariance is conservative, b' Q b / n^2.
@@ -142,9 +142,9 @@ class DesignOLSResults(StandardResults):
         tuple of float
             An end is infinite if the design has too few paths to reject anything there.
         """
-        scale = self._scale(relative, per, received)
-        procedure = scale.procedure if isinstance(scale, Solved) else self._procedure
-        return randomization_interval(procedure, scale, term, alpha, n_resamples, rng, n_jobs)
+        effects = self._scale(relative, per, received)
+        procedure = self._state.procedure(effects)
+        return randomization_interval(procedure, effects, term, alpha, n_resamples, rng, n_jobs)
 
     def by_unit(
         self,
@@ -175,7 +175,11 @@ class DesignOLSResults(StandardResults):
             With ``table``, ``mean``, ``between_sd``, ``heterogeneity_pvalue``,
             ``prediction_interval`` and ``plot()``.
         """
-        return by_unit(self._state.need_source(), self._scale(relative, per, received), term, alpha)
+        name, effects = (
+            self._problem.spec.arguments.get("unit"),
+            self._scale(relative, per, received),
+        )
+        return by_unit(self._state.procedure(effects), effects, name, term, alpha)
 
     def remove_data(self) -> None:
         """Forget every row of data. Summaries, tests, totals and plots of the effects remain."""
@@ -191,8 +195,10 @@ class DesignOLSResults(StandardResults):
         return DesignOLSResults(self.model, self._state, self._statistics, self._resid)
 
     def __deepcopy__(self, memo: Any) -> DesignOLSResults:
-        fit, statistics, resid = copy.deepcopy((self._state.fit, self._statistics, self._resid))
-        return DesignOLSResults(self.model, replace(self._state, fit=fit), statistics, resid)
+        fit, statistics, resid = copy.deepcopy(
+            (self._state.estimates, self._statistics, self._resid)
+        )
+        return DesignOLSResults(self.model, replace(self._state, estimates=fit), statistics, resid)
 
 
 class DesignOLSResultsWrapper(Saving, RegressionResultsWrapper):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import functools
 import os
 import pickle
 import shutil
@@ -16,23 +15,24 @@ from typing import Any
 import numpy as np
 from statsmodels.iolib.smpickle import load_pickle, save_pickle
 
-from ..errors import Refused, flag, warn
+from ..adjust.estimator import main_estimator
+from ..checks.doubts import find_warnings
+from ..errors import Refused, flag
 from ..fit.cov_types import CovOptions
-from ..fit.effects import (
-    AsReceived,
+from ..fit.effects import Effects
+from ..fit.intervals import NO_INTERVAL
+from ..fit.regressions import Estimator
+from ..fit.run import Estimates, Fit, Procedure
+from ..fit.scale import (
+    DIFFERENCE,
     DeltaRelative,
     Levels,
-    Scale,
-    Solved,
-    measure_levels,
+    SolvedScale,
     refuse_divisor_near_zero,
-    why_no_percentage,
 )
-from ..fit.regressions import Estimator, LeastSquares
-from ..fit.run import Fit, Procedure
-from ..fit.scale import Scaled
 from ..formula.problem import Problem
 from ..terms.parameters import ParameterInfo
+from ..terms.take import where_randomized
 from .summary import Report, write_report
 
 NO_DATA = "This needs the data, which remove_data() took. Fit the model again."
@@ -40,16 +40,58 @@ NO_DATA = "This needs the data, which remove_data() took. Fit the model again."
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """What it takes to run a fit again."""
+    """What it takes to run a fit again, on any scale."""
 
     problem: Problem
     estimator: Estimator
     cov_options: CovOptions
 
+    @classmethod
+    def of(cls, problem: Problem, cov_type: Any, cov_kwds: Any = None) -> Source:
+        """Return the source of the main fit."""
+        options = CovOptions.read(cov_type, cov_kwds, problem.groups)
+        return cls(problem, main_estimator(problem.data), options)
+
     @cached_property
     def procedure(self) -> Procedure:
         """The estimator and its covariance on the problem's rows."""
-        return Procedure.of(self.problem.data, self.estimator, self.cov_options)
+        return Procedure(self.problem.data, self.estimator, self.cov_options)
+
+    @cached_property
+    def fit(self) -> Fit:
+        """Its fit of the observed path."""
+        return self.procedure.observed()
+
+    def on_scale(self, relative: bool, per: Any = None, received: Any = None) -> Procedure:
+        """Return the procedure for a percentage, a ratio or the treatment received, if asked."""
+        if not relative and per is None and received is None:
+            return self.procedure
+        if not self.estimator.is_main:
+            raise NotImplementedError(
+                "Only the main fit is solved and redrawn on other scales, as per= and received= "
+                "need. Use tsx.ols."
+            )
+        whole = self.problem.with_columns(per, received)
+        data = where_randomized(whole)  # The other rows are in neither mean.
+        name = per if per is None or isinstance(per, str) else "the divisor"
+        scale = SolvedScale(relative, name, received is not None)
+        scale.check(data)
+        options = self.cov_options.take(whole.ever_randomized)
+        return Procedure(data, main_estimator(data, scale), options)
+
+    def conclude(
+        self, use_t: Any = None, fit: Fit | None = None, checked: bool = True
+    ) -> ResultsState:
+        """Return the results, with the warnings of the checks for the caller to raise.
+
+        `fit` stands in for the source's own if it has the controls among its parameters too.
+        """
+        data = self.problem.data
+        parameters = self.estimator.parameters(data) if fit is None else data.parameters
+        estimates = (fit or self.fit).estimates(self.problem.frame.index, use_t)
+        warnings = find_warnings(self.problem, self.fit) if checked else ()
+        warnings += () if estimates.has_intervals else (NO_INTERVAL,)
+        return ResultsState(parameters, estimates, warnings, self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +99,7 @@ class ResultsState:
     """A fit. The report and the levels are made when first read, unless they were stored."""
 
     parameters: ParameterInfo
-    fit: Fit
+    estimates: Estimates
     warnings: tuple[str, ...]
     source: Source | None
     stored_report: Report | None = None
@@ -76,113 +118,58 @@ class ResultsState:
             return self.stored_report
         source = self.need_source()
         return write_report(
-            source.problem.spec.formula, source.procedure, self.parameters, self.fit
+            source.problem.spec.formula, source.procedure, self.parameters, self.estimates
         )
 
     @cached_property
     def levels(self) -> Levels:
         """What the baseline of a total is computed from."""
-        return self.stored_levels or measure_levels(
-            self.need_source().problem.data, self.parameters
-        )
+        if self.stored_levels is not None:
+            return self.stored_levels
+        source = self.need_source()
+        return source.estimator.levels(source.problem.data, self.estimates.params)
 
     @cached_property
-    def scales(self) -> dict[tuple[bool, str | None, str | None], Scale]:
-        """The effects on each scale that has been asked for."""
+    def _scales(self) -> dict[Any, Effects]:
         return {}
 
-    def without_data(self) -> ResultsState:
-        """Return the state with no row of data."""
-        return replace(self, source=None, stored_report=self.report, stored_levels=self.levels)
+    def effects(self, relative: Any = False, per: Any = None, received: Any = None) -> Effects:
+        """Return the effects on a scale, which is solved once if its columns are given by name."""
+        key = flag(relative, "relative"), per, received
+        if not all(x is None or isinstance(x, str) for x in key[1:]):
+            return self._effects(*key)
+        if key not in self._scales:
+            self._scales[key] = self._effects(*key)
+        return self._scales[key]
 
-
-def on_scale(state: ResultsState, relative: Any, per: Any, received: Any = None) -> Scale:
-    """Return the effects in the outcome's units, as a percentage, on a ratio, or as received."""
-    fit, info, relative = state.fit, state.parameters, flag(relative, "relative")
-    places, source = info.effects, state.source
-    effects = info, fit.params[places], fit.cov[places[:, None], places], fit.reference
-    solved_only = per is not None or received is not None
-    if not relative and not solved_only:
-        return Scale(*effects, state.levels)
-    for curve in info.curves:
-        if curve.weighted:
+    def _effects(self, relative: bool, per: Any, received: Any) -> Effects:
+        found, info, source = self.estimates, self.parameters, self.source
+        own = found.params[info.effects], found.cov[np.ix_(info.effects, info.effects)]
+        plain = Effects(info, *own, found.reference, self.levels, DIFFERENCE)
+        if not relative and per is None and received is None:
+            return plain
+        for curve in (x for x in info.curves if x.weighted):
             raise Refused(
                 f"The effects of {curve.term} are weighted by h, so no baseline follows from them. "
                 "Fit without h for a relative or ratio effect."
             )
-    if solved_only and type(state.need_source().estimator) is not LeastSquares:
-        raise NotImplementedError(
-            "per= and received= are given by the main fit alone. Use tsx.ols."
-        )
-    if source is not None and type(source.estimator) is LeastSquares:
-        scale: Scale = _solve(source, relative, per, received, fit.reference.use_t)
-    else:
-        if source is not None:
-            refuse_divisor_near_zero(source.problem.data.outcome, info.outcome)
-        scale = DeltaRelative(*effects, state.levels, relative=True)
-    if (
-        relative
-        and state.levels.mean * (scale.divisor.sum() if isinstance(scale, Solved) else 1) < 0
-    ):
-        warn(
-            f"The baseline of {scale.outcome} is negative, so a rise is a negative share. Leave "
-            "relative= out, for the outcome's own units."
-        )
-    return scale
+        if per is None and received is None and not (source and source.estimator.is_main):
+            if source is not None:
+                refuse_divisor_near_zero(source.problem.data.outcome, info.outcome)
+            return replace(plain, scale=DeltaRelative(True, levels=self.levels))
+        source = self.need_source()
+        fit = source.on_scale(relative, per, received).observed()
+        found = fit.estimates(source.problem.frame.index, found.reference.use_t)
+        solved = fit.data.parameters, found.params, found.cov, found.reference
+        return Effects(*solved, self.levels, fit.procedure.estimator.scale, fit)
 
+    def procedure(self, effects: Effects) -> Procedure:
+        """Return the procedure that gave these effects."""
+        return effects.fit.procedure if effects.fit else self.need_source().procedure
 
-def scaled_procedure(source: Source, relative: bool, per: Any, received: Any = None) -> Procedure:
-    """Return the main estimator and the source's covariance on another scale."""
-    problem, data, options = source.problem, source.problem.data, source.cov_options
-    divisor = None if per is None else problem.other_outcome(per, "per")
-    # A row in which no lag was randomized is in neither mean.
-    keep = np.zeros(data.n, dtype=bool)
-    for part in data.parts:
-        keep |= data.lagged.multiply(part.product, lambda x: x.is_randomized) > 0
-    if not keep.all():
-        data, options = data.restrict(keep), options.restrict(keep)
-    if divisor is not None:
-        refuse_divisor_near_zero(divisor[data.rows], per if isinstance(per, str) else "per")
-    if relative:
-        refuse_divisor_near_zero(data.outcome, data.parameters.outcome)
-    earlier = None if per is None else problem.earlier_divisor(per)
-    given = {} if received is None else problem.treatment_given(received)
-    return Procedure.of(
-        data, Scaled(relative, divisor, problem.spec.numeric_controls(), given, earlier), options
-    )
-
-
-def _solve(source: Source, relative: bool, per: Any, received: Any, use_t: bool) -> Solved:
-    procedure = scaled_procedure(source, relative, per, received)
-    data, estimator = procedure.data, procedure.estimator
-    assert isinstance(estimator, Scaled)
-    if received is not None and not procedure.covariance.batched:
-        raise Refused(
-            f"received= does not work with cov_type={procedure.cov_type!r}. Use the default."
-        )
-    solution = estimator.solve(data, data.observed, [data.outcome_all_rows])
-    if not solution.usable[0]:
-        if received is not None:
-            raise Refused(
-                "No effect of the treatment in received= fits: assignment barely moves it, or an "
-                "arm has no events. Check that column, or leave received= out."
-            )
-        if relative:
-            raise why_no_percentage(data)
-        raise Refused("The divisor in per= is 0 throughout an arm. Check its column.")
-    fit = procedure.fit(solution, source.problem.frame.index, use_t)
-    make: Any = Solved if received is None else functools.partial(AsReceived, solution=solution)
-    return make(
-        data.parameters,
-        fit.params,
-        fit.cov,
-        fit.reference,
-        relative=relative,
-        divisor_name=None if per is None else per if isinstance(per, str) else "the divisor",
-        procedure=procedure,
-        divisor=np.ones(data.n) if estimator.divisor is None else estimator.divisor[data.rows],
-        given=estimator.received,
-    )
+    def without_data(self) -> ResultsState:
+        """Return the state with no row of data."""
+        return replace(self, source=None, stored_report=self.report, stored_levels=self.levels)
 
 
 class Saving:

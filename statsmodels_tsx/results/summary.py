@@ -8,15 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..adjust.estimator import adjustment_notes, describe_adjustment
+from ..adjust.report import adjustment_notes, describe_adjustment
 from ..arrays import FloatArray
 from ..checks.doubts import find_notes
 from ..errors import Refused
-from ..fit.effects import AsReceived, Scale, Solved, Sum
+from ..fit.effects import Effects
 from ..fit.influence import Covariance
-from ..fit.intervals import Reference
-from ..fit.regressions import LeastSquares
-from ..fit.run import Fit, Procedure
+from ..fit.intervals import Pivot, Reference
+from ..fit.run import Estimates, Procedure
+from ..fit.scale import Sum
 from ..formula.sample import count_dropped
 from ..inference.bias import bias_term
 from ..terms.model_data import ModelData
@@ -36,10 +36,10 @@ def write_report(
     formula: str,
     procedure: Procedure,
     parameters: ParameterInfo,
-    fit: Fit,
+    fit: Estimates,
 ) -> Report:
     """Return the report of a fit."""
-    data, main = procedure.data, type(procedure.estimator) is LeastSquares
+    data, main = procedure.data, procedure.estimator.is_main
     line, sample = data.timeline, data.sample
     facts = [("Formula", " ".join(formula.split()))]
     facts += [("Estimator", procedure.estimator.name)] * (not main)
@@ -82,7 +82,7 @@ def write_report(
     )
 
 
-def _bias_share(data: ModelData, fit: Fit, covariance: Covariance) -> list[tuple[str, str]]:
+def _bias_share(data: ModelData, fit: Estimates, covariance: Covariance) -> list[tuple[str, str]]:
     ztildes = [c for part in data.parts for c, _ in part.product]
     if all(c.variance.size == c.weight.size == 1 for c in ztildes):
         return []
@@ -95,7 +95,7 @@ def _bias_share(data: ModelData, fit: Fit, covariance: Covariance) -> list[tuple
     return [("Bias term", f"{amount} of an effect's variance; it only widens intervals")]
 
 
-def explain_total(curve: ImpulseResponse, scale: Scale) -> str:
+def explain_total(curve: ImpulseResponse, effects: Effects) -> str:
     """Return what a total sums, and when that is what people take it for."""
     names = [step.name for step in curve.steps]
     covered = {k for step in curve.steps for k in range(step.first, step.last + 1)}
@@ -106,23 +106,23 @@ def explain_total(curve: ImpulseResponse, scale: Scale) -> str:
     regular = whole and len(names) == last + 1 > 2
     summed = f"{names[0]} to {names[-1]}" if regular else " + ".join(names)
     text = (
-        f"It {'compounds' if scale.relative else 'sums'} {summed}"
+        f"It {'compounds' if effects.relative else 'sums'} {summed}"
         if len(names) > 1
         else f"It is {summed} alone"
     )
     text += (
         ", over the moderators' values"
-        if isinstance(scale, Solved)
+        if effects.scale.own_equation
         else ", at the mean of the moderators"
     ) * curve.moderated
     text += ", weighted by h" * curve.weighted
     goal = (
         "the effect of one more unit of dose throughout" if dose else "always on minus always off"
     )
-    goal = "always on over always off, less 1," if scale.relative and not dose else goal
+    goal = "always on over always off, less 1," if effects.relative and not dose else goal
     received = " It is the effect of receiving treatment, where assignment decided that."
-    received *= isinstance(scale, AsReceived)
-    combine = "multiply" if scale.relative else "add up"
+    received *= effects.scale.received
+    combine = "multiply" if effects.relative else "add up"
     ends = f"carryover ends by lag {last}" if whole else "no other lag matters"
     return (
         f"{text}. That equals {goal} if {ends} and effects {combine}; otherwise it can err "
@@ -131,29 +131,27 @@ def explain_total(curve: ImpulseResponse, scale: Scale) -> str:
 
 
 def estimate_frame(
-    scale: Scale, sums: Sequence[Sum], names: Sequence[str], alpha: float
+    effects: Effects, sums: Sequence[Sum], names: Sequence[str], alpha: float
 ) -> pd.DataFrame:
     """Return a table with a row for each sum."""
-    return pd.DataFrame(scale.table(sums, alpha), index=list(names))
+    return pd.DataFrame(effects.table(sums, alpha), index=list(names))
 
 
-def parameter_frame(
-    parameters: ParameterInfo, fit: Fit, names: Sequence[str], alpha: float
-) -> pd.DataFrame:
+def parameter_frame(fit: Estimates, names: Sequence[str], alpha: float) -> pd.DataFrame:
     """Return a table of all the parameters, the controls among them."""
-    scale = Scale(parameters, fit.params, fit.cov, fit.reference)
-    return estimate_frame(scale, scale.columns(), names, alpha)
+    table = Pivot(fit.params, np.sqrt(fit.cov.diagonal()), fit.reference).table(alpha)
+    return pd.DataFrame(table, index=list(names))
 
 
 def running_sums(
-    scale: Scale, curve: ImpulseResponse, alpha: float
+    effects: Effects, curve: ImpulseResponse, alpha: float
 ) -> tuple[pd.DataFrame, list[int]]:
     """Return the effect of treating at all lags up to each, and those lags."""
     curve.total()
     ends = {step.last: i + 1 for i, step in enumerate(curve.steps)}
     names = [" + ".join(x.name for x in curve.steps if x.last == last) for last in ends]
-    sums = [scale.sum(curve, curve.steps[:end]) for end in ends.values()]
-    return estimate_frame(scale, sums, names, alpha), list(ends)
+    sums = [effects.sum(curve, curve.steps[:end]) for end in ends.values()]
+    return estimate_frame(effects, sums, names, alpha), list(ends)
 
 
 def number_format(std_errs: FloatArray) -> Callable[[float], str]:
@@ -219,35 +217,35 @@ def _when(parameters: ParameterInfo, name: str) -> str:
     return name
 
 
-def describe_total(curve: ImpulseResponse, scale: Scale, total: Sum, alpha: float) -> str:
+def describe_total(curve: ImpulseResponse, effects: Effects, total: Sum, alpha: float) -> str:
     """Return what a total means; for a log relative risk, also the relative risk itself."""
-    if scale.relative or not scale.log_ratios:
-        return explain_total(curve, scale)
-    row = scale.table([total], alpha)
+    if effects.relative or not effects.levels.log_ratios:
+        return explain_total(curve, effects)
+    row = effects.table([total], alpha)
     ratio, low, high = (np.exp(row[key][0]) for key in ("effect", "ci_lower", "ci_upper"))
     return (
         f"It is a log relative risk: the relative risk is {ratio:.4g} ({low:.4g} to {high:.4g}). "
-        f"{explain_total(curve, scale)}"
+        f"{explain_total(curve, effects)}"
     )
 
 
 def effects_block(
-    scale: Scale, outcome: str, names: Sequence[str], alpha: float, joint: str
+    effects: Effects, outcome: str, names: Sequence[str], alpha: float, joint: str
 ) -> Block:
     """Return the effects, their totals, and what these mean."""
-    parameters = scale.parameters
+    parameters = effects.parameters
     labels = [_when(parameters, names[place]) for place in parameters.effects]
-    frame = estimate_frame(scale, scale.columns(), labels, alpha)
+    frame = estimate_frame(effects, effects.columns(), labels, alpha)
     similar = frame["std_err"].max() < 20 * frame["std_err"].min()
     number = number_format(frame["std_err"].to_numpy()) if similar else None
     curves, remarks, totals = parameters.totals(), [], []
     for curve in curves:
         title = "Total effect" + f" of {curve.term}" * (len(curves) > 1)
-        total = estimate_frame(scale, [scale.total(curve)], [title], alpha)
+        total = estimate_frame(effects, [effects.total(curve)], [title], alpha)
         (row,) = _rows(total, number)
         totals.append(row)
         effect, low, high = row[1], row[5], row[6]
-        if scale.relative:
+        if effects.relative:
             effect, low, high = (
                 f"{100 * total[x].iloc[0]:+.3g}%" for x in ("effect", "ci_lower", "ci_upper")
             )
@@ -256,33 +254,33 @@ def effects_block(
         )
         remarks.append(
             f"The total effect of {curve.term} on {outcome} is {effect} ({interval}). "
-            f"{describe_total(curve, scale, scale.total(curve), alpha)}"
+            f"{describe_total(curve, effects, effects.total(curve), alpha)}"
         )
     remarks += [f"No total: {curve.refusal}" for curve in parameters.curves if curve.refusal]
-    title = "Log relative risks" if scale.log_ratios else "Effects"
+    title = "Log relative risks" if effects.levels.log_ratios else "Effects"
     header = _header(
-        "Relative effects" if scale.relative else title, "effect", scale.reference, alpha
+        "Relative effects" if effects.relative else title, "effect", effects.reference, alpha
     )
     return Block(header, _rows(frame, number), tuple(totals), (*remarks, joint))
 
 
 def controls_block(
-    parameters: ParameterInfo, fit: Fit, names: Sequence[str], alpha: float
+    parameters: ParameterInfo, fit: Estimates, names: Sequence[str], alpha: float
 ) -> Block:
     """Return the controls."""
-    frame = parameter_frame(parameters, fit, names, alpha).iloc[parameters.controls]
+    frame = parameter_frame(fit, names, alpha).iloc[parameters.controls]
     return Block(_header("Controls (not causal)", "coef", fit.reference, alpha), _rows(frame, None))
 
 
-def joint_sentence(scale: Scale) -> str:
+def joint_sentence(effects: Effects) -> str:
     """Return the test that all the effects are zero."""
     try:
-        test = scale.reference.wald_test(scale.params, scale.cov, scale.reference.use_t)
+        test = effects.reference.wald_test(effects.params, effects.cov, effects.reference.use_t)
     except Refused:
         return (
             "Joint test of no effect: too few flips for so many effects. Use randomization_test()."
         )
-    q, pvalue = len(scale.params), format_pvalue(float(test.pvalue)).replace("<", "< ")
+    q, pvalue = len(effects.params), format_pvalue(float(test.pvalue)).replace("<", "< ")
     name = f"F({q}, {test.df_denom:.1f})" if test.distribution == "F" else f"chi2({q})"
     equals = "" if pvalue.startswith("<") else "= "
     return f"Joint test of no effect: {name} = {test.statistic:.4g}, p {equals}{pvalue}."

@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ..errors import Refused, show, show_all
-from ..fit.effects import Estimate, Scale, Solved, Sum
+from ..fit.effects import Effects
+from ..fit.intervals import Estimate
+from ..fit.scale import Sum
 from ..formula.moderators import Moderators
 from ..plots import Points, draw_effects, draw_over
 from ..terms.columns import LagProduct
@@ -22,52 +24,53 @@ from .summary import describe_total, estimate_frame, running_sums
 class ModeratedTotals:
     """The totals of one scale, at chosen values of the moderators."""
 
-    def __init__(self, state: ResultsState, scale: Scale) -> None:
+    def __init__(self, state: ResultsState, effects: Effects) -> None:
         problem = state.need_source().problem
-        if scale.relative and not (scale.log_ratios or isinstance(scale, Solved)):
+        if effects.relative and not (effects.levels.log_ratios or effects.scale.own_equation):
             raise NotImplementedError(
                 "A percentage at chosen moderators needs the baseline there, which this estimator "
                 "does not give. Use tsx.ols, or leave relative= out."
             )
-        self.scale, self.data = scale, scale.data if isinstance(scale, Solved) else problem.data
+        self.effects, self.data = effects, state.procedure(effects).data
         self.moderators = Moderators(problem, self.data)
 
     def total(
         self, parts: list[LagProduct], curve: ImpulseResponse, versus: ImpulseResponse | None = None
     ) -> Sum:
         """Return the total of a curve, less that of `versus`, with these moderators."""
-        info = self.scale.parameters
+        info = self.effects.parameters
         info = replace(info, curves=trace_curves(parts, self.data.lagged, len(info.effects)))
         moved = {x.term: x for x in info.totals()}
-        found = self.scale.total(moved[curve.term], versus and moved[versus.term], parts)
-        return replace(found, baseline=np.nan)  # That of all rows is not the one at this point.
+        return self.effects.total(moved[curve.term], versus and moved[versus.term], parts)
 
 
-def total_effect(state: ResultsState, scale: Scale, term: Any, versus: Any, at: Any) -> Estimate:
+def total_effect(
+    state: ResultsState, effects: Effects, term: Any, versus: Any, at: Any
+) -> Estimate:
     """Return the total that these arguments ask for, with what it means."""
-    curve, other, words = scale.parameters.curve(term), None, []
+    curve, other, words = effects.parameters.curve(term), None, []
     curve.total()
-    if isinstance(scale, Solved) or scale.relative:
+    if effects.scale.own_equation or effects.relative:
         words.append(
-            f"The effect on {scale.outcome}{', as a share of the baseline' * scale.relative}."
+            f"The effect on {effects.outcome}{', as a share of the baseline' * effects.relative}."
         )
     if versus is not None:
         data = state.source.problem.data if state.source else None
-        other = _other_arm(scale.parameters, curve, versus, data)
+        other = _other_arm(effects.parameters, curve, versus, data)
         words.append(
             f"It compares {curve.term} with {other.term}, which takes the place of always off."
         )
     if at is None:
-        total = scale.total(curve, other)
+        total = effects.total(curve, other)
     else:
-        totals = ModeratedTotals(state, scale)
+        totals = ModeratedTotals(state, effects)
         (parts,) = totals.moderators.parts_at(totals.moderators.read(at))
         total, curve = totals.total(parts, curve, other), replace(curve, moderated=False)
         point = " and ".join(f"{name} = {show(value)}" for name, value in at.items())
         words.append(f"It is for {point}, averaged over any other moderators.")
-    meaning = " ".join([*words, describe_total(curve, scale, total, 0.05)])
+    meaning = " ".join([*words, describe_total(curve, effects, total, 0.05)])
     summed = replace(curve, steps=curve.steps + (other.steps if other else ()))
-    return scale.estimate(total, summed, meaning)
+    return effects.estimate(total, summed, meaning)
 
 
 def _other_arm(
@@ -106,44 +109,46 @@ def _other_arm(
     return other
 
 
-def plot_lags(scale: Scale, cumulative: bool, alpha: float, ax: Any) -> Any:
+def plot_lags(effects: Effects, cumulative: bool, alpha: float, ax: Any) -> Any:
     """Plot each treatment's effects, or their running sums, against the lag."""
-    info = scale.parameters
+    info = effects.parameters
 
     def points(label: str, first: Any, last: Any, frame: pd.DataFrame) -> Points:
         ends = frame[["effect", "ci_lower", "ci_upper"]].to_numpy().T
         return Points(
-            label, np.array(first), np.array(last), *ends * (100 if scale.relative else 1)
+            label, np.array(first), np.array(last), *ends * (100 if effects.relative else 1)
         )
 
     curves, others = [], []
     for curve in info.curves or ([info.curve(None)] if cumulative else []):
         if cumulative:
-            frame, last = running_sums(scale, curve, alpha)
+            frame, last = running_sums(effects, curve, alpha)
             curves.append(points(curve.term, last, last, frame))
         else:
             first, last = [x.first for x in curve.steps], [x.last for x in curve.steps]
-            sums = [scale.sum(curve, [step]) for step in curve.steps]
+            sums = [effects.sum(curve, [step]) for step in curve.steps]
             curves.append(
                 points(
                     curve.term,
                     first,
                     last,
-                    estimate_frame(scale, sums, list(map(str, last)), alpha),
+                    estimate_frame(effects, sums, list(map(str, last)), alpha),
                 )
             )
     joint = [j for j, spans in enumerate(info.spans) if len(spans) > 1 and not cumulative]
     for j in joint:
         name = info.effect_names[j]
         others.append(
-            points(name, [0], [0], estimate_frame(scale, scale.columns()[j : j + 1], [name], alpha))
+            points(
+                name, [0], [0], estimate_frame(effects, effects.columns()[j : j + 1], [name], alpha)
+            )
         )
     amount, unit = info.clock.unit
     what = "Cumulative effect" if cumulative else "Effect"
     of = f" of {curves[0].label}" if len(curves) == 1 else "s"
     labels = {
         "xlabel": f"{unit.capitalize()}s after treatment" if curves else "Interaction",
-        "ylabel": f"{what} on {scale.outcome}{' (%)' * scale.relative}",
+        "ylabel": f"{what} on {effects.outcome}{' (%)' * effects.relative}",
         "title": f"{what}{of}, with {100 * (1 - alpha):.4g}% intervals",
     }
     return draw_effects(curves, others, amount, labels, ax)
@@ -151,8 +156,8 @@ def plot_lags(scale: Scale, cumulative: bool, alpha: float, ax: Any) -> Any:
 
 def plot_over(totals: ModeratedTotals, name: str, alpha: float, ax: Any) -> Any:
     """Plot each total against a variable that moderates it."""
-    scale, (values, are_labels) = totals.scale, totals.moderators.grid(name)
-    curves = scale.parameters.totals() or [scale.parameters.curve(None)]
+    effects, (values, are_labels) = totals.effects, totals.moderators.grid(name)
+    curves = effects.parameters.totals() or [effects.parameters.curve(None)]
     curves[0].total()
     sums = [
         [totals.total(parts, curve) for curve in curves]
@@ -160,13 +165,13 @@ def plot_over(totals: ModeratedTotals, name: str, alpha: float, ax: Any) -> Any:
     ]
     lines = {}
     for curve, mine in zip(curves, zip(*sums, strict=True), strict=True):
-        table = scale.table(mine, alpha)
+        table = effects.table(mine, alpha)
         ends = np.array([table[key] for key in ("effect", "ci_lower", "ci_upper")])
-        lines[curve.term] = ends * (100 if scale.relative else 1)
+        lines[curve.term] = ends * (100 if effects.relative else 1)
     of = f" of {curves[0].term}" if len(curves) == 1 else "s"
     labels = {
         "xlabel": name,
-        "ylabel": f"Total effect on {scale.outcome}{' (%)' * scale.relative}",
+        "ylabel": f"Total effect on {effects.outcome}{' (%)' * effects.relative}",
         "title": f"Total effect{of} by {name}, with {100 * (1 - alpha):.4g}% intervals",
     }
     return draw_over(values.tolist(), are_labels, lines, labels, ax)

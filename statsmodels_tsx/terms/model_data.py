@@ -2,31 +2,30 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray, IntArray, Rows, as_positions, as_rows, take
+from ..arrays import BoolArray, FloatArray, IntArray, Rows, as_positions
 from ..data.timeline import Timeline
 from ..designs.base import Assignment, Pooling
 from ..errors import Refused
-from .adjustment import Adjustment, Arrangement, arrange
+from .adjustment import Adjustment
 from .columns import (
     LaggedRows,
     LagProduct,
     Paths,
     RescaledBlock,
     centred_columns,
-    group_parts,
     write_columns,
 )
 from .controls import Absorbed, Controls, orthonormalize
 from .instruments import Inverses, invert_lags, write_instruments
 from .normalized import NormalizedTreatment
-from .parameters import ParameterInfo, trace_curves
+from .parameters import ParameterInfo
 
 
 class Dropped(Enum):
@@ -62,7 +61,7 @@ class Cells:
     labels: list[tuple[Any, ...]]
     unfitted: tuple[tuple[Any, ...], ...] = ()  # the labels of cells that had a single row
 
-    def restrict(self, keep: BoolArray) -> Cells:
+    def take(self, keep: BoolArray | IntArray) -> Cells:
         """Return the cells of some of the fitted rows."""
         present, codes = np.unique(self.codes[keep], return_inverse=True)
         return replace(self, codes=codes, labels=[self.labels[i] for i in present])
@@ -85,7 +84,10 @@ class ModelData:
     parameters: ParameterInfo
     safe_outcome_lag: int  # the most recent lag of an outcome that the flips cannot reach
     idle_controls: tuple[str, ...] = ()  # left out, since they add nothing to the others
+    numeric_controls: tuple[int, ...] = ()  # the places of the controls that are no dummies
     adjustment: Adjustment | None = None
+    divisor: FloatArray | None = None  # of per=, by timeline row
+    received: Paths = field(default_factory=dict)  # what was really given, if not what was assigned
 
     @property
     def rows(self) -> Rows:
@@ -111,6 +113,11 @@ class ModelData:
     def outcome(self) -> FloatArray:
         """The outcome in the fitted rows."""
         return self.outcome_all_rows[self.rows]
+
+    @cached_property
+    def fitted_divisor(self) -> FloatArray | None:
+        """The divisor in the fitted rows."""
+        return None if self.divisor is None else self.divisor[self.rows]
 
     @cached_property
     def parts(self) -> list[LagProduct]:
@@ -148,8 +155,15 @@ class ModelData:
 
     @cached_property
     def control_basis(self) -> Controls:
-        """The controls and absorbed cells, ready to be projected out."""
-        return self.controls_with(self.controls[:0])
+        """The controls and absorbed cells, ready to be projected out.
+
+        A control moves a ratio, and so its sum in proportion to the divisor. Each numeric one
+        therefore also enters times the predicted divisor: the flips may move the real one.
+        """
+        plain, n = self.controls_with(self.controls[:0]), self.fitted_divisor
+        if n is None or not self.numeric_controls:
+            return plain
+        return self.controls_with(self.controls[list(self.numeric_controls)] * (n - plain.net(n)))
 
     def controls_with(self, extra: FloatArray) -> Controls:
         """Return the basis of the controls and of some further ones."""
@@ -180,12 +194,6 @@ class ModelData:
             seen &= inverse.total_seen
         return seen
 
-    @cached_property
-    def arrangement(self) -> Arrangement:
-        """The fitted rows on the grid of the adjustment's baseline."""
-        assert self.adjustment is not None
-        return arrange(self.adjustment, self.timeline, self.rows, self.parts)
-
     def columns(self, paths: Paths) -> FloatArray:
         """Return the regressors whose coefficients are the effects: batch by columns by rows."""
         write = centred_columns if self.inverses else write_columns
@@ -199,41 +207,27 @@ class ModelData:
         """Return the columns that have mean 0 and weigh every row alike, whatever the outcome."""
         return write_instruments(self.blocks, self.lagged, self.inverses, paths)
 
-    def restrict(self, keep: BoolArray) -> ModelData:
-        """Return the same parameters, fitted on some of the fitted rows."""
-        kept, rows = np.flatnonzero(keep), as_rows(as_positions(self.rows)[keep])
-        parts = [replace(part, moderators=take(part.moderators, kept)) for part in self.parts]
-        lagged = lag_rows(self.timeline, rows, parts, self.window_id)
-        blocks = group_parts(parts, lagged, self.parameters.effect_names)
-        return replace(
-            self,
-            sample=replace(self.sample, rows=rows),
-            controls=self.controls[:, kept],
-            absorbed=tuple(x.restrict(keep) for x in self.absorbed),
-            groupings={name: codes[kept] for name, codes in self.groupings.items()},
-            blocks=blocks,
-            lagged=lagged,
-            parameters=replace(
-                self.parameters, curves=trace_curves(parts, lagged, len(self.parameters.effects))
-            ),
-        )
+    @cached_property
+    def ever_randomized(self) -> BoolArray:
+        """The fitted rows in which some lag was randomized."""
+        found = np.zeros(self.n, dtype=bool)
+        for part in self.parts:
+            found |= self.lagged.multiply(part.product, lambda x: x.is_randomized) > 0
+        return found
 
-    def _switched_off(self, name: str) -> Paths:
+    def _switched_off(self, name: str, paths: Paths) -> Paths:
         flips = self.flips[name]
-        certain = flips.moments[0] == 0 if flips.arms else False
-        return {**self.observed, name: (flips.observed * certain)[None]}
+        return {**paths, name: paths[name] * (flips.moments[0] == 0 if flips.arms else False)}
 
-    def received(self, name: str, given: Paths | None = None) -> FloatArray:
-        """Return the centred columns less their values with this treatment switched off.
+    def exposure(self, name: str, paths: Paths) -> FloatArray:
+        """Return the centred columns, as received, less their values with this treatment off."""
+        given = self.centred({**paths, **self.received})
+        return given - self.centred(self._switched_off(name, paths))
 
-        `given` holds the treatment that was really given, if that was not the one assigned.
-        """
-        return (self.centred(given or self.observed) - self.centred(self._switched_off(name)))[0]
-
-    def mean_received(self, name: str) -> FloatArray:
-        """Return the mean of `received` over the rows, without forming it."""
+    def mean_exposure(self, name: str) -> FloatArray:
+        """Return the observed mean of `exposure` over the rows, without forming it."""
         means = np.zeros(len(self.parameters.effects))
-        for sign, paths in ((1, self.observed), (-1, self._switched_off(name))):
+        for sign, paths in ((1, self.observed), (-1, self._switched_off(name, self.observed))):
             centred = cache(lambda x, paths=paths: x.centred(paths[x.flips.name][0]))
             for part in self.parts:
                 sums = self.lagged.gram(

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..arrays import FloatArray, IntArray, row_sum, take
 from ..data.calendar import Clock
-from ..errors import Refused, show, show_all, whole_number
+from ..errors import Refused, is_number, show, show_all, whole_number
 from .columns import LaggedRows, LagProduct
 from .normalized import Exposure, Spillover
 
@@ -162,6 +162,8 @@ class ParameterInfo:
             spans = [[s for s in x if s.curve == name] for x in spans]
         if lags is None:
             return np.flatnonzero([bool(x) for x in spans])
+        if is_number(lags) and lags == 0:
+            lags = [0]
         if not isinstance(lags, Iterable) or isinstance(lags, str):
             raise Refused(
                 f"lags must be a list; got {show(lags)}. Write [2] for lag 2 alone, or range(3) "

@@ -15,7 +15,7 @@ from support import assert_rate, assert_same_fit, past, quiet, words
 
 import statsmodels_tsx as tsx
 from statsmodels_tsx.adjust.baseline import Past
-from statsmodels_tsx.adjust.layout import Layout
+from statsmodels_tsx.adjust.layout import Layout, arrange
 
 PANEL = {"time": "t", "unit": "u"}
 
@@ -132,9 +132,8 @@ def test_the_forecast_for_a_flip_ignores_the_outcomes_from_that_flip_on(rng):
 )
 def test_each_lag_is_forecast_from_before_its_flip_or_its_block(design, window, began, rng):
     df = treat(seasonal(rng)[0], rng, design, window)
-    layout = fit(
-        df, "Y ~ lags(Z, 2)", design=design, window=window
-    ).model._problem.data.arrangement.layout
+    res = fit(df, "Y ~ lags(Z, 2)", design=design, window=window)
+    layout = arrange(res.model._problem.data).layout
     origin = layout.origins[layout.pick[:, 0] // layout.horizon] + 2  # The grid starts at period 2.
     t = np.arange(2, 336)
     assert (origin == np.maximum((t - np.arange(3)[:, None]) // began * began, 2)).all()
@@ -144,13 +143,13 @@ def test_the_estimate_solves_its_equations_with_a_dense_copy_of_the_baseline(rng
     df = treat(seasonal(rng, 2, 96)[0], rng)
     res = fit(df)
     procedure = res._procedure.for_redraws(res._problem.data.outcome_all_rows)
-    data, baseline = procedure.data, procedure.estimator.baseline
+    data, baseline = procedure.data, procedure.estimator.fixed
     maps = baseline.residuals(np.eye(data.n), None)  # row i of each is the image of row i
     rows, z = df.t > df.t.min(), df.Z.to_numpy().reshape(2, -1)
     X = np.array([past(z, k).ravel()[rows] - 0.5 for k in (0, 1)])
     D = X / np.where(df.t.dt.hour[rows] % 4 == 0, 1, 2)
     left = np.array([maps[k] @ D[k] for k in (0, 1)])
-    solution = procedure.run(data.observed, [data.outcome_all_rows])[0]
+    solution = procedure.run(data.observed)
     assert_allclose(solution.params[0], np.linalg.solve(left @ X.T, left @ df.Y[rows]))
     assert not np.allclose(left[0], D[0] - D[0].mean(), atol=0.05)
     assert replace(procedure.estimator, baseline=None).solve(

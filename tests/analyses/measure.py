@@ -83,7 +83,7 @@ class Replay:
     def procedure(self, day):
         rows = self.df[self.df.time < self.start + pd.Timedelta(days=day)]
         res = tsx.ols(FORMULA, rows, **self.options).fit()
-        return res._scale(**self.scale).procedure if self.scale else res._procedure
+        return res._scale(**self.scale).fit.procedure if self.scale else res._procedure
 
     def totals(self, procedure, day, paths):
         """Return the total, its standard error and degrees of freedom on each of these paths."""

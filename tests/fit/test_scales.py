@@ -122,7 +122,7 @@ def test_a_relative_risk_is_significant_where_the_risk_difference_is(rng):
 def test_with_rare_events_and_no_effect_no_percentage_is_refused(rng):
     y, z = (rng.random(2000) < 0.03) * 1.0, rng.integers(0, 2, (600, 2000))
     res = tsx.ols("Y ~ lags(Z, 5)", {"Y": y, "Z": z[0]}, p=0.5).fit()
-    procedure, outcomes = res._scale(True).procedure, np.broadcast_to(y, z.shape)
+    procedure, outcomes = res._scale(True).fit.procedure, np.broadcast_to(y, z.shape)
     found = judge(*fit_many(procedure, {"Z": z}, outcomes, np.ones((1, 6)))[..., 0], 0)
     assert found.draws == 600 and abs(found.bias) < 3 * found.bias_error
     assert abs(found.coverage - 0.95) < monte_carlo_error(0.95, 600)
@@ -213,7 +213,7 @@ def test_a_percentage_is_exact_without_noise_and_covered_with_it(name, rng):
     assert_allclose(total.gradient, slopes, atol=1e-5)
     # The total is nearly linear in the effects, so one gradient serves every path.
     y = (base * np.exp(log_lift(z))).reshape(1000, -1)
-    found = fit_many(scale.procedure, {"Z": z.reshape(1000, -1)}, y, slopes[None])[..., 0]
+    found = fit_many(scale.fit.procedure, {"Z": z.reshape(1000, -1)}, y, slopes[None])[..., 0]
     found[0] += total.value - slopes @ scale.params
     found = judge(*found, np.log(ratio))
     assert found.has_width(0.95, 1.1) and found.coverage > 0.94 - monte_carlo_error(0.94, 1000)

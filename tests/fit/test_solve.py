@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from support import experiment
 
 import statsmodels_tsx as tsx
+from statsmodels_tsx.fit.equation import Regression, solve
 from statsmodels_tsx.fit.influence import bartlett_sum
 from statsmodels_tsx.fit.projection import project
 from statsmodels_tsx.terms.controls import orthonormalize
@@ -16,7 +17,8 @@ def test_long_columns_lose_no_digits_to_their_means(level, rng):
     n = 25_000
     columns, y = rng.normal(size=(2, 3, n)) + level, rng.normal(size=n) + 1e9
     projection = project(orthonormalize(np.ones((1, n)), True, None, None), columns)
-    (params, resid), inflation = projection.regress(y), projection.inflation(False)[0]
+    found, inflation = solve(Regression(projection, columns, y, ())), projection.inflation(False)[0]
+    params, resid = found.params, found.scores[0].resid
     X = np.column_stack([np.ones(n), columns[1].T - level])
     wanted = np.linalg.lstsq(X, y - 1e9, None)[0]
     assert_allclose(params[1], wanted[1:], rtol=1e-9)

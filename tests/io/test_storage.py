@@ -24,6 +24,7 @@ import statsmodels_tsx as tsx
 from statsmodels_tsx.designs.samplers import Coins
 from statsmodels_tsx.fit.regressions import Marginal
 from statsmodels_tsx.io import VERSION, format2, legacy
+from statsmodels_tsx.io.values import encode
 from statsmodels_tsx.results.model import EstimatorModel
 
 SAVED = Path(__file__).parent / "saved"
@@ -290,3 +291,8 @@ def test_the_current_format_has_an_archive_and_the_manual_names_every_key():
     found |= {key for cls in format2._KEYS for key in format2._attributes(cls)}
     manual = re.findall("``(.+?)``", (ROOT / "docs" / "formats.rst").read_text())
     assert not (unnamed := found - set(manual)), unnamed
+
+
+def test_sequences_saved_without_a_control_keep_the_one_that_they_presumed():
+    state = encode({"kind": "object", "name": "Sequences", "arguments": {"paths": ["TR", "RT"]}})
+    assert "control='T'" in repr(tsx._restore({"version": 2, **state}))

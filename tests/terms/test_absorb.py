@@ -9,6 +9,7 @@ from support import assert_same_fit, experiment, quiet, words
 
 import statsmodels_tsx as tsx
 from statsmodels_tsx.terms import controls as absorb
+from statsmodels_tsx.terms.take import take_rows
 
 PANEL = {"time": "t", "unit": "u", "p": 0.5}
 
@@ -140,4 +141,4 @@ def test_a_restriction_keeps_the_levels_of_its_own_rows():
     keep = (np.arange(data.n) % 4 > 0) & (data.absorbed[0].codes != 3)
     dummies, y = dummies_of(*(x.codes[keep] for x in data.absorbed)), data.outcome[keep]
     net = y - dummies @ np.linalg.lstsq(dummies, y, 1e-10)[0]
-    assert_allclose(data.restrict(keep).control_basis.net(y), net, atol=1e-10)
+    assert_allclose(take_rows(data, data.rows[keep]).control_basis.net(y), net, atol=1e-10)
