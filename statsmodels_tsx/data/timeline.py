@@ -233,10 +233,12 @@ def time_column(table: Table, time: Any, unit: Any) -> tuple[pd.Series | None, s
     """Return the column of times, if there is one, and what to call it."""
     if time is not None:
         return table.read(time, "time")
-    for level in range(table.index.nlevels):
-        values = table.index.get_level_values(level)
+    index = table.index
+    for values in (
+        map(index.get_level_values, range(index.nlevels)) if index.nlevels > 1 else [index]
+    ):
         if is_dated(values) and not (isinstance(unit, str) and values.name == unit):
-            return pd.Series(values), "the index"
+            return pd.Series(values.array, copy=False), "the index"
     return None, ""
 
 

@@ -77,7 +77,7 @@ def read_times(values: pd.Series, what: str) -> Times:
     if isinstance(dtype, pd.PeriodDtype):
         return read_times(values.dt.to_timestamp(), what)
     if dtype.kind in "iu":
-        return _from_numbers(values.to_numpy(dtype=np.int64), what)
+        return _from_numbers(np.asarray(values.values, dtype=np.int64), what)
     if dtype.kind == "f":
         return _from_numbers(as_numbers(values, what), what)
     # Python's objects, categories, Arrow's types and text: each distinct value is read once.
@@ -103,7 +103,7 @@ def read_moment(value: Any, what: str) -> pd.Timestamp:
 
 
 def _micros(times: Any) -> IntArray:
-    times = times.to_numpy()
+    times = np.asarray(times.array if isinstance(times, pd.Series) else times)
     return np.asarray(times.astype(f"{times.dtype.kind}8[us]", copy=False).view(np.int64))
 
 
@@ -169,15 +169,25 @@ def _from_text(texts: list[str], what: str) -> Times:
 
 
 def _read_days(texts: Array) -> list[pd.DatetimeIndex]:
-    """Return the days as each format reads them, with NaT where it cannot."""
+    """Return the days as each format of the first reads them, with NaT where it cannot."""
     days = [re.sub(r"[ ./,-]+", " ", text).strip() for text in texts]
     days = [re.sub(r" ?Q([1-4])$", lambda x: f" {3 * int(x[1]) - 2}", day) for day in days]
+    formats = [x for x in _DAY_FORMATS if _is_written(days[0], x)] or _DAY_FORMATS[:1]
     days = [day if re.search(r"\d", day) else "" for day in days]  # pandas knows "today"
-    readings = [pd.to_datetime(days, format=x, errors="coerce") for x in _DAY_FORMATS]
+    readings = [pd.to_datetime(days, format=x, errors="coerce") for x in formats]
+    if "%y" not in formats[0]:
+        return readings
     # Nearly any 25/03/26 is also a day of 2025. That is a rival if it brings the dates closer.
     rival = pd.to_datetime(days, format="%y %m %d", errors="coerce")
     spans = [x.max() - x.min() for x in readings if not x.hasnans]
     return [*readings, rival] if spans and rival.max() - rival.min() < min(spans) else readings
+
+
+def _is_written(text: str, form: str) -> bool:
+    try:
+        return bool(dt.datetime.strptime(text, form))
+    except ValueError:
+        return False
 
 
 def _offset(text: str) -> int:

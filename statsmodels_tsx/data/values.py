@@ -68,9 +68,7 @@ def distinct(values: pd.Series, what: str) -> tuple[IntArray, list[Any]]:
 
 def missing_cells(values: pd.Series, what: str = "A column") -> BoolArray:
     """Return which cells are missing or blank."""
-    if is_text(values) and not isinstance(values.dtype, pd.PeriodDtype):
-        return distinct(values, what)[0] < 0
-    return np.asarray(values.array.isna())
+    return distinct(values, what)[0] < 0 if is_text(values) else np.asarray(pd.isna(values.values))
 
 
 def as_labels(values: pd.Series, what: str) -> tuple[IntArray, list[Any]]:

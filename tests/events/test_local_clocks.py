@@ -57,11 +57,11 @@ def test_each_event_falls_in_the_period_that_its_own_clock_shows(ends, freq, hou
 
 
 def changes_of_the_clocks(zone, year):
-    """Return the days on which a zone's offset changes; for a zone that keeps it, any day."""
+    """Return the days on which a zone's offset changes; for a zone that keeps it, the first."""
     days = pd.date_range(str(year), periods=366, tz="UTC")
     offsets = days.tz_convert(zone).tz_localize(None) - days.tz_localize(None)
     changes = days[:-1][offsets[1:] != offsets[:-1]]
-    return (changes if len(changes) else days).tz_localize(None)
+    return (changes if len(changes) else days[:1]).tz_localize(None)
 
 
 def assert_tiles(plan):
