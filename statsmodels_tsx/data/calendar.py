@@ -86,7 +86,8 @@ def read_duration(value: Any, argument: str) -> Clock:
         if unit not in ("generic", "M", "Y") and not pd.isna(value):
             micros = pd.Timedelta(value) // pd.Timedelta(microseconds=1)
     elif match := re.fullmatch(r"([1-9]\d*)? ?(B|W-\w+|months?|[MQY][SE]?(?:-\w+)?)", text):
-        return _on_calendar(int(match[1] or 1), *match[2].partition("-")[::2], argument)
+        name, _, suffix = match[2].partition("-")
+        return _on_calendar(int(match[1] or 1), name, suffix, argument)
     elif re.fullmatch(r"[A-Za-z]+|(\d+(\.\d+)? ?[A-Za-z]+ ?)+", text) and value is not None:
         parts = [(float(n or 1), _unit_length(x)) for n, x in re.findall(_AMOUNT, text)]
         micros = round(sum(n * x for n, x in parts)) if all(x for _, x in parts) else 0

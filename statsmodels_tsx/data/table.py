@@ -69,6 +69,23 @@ def _as_series(value: Any) -> pd.Series:
     return keep_digits(pd.Series(cells), cells)
 
 
+def lacks(name: Any, columns: Iterable[Any]) -> str:
+    """Return the end of a message about a name that is not among the columns."""
+    names = [str(column) for column in columns]
+    if len(names) == 1 or "Unnamed: 1" in names:
+        return (
+            f"the data's header is {show_all(names, 3)}. Read its file again with the right "
+            "sep=, or with skiprows= to pass a title."
+        )
+    folded = {column.strip().casefold(): column for column in names}
+    close = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    if close:
+        return f"the data has no such column. Did you mean {show(folded[close[0]])}?"
+    if not names:
+        return "there is no such column or variable. Pass data=, or define it."
+    return f"the data has no such column. Its columns are {show_all(names)}."
+
+
 class Table:
     """Columns of one length. Without a frame, the index comes from the named variables."""
 
@@ -129,19 +146,7 @@ class Table:
 
     def lacks(self, name: Any) -> str:
         """Return the end of a message about a name that is not a column."""
-        names = [str(column) for column in self.frame.columns]
-        folded = {column.strip().casefold(): column for column in names}
-        close = difflib.get_close_matches(str(name).casefold(), folded, n=1)
-        if close:
-            return f"the data has no such column. Did you mean {show(folded[close[0]])}?"
-        if not names:
-            return "there is no such column or variable. Pass data=, or define it."
-        if len(names) == 1 or "Unnamed: 1" in names:
-            return (
-                f"the data's header is {show_all(names, 3)}. Read its file again with the right "
-                "sep=, or with skiprows= to pass a title."
-            )
-        return f"the data has no such column. Its columns are {show_all(names)}."
+        return lacks(name, self.frame.columns)
 
     def align(self, value: Any, what: str) -> pd.Series:
         """Return one value a row: a Series by its index, anything else by position."""

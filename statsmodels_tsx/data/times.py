@@ -90,6 +90,14 @@ def read_times(values: pd.Series, what: str) -> Times:
     return _from_text([" ".join(str(label).split()) for label in labels], what).take(codes)
 
 
+def read_dates(values: pd.Series, what: str) -> Times:
+    """Return the times in a column that must hold dates."""
+    times = read_times(values, what)
+    if times.kind != "date":
+        raise Refused(f"{what} holds {times.kind}s, not dates. Convert it with pd.to_datetime.")
+    return times
+
+
 def read_moment(value: Any, what: str) -> pd.Timestamp:
     """Return one date and time, read as it would be in a column."""
     if not isinstance(value, (str, dt.date, np.datetime64)) or pd.isna(value) or value == "":

@@ -61,7 +61,7 @@ def _plain_arrow(column: Any) -> Any:
 
 
 def _plain_pandas(column: pd.Series) -> pd.Series:
-    """Return a column without its index, and without Arrow types, which older pandas mishandles."""
+    """Return a column without its index or an Arrow type, whose long integers pandas 2 rounds."""
     if is_categorical(column) and column.cat.categories.dtype.kind == "i":
         # Cast as they are, these would pass through floats if any were missing.
         numbers = pd.array(column.cat.categories, "Int64")

@@ -15,8 +15,8 @@ from narwhals.exceptions import DuplicateError
 
 from ..arrays import IntArray
 from ..data.calendar import DAY, zone_of
-from ..data.table import as_frame
-from ..data.times import read_times
+from ..data.table import as_frame, lacks
+from ..data.times import read_dates
 from ..data.values import missing_cells, plain
 from ..errors import Refused, show, show_all
 from .engines import fetch, pick, with_floats, with_micros
@@ -90,9 +90,7 @@ def read_log(events: Any, time: str, unit: str | None, by: str | None, metrics: 
     present = list(frame.collect_schema())
     for column in names.values():
         if not isinstance(column, str) or column not in present:
-            raise Refused(
-                f"The events have no column {show(column)}, only {show_all(present, 20)}."
-            )
+            raise Refused(f"aggregate needs {show(column)}, but {lacks(column, present)}")
     frame = pick(frame, names)
     schema = frame.collect_schema()
     summed = {f"m{i}": x for i, x in enumerate(metrics.values()) if x[1] in ("sum", "mean")}
@@ -151,9 +149,7 @@ def _with_text_times(frame: Any, what: str) -> tuple[Any, Any, bool]:
     timed = ~missing_cells(values, what)
     if not timed.any():
         raise Refused(f"{what} is empty. Name the column that holds the times.")
-    times = read_times(values[timed], what)
-    if times.kind != "date":
-        raise Refused(f"{what} holds {times.kind}s, not dates. Convert it with pd.to_datetime.")
+    times = read_dates(values[timed], what)
     micros = np.zeros(len(held), dtype=np.int64)
     micros[timed] = times.instant
     columns = {

@@ -29,7 +29,7 @@ from ..data.calendar import (
     zone_of,
 )
 from ..data.table import Table, as_frame
-from ..data.times import Times, is_dated, read_times
+from ..data.times import Times, is_dated, read_dates
 from ..data.values import as_labels, missing_cells
 from ..errors import Refused, show
 from .log import Log
@@ -165,9 +165,7 @@ def _read_column(values: pd.Series, zoned: bool) -> Times:
     what, missing = f"The schedule's column {show(values.name)}", missing_cells(values)
     if missing.any():
         raise Refused(f"{what} is missing at index {show(values.index[missing][0])}. Fill it in.")
-    times = read_times(values, what)
-    if times.kind != "date":
-        raise Refused(f"{what} holds {times.kind}s, not dates. Convert it with pd.to_datetime.")
+    times = read_dates(values, what)
     if times.zoned != zoned:
         has = ["no time zone", "a time zone"]
         raise Refused(

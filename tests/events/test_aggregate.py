@@ -288,6 +288,12 @@ def test_every_engine_makes_the_history_that_pandas_would(load):
         assert table[name].tolist() == expected[name].to_numpy().ravel().tolist()
 
 
+def test_every_engine_refuses_a_history_that_starts_with_a_stray_time(load):
+    events = pd.DataFrame({"at": [pd.Timestamp("1970-01-01"), None, *HOURS], "x": 1})
+    with pytest.raises(ValueError, match="no event between 1970-01-01 and 2026-03-08"):
+        tsx.aggregate(load(events), None, freq="1h", **SUM)
+
+
 @pytest.mark.parametrize("zone", [None, "UTC"])
 def test_duckdb_keeps_the_last_nanosecond_in_its_period(duck, tmp_path, zone):
     plan = THREE_HOURS.assign(**{x: THREE_HOURS[x].dt.tz_localize(zone) for x in ("start", "end")})
@@ -411,7 +417,7 @@ def test_an_empty_period_keeps_its_treatment_and_the_share_of_time_kept_is_repor
         (lambda e, p: {"exclude": [(p.end[1], p.start[0])]}, "must end after"),
         (lambda e, p: {"exclude": p}, "touches every period"),
         (lambda e, p: {"by": "city"}, "by='city' already"),
-        (lambda e, p: {"by": "kind"}, "no column 'kind'"),
+        (lambda e, p: {"by": "kind"}, "needs 'kind', but the data has no such column"),
         (lambda e, p: {"schedule": p.rename(columns={"end": "End time"})}, "named 'End time'"),
         (lambda e, p: {"schedule": p.assign(end=p.end.where(p.index != 2))}, "missing at index 2"),
         (lambda e, p: {"events": e.assign(at=e["at"] + pd.Timedelta(days=9))}, "No event falls"),
@@ -419,9 +425,13 @@ def test_an_empty_period_keeps_its_treatment_and_the_share_of_time_kept_is_repor
             lambda e, p: {"events": e.replace({"O'Hare": "o'hare "})},
             "column 'city' holds \"o'hare \"",
         ),
+        (lambda e, p: {"events": {"at;city": ["2026-10-25;Oslo"]}}, "header is 'at;city'.*sep="),
         (lambda e, p: {"unit": None}, "several units"),
         (lambda e, p: {"metrics": {"x": ("rider", "sum")}}, "'rider' needs numbers"),
-        (lambda e, p: {"metrics": {"x": ("fare", "sum")}}, "no column 'fare'"),
+        (
+            lambda e, p: {"metrics": {"x": ("fare", "sum")}},
+            "needs 'fare', but the data has no such column",
+        ),
         (lambda e, p: {"metrics": {"x": ("rider", "median")}}, "'median'"),
         (lambda e, p: {"metrics": {"Z": ("rider", "count")}}, "metric 'Z'"),
         (lambda e, p: {"washout": "2h"}, "as long as every window"),
