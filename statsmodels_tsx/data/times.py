@@ -77,7 +77,7 @@ def read_times(values: pd.Series, what: str) -> Times:
     if isinstance(dtype, pd.PeriodDtype):
         return read_times(values.dt.to_timestamp(), what)
     if dtype.kind in "iu":
-        return _from_numbers(np.asarray(values.values, dtype=np.int64), what)
+        return _from_numbers(values.to_numpy(dtype=np.int64), what)
     if dtype.kind == "f":
         return _from_numbers(as_numbers(values, what), what)
     # Python's objects, categories, Arrow's types and text: each distinct value is read once.

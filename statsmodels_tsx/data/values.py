@@ -68,7 +68,7 @@ def distinct(values: pd.Series, what: str) -> tuple[IntArray, list[Any]]:
 
 def missing_cells(values: pd.Series, what: str = "A column") -> BoolArray:
     """Return which cells are missing or blank."""
-    return distinct(values, what)[0] < 0 if is_text(values) else np.asarray(pd.isna(values.values))
+    return distinct(values, what)[0] < 0 if is_text(values) else np.asarray(values.array.isna())
 
 
 def as_labels(values: pd.Series, what: str) -> tuple[IntArray, list[Any]]:
