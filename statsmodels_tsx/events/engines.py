@@ -13,6 +13,7 @@ import pandas as pd
 from ..arrays import Array
 from ..data.calendar import DAY
 from ..data.values import is_categorical
+from . import warehouses
 
 
 def _is_spark(frame: Any) -> bool:
@@ -29,6 +30,8 @@ def pick(frame: Any, columns: Mapping[str, str]) -> Any:
     Columns are found by position, since engines read names such as "*" and "a.b" as patterns.
     """
     native, engine = frame.to_native(), frame.implementation
+    if engine.is_ibis():
+        return nw.from_native(warehouses.pick(native, columns))
     names = list(frame.collect_schema())
     places = {new: names.index(old) for new, old in columns.items()}
     if engine.is_duckdb():
@@ -78,9 +81,13 @@ def _plain_pandas(column: pd.Series) -> pd.Series:
 
 def with_floats(frame: Any, names: list[str]) -> Any:
     """Return the lazy frame with these columns of numbers as floats, rounded where they must be."""
-    if not frame.implementation.is_pyarrow():
-        return frame.with_columns(nw.col(x).cast(nw.Float64) for x in names) if names else frame
+    if not names:
+        return frame
     table = frame.to_native()
+    if frame.implementation.is_ibis():
+        return nw.from_native(table.mutate(**{x: warehouses.as_float(table[x]) for x in names}))
+    if not frame.implementation.is_pyarrow():
+        return frame.with_columns(nw.col(x).cast(nw.Float64) for x in names)
     for name in names:
         floats = table[name].cast("float64", safe=False)
         table = table.set_column(table.column_names.index(name), name, floats)
@@ -110,12 +117,7 @@ def with_micros(frame: Any, column: str) -> Any:
         frame = frame.with_columns(nw.col(column).cast(nw.Datetime("us")))
     if frame.implementation.is_ibis():
         native = frame.to_native()
-        epoch = sys.modules["ibis"].timestamp("1970-01-01 00:00:00", timezone=zone and "UTC")
-        since = native[column].delta(epoch, unit="microsecond")
-        if nanos:
-            rounded = native[column].cast(native[column].type().copy(scale=6))
-            since -= (rounded > native[column]).cast("int64")
-        return nw.from_native(native.mutate(**{column: since}))
+        return nw.from_native(native.mutate(**{column: warehouses.micros(native, column)}))
     return frame.with_columns(nw.col(column).dt.timestamp("us"))
 
 
@@ -147,8 +149,17 @@ def send(columns: Mapping[str, Array], like: Any) -> Any:
     return nw.from_dict(plain, backend=engine).lazy()
 
 
+def distinct(frame: Any) -> Any:
+    """Return the distinct rows of a lazy frame."""
+    if frame.implementation.is_ibis():  # narwhals would have the database number every event.
+        return nw.from_native(frame.to_native().distinct())
+    return frame.unique()
+
+
 def fetch(query: Any) -> pd.DataFrame:
     """Return a query's answer, with labels as Python objects so that large ids stay exact."""
+    if query.implementation.is_ibis():
+        warehouses.refuse_unsupported(query.to_native())
     columns = query.collect().to_dict(as_series=False)
     return pd.DataFrame(
         {k: pd.Series(v, dtype=object) if k in ("unit", "kind") else v for k, v in columns.items()}

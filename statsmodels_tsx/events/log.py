@@ -19,7 +19,7 @@ from ..data.table import as_frame, lacks
 from ..data.times import read_dates
 from ..data.values import missing_cells, plain
 from ..errors import Refused, show, show_all
-from .engines import fetch, pick, with_floats, with_micros
+from .engines import distinct, fetch, pick, with_floats, with_micros
 
 MOST_TEXT_TIMES = 5_000_000
 Metrics = Mapping[str, tuple[str, str]]
@@ -43,14 +43,22 @@ class Log:
             raise Refused("No event has a time. Check the filter or the file that made them.")
         return int(ends["first"][0]), int(ends["last"][0]) + (DAY if self.dated else 1)
 
+    def in_cells(self, width: int, origin: int = 0) -> Any:
+        """Return the frame with "micros" from the origin, and the "cell" of time that holds it."""
+        since = nw.col("micros") - origin
+        # Snowflake would round a quotient of integers. That of floats is exact below 2**53
+        # microseconds, and costs half of what // does in SQL.
+        frame = with_floats(self.frame.with_columns(micros=since, cell=since), ["cell"])
+        return frame.with_columns(cell=(nw.col("cell") / width).floor())
+
     def list_days(self) -> IntArray:
         """Return the days since 1970 that have events, in order."""
-        days = self.frame.select(day=(nw.col("micros") / DAY).floor()).unique()
+        days = distinct(self.in_cells(DAY).select(day="cell"))
         return np.sort(fetch(days)["day"].dropna().to_numpy(dtype=np.int64))
 
     def list_units(self) -> list[Any]:
         """Return the labels of the units that have events."""
-        return list(fetch(self.frame.select("unit").unique())["unit"].dropna())
+        return list(fetch(distinct(self.frame.select("unit")))["unit"].dropna())
 
     def unit_keys(self, units: list[Any]) -> list[Any]:
         """Return the schedule's units in the events' type, which a CSV file may have changed."""
@@ -102,7 +110,8 @@ def read_log(events: Any, time: str, unit: str | None, by: str | None, metrics: 
             )
     frame = with_floats(frame, list(summed))
     # Some engines tell NaN from missing, and would sum it to NaN.
-    changes = [nw.col(x).fill_nan(None) for x in names if schema[x].is_float()]
+    floats = [x for x in names if schema[x].is_float() or (x in summed and schema[x] == nw.Decimal)]
+    changes = [nw.col(x).fill_nan(None) for x in floats]
     if unit is not None:
         # PyArrow has two types of string, which it will not join.
         text = schema["unit"] == nw.String and not frame.implementation.is_pyarrow()

@@ -12,7 +12,7 @@ import pandas as pd
 from ..arrays import IntArray
 from ..data.values import missing_cells, plain
 from ..errors import Refused, show
-from .engines import fetch, send
+from .engines import distinct, fetch, send
 from .log import Log
 from .periods import NO_TIME, NO_UNIT, OUTSIDE, Periods
 
@@ -69,9 +69,8 @@ def reduce(log: Log, periods: Periods, hows: list[str], unit: str | None) -> pd.
     """Return counts and sums, each row with its "slot" and, under by=, its "kind"."""
     lookup = build_lookup(periods)
     keys = log.unit_keys(periods.rows.units) if unit else None
-    frame = log.frame.with_columns(nw.col("micros") - lookup.origin)
-    # The division is exact below 2**53 microseconds, and costs half of what // does in SQL.
-    cell = (nw.col("micros") / lookup.width).floor().clip(0, lookup.last_cell)
+    frame = log.in_cells(lookup.width, lookup.origin)
+    cell = nw.col("cell").clip(0, lookup.last_cell)
     frame = frame.with_columns(cell=cell.fill_null(lookup.last_cell + 1).cast(nw.Int64))
     by = ["cell"] if keys is None else ["unit", "cell"]
     if lookup.cuts.size or ("nunique" in hows and not lookup.one_cell_each):
@@ -93,7 +92,7 @@ def _sum(frame: Any, by: list[str], hows: list[str]) -> pd.DataFrame:
             reductions[f"value{i}"] = nw.col(f"m{i}").sum()
         if how == "nunique":
             # On Dask, narwhals' n_unique counts a value once in every partition that holds it.
-            values = frame.select(*by, f"m{i}").drop_nulls(f"m{i}").unique()
+            values = distinct(frame.select(*by, f"m{i}").drop_nulls(f"m{i}"))
             queries.append(values.group_by(by).agg(nw.len().alias(f"count{i}")))
     queries.append(frame.group_by(by).agg(**reductions))
     found = [fetch(query) for query in queries]
@@ -112,11 +111,12 @@ def _with_slots(frame: Any, lookup: Lookup, keys: list[Any] | None, on: list[str
     for i in range(n_pieces - 1):
         columns[f"cut{i}"] = lookup.cuts[..., i].ravel()
         columns[f"step{i}"] = (lookup.slots[..., i + 1] - lookup.slots[..., i]).ravel()
-        later = (nw.col("micros") >= nw.col(f"cut{i}")).fill_null(False).cast(nw.Int64)
+        # PostgreSQL casts a truth value to no other number than a 32-bit integer.
+        later = (nw.col("micros") >= nw.col(f"cut{i}")).fill_null(False).cast(nw.Int32)
         slot = slot + later * nw.col(f"step{i}")
     schema = frame.collect_schema()
     table = send(columns, frame).with_columns(nw.col(name).cast(schema[name]) for name in on)
-    untimed = (nw.col("cell") > lookup.last_cell).cast(nw.Int64) * (NO_TIME - OUTSIDE)
+    untimed = (nw.col("cell") > lookup.last_cell).cast(nw.Int32) * (NO_TIME - OUTSIDE)
     joined = frame.join(table, on=on, how="left")
     return joined.with_columns(slot=(slot.fill_null(OUTSIDE) + untimed).cast(nw.Int64))
 

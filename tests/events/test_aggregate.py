@@ -63,6 +63,18 @@ def duck():
 
 
 ENGINES = "pandas,pandas on arrow,polars,polars lazy,pyarrow,duckdb,ibis,dask,spark".split(",")
+ENGINES.append("postgres")
+
+
+def upload(connection, events):
+    """Return an Arrow table as a table of the database."""
+    ibis = needs("ibis")
+    name, schema = ibis.util.gen_name("events"), ibis.Schema.from_pyarrow(events.schema)
+    table = connection.create_table(name, schema=schema, temp=True)
+    with connection.con.cursor() as cursor, cursor.copy(f'copy "{name}" from stdin') as copy:
+        for row in events.to_pylist():
+            copy.write_row(list(row.values()))
+    return table
 
 
 @pytest.fixture(params=ENGINES)
@@ -77,6 +89,7 @@ def load(request, tmp_path):
         "pyarrow": lambda: parquet.read_table(path),
         "duckdb": lambda: request.getfixturevalue("duck").read_parquet(path),
         "ibis": lambda: needs("ibis").duckdb.connect().read_parquet(path),
+        "postgres": lambda: upload(request.getfixturevalue("postgres"), parquet.read_table(path)),
         "pandas on arrow": lambda: parquet.read_table(path).to_pandas(types_mapper=pd.ArrowDtype),
         "dask": lambda: (
             request.getfixturevalue("dask_client")
