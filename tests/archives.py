@@ -2,7 +2,7 @@
 
 A release that changes the format adds its archives, and never rewrites the earlier ones:
 
-    python tests/archives.py tests/io/saved/format-2-newest.tar.xz
+    python tests/archives.py tests/io/saved/format-3-newest.tar.xz
 
 It uses public names alone. Format 1 left some things to the pickles of NumPy and pandas, so it has
 a second archive, written with their oldest versions.

@@ -7,9 +7,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from statsmodels_tsx.fit.scale import Sum
+
 
 def fit_many(procedure, paths, outcomes, weights, divisors=None, singly=False):
-    """Return the estimates of `weights` times the effects, their errors, and the critical values.
+    """Return the estimates of `weights` times the effects, their errors, and their 95% intervals.
 
     Paths, outcomes and divisors have a row for each experiment, in the order of unit and time. An
     experiment that has no interval gets NaN. `singly` is for estimators that take one outcome.
@@ -22,11 +24,11 @@ def fit_many(procedure, paths, outcomes, weights, divisors=None, singly=False):
             procedure = replace(procedure, data=replace(data, divisor=divisors[start]))
         some = {name: x[rows] for name, x in paths.items()}
         fit = procedure.run(some, outcomes[start if singly else rows])
-        usable, variance = fit.has_interval, np.einsum("ij,bjk,ik->bi", weights, fit.cov, weights)
-        critical = np.broadcast_to(fit.reference.critical(0.05), len(usable))
-        columns = fit.params @ weights.T, np.sqrt(abs(variance)), critical[..., None]
-        found.append(np.where(usable[:, None], np.broadcast_arrays(*columns), np.nan))
-    return np.concatenate(found, axis=1)
+        pivots = [fit.pivot(Sum(fit.params @ x, x)) for x in weights]
+        found.append(
+            [[x.value, x.std_err, *replace(x, relative=False).interval(0.05)] for x in pivots]
+        )
+    return np.concatenate(found, axis=-1).transpose(1, 2, 0)
 
 
 @dataclass
@@ -49,15 +51,15 @@ class Measures:
         return f"{self.bias:.1%} ({self.bias_error:.1%}),{self.coverage:.3f},{self.width:.2f}"
 
 
-def judge(estimates, std_errs, critical, truth):
+def judge(estimates, std_errs, low, high, truth):
     """Return the bias, coverage and width of these experiments' intervals."""
     kept = ~np.isnan(std_errs)
-    errors, std_errs, critical = (estimates - truth)[kept], std_errs[kept], critical[kept]
+    errors, std_errs = (estimates - truth)[kept], std_errs[kept]
     claimed, true, root = std_errs**2, (errors - errors.mean()) ** 2, np.sqrt(kept.sum())
     return Measures(
         errors.mean() / (truth or 1),
         errors.std() / root / abs(truth or 1),
-        np.mean(abs(errors) <= critical * std_errs),
+        np.mean(((low <= truth) & (truth <= high))[kept]),
         np.sqrt(claimed.mean() / true.mean()),
         np.std(claimed / claimed.mean() - true / true.mean()) / root / 2,
         kept.sum(),

@@ -95,7 +95,7 @@ class Trial:
             return tsx.ols(formula, data, time="t", unit="u", **options).fit()
 
     def totals(self, z, relative=False, per=None):
-        """Return each path's total (a log if `relative`), standard error and critical value."""
+        """Return each path's total (a log if `relative`), standard error and interval."""
         res = self.fit(z[0])
         terms = res.total_effect(term=self.term).terms
         y, n = (x.reshape(len(z), -1) for x in self.outcomes(z))

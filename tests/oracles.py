@@ -4,7 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
+from scipy import linalg, optimize, stats
 
 
 def lagged(df, values, k):
@@ -102,3 +102,36 @@ def flip_covariance(p, block=1):
 
 def kernel_mass(L):
     return 2 * sum((1 - j / (L + 1)) ** 2 for j in range(1, L + 1))
+
+
+def score_interval(y, z, p, K, L, g, alpha=0.05):
+    """Return the score interval and p-value of g times the effects, for one series of coins."""
+    T, v = len(y), p * (1 - p)
+    D = np.column_stack([z[K - k : T - k] - p for k in range(K + 1)])
+    net, both = D - D.mean(axis=0), np.column_stack([D, np.ones(T - K)])
+    bread = np.linalg.inv(net.T @ net)
+    effects = bread @ net.T @ y[K:]
+    resid = y[K:] - y[K:].mean() - net @ effects
+
+    def by_flip(values):
+        """Return for each effect and flip the sum of the values that the flip multiplies."""
+        return bread @ np.array([np.pad(values, (K - k, k)) for k in range(K + 1)])
+
+    each = by_flip(resid * (1 - 1 / (T - K)) / (1 - leverage(both))) * (z - p)
+    S, U = g @ each, g @ by_flip(resid)
+    X = g @ by_flip(net @ (each @ S / (S @ S))) * (z - p)
+    distance = abs(np.arange(T)[:, None] - np.arange(T))
+    near = (distance > 0) & (distance <= L)
+    E, N = S @ near @ S, 2 * S**2 @ near @ S**2
+    V = S @ S + (max(0, E - N / E) if E > 0 else 0)
+    C = S @ X - 0.38 * (v * (1 - 2 * p) * U**3).sum() / (v * U**2).sum()
+    flips = 1 / (X @ X)
+    t = stats.t(max(1, flips - max(2, flips * (K + 2) / (T - K))))
+
+    def pvalue(theta):
+        d = g @ effects - theta
+        return 2 * t.sf(abs(d) / np.sqrt(max(V + 2 * C * d, V / 4)))
+
+    reach = [g @ effects + x * np.sqrt(V) for x in (-100, 100)]
+    ends = [optimize.brentq(lambda x: pvalue(x) - alpha, g @ effects, far) for far in reach]
+    return *ends, pvalue(0)

@@ -40,7 +40,7 @@ class Study:
             return self.estimator(self.formula, data, **self.options).fit(self.cov_type)
 
     def effects(self, experiments):
-        """Return the estimates, standard errors and critical values, by experiment and effect."""
+        """Return the estimates, standard errors and intervals' ends, by experiment and effect."""
         if len(experiments) > 1 and not self.batched:
             return np.concatenate([self.effects([x]) for x in experiments], axis=1)
         res = self.fit_to(experiments[0])

@@ -126,9 +126,6 @@ class LookTimes:
         )
 
 
-Calendar = LookTimes
-
-
 def _is_length(value: Any) -> bool:
     try:
         return read_duration(value, "end").calendar != "number"

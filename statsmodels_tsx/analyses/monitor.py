@@ -24,7 +24,7 @@ from ..plots import _axes, _literal
 from ..results.model import caller_scope
 from ..results.state import Source
 from ..terms.model_data import ModelData
-from .looks import Calendar, mixture_bounds, plan_looks, relearnt, spending_bounds, tightest_at
+from .looks import LookTimes, mixture_bounds, plan_looks, relearnt, spending_bounds, tightest_at
 
 FEWEST_FLIPS = 20  # before the first look
 SHOWN_LOOKS = 5
@@ -242,7 +242,7 @@ def monitor(
     line, name = whole.data.timeline, whole.data.parameters.curve(term).treatment
     randomized, calendar = (
         _randomized(whole.data, name),
-        Calendar.of(line, table, given.time, given.unit),
+        LookTimes.of(line, table, given.time, given.unit),
     )
     start = int(line.period[randomized].min())
     last = None if end is None else calendar.end(start, end)

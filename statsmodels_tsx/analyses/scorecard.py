@@ -58,10 +58,9 @@ def _outcomes(outcomes: Any, left: str) -> dict[str, tuple[str, Any]]:
 
 def _joint_pvalue(effects: Effects, term: Any) -> float:
     """Test for no effect at any lag."""
-    mine, reference = effects.parameters.select(None, term), effects.reference
+    rows = np.eye(len(effects.params))[effects.parameters.select(None, term)]
     try:
-        cov = effects.cov[np.ix_(mine, mine)]
-        return float(reference.wald_test(effects.params[mine], cov, reference.use_t).pvalue)
+        return float(effects.wald_test(rows).pvalue)
     except Refused:
         return np.nan
 

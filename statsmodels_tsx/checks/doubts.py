@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from ..adjust.layout import arrange
-from ..arrays import FloatArray, as_positions, pair_codes, reciprocal, row_sum, take
+from ..arrays import as_positions, pair_codes, row_sum, take
 from ..data.values import plain
 from ..designs.arms import OFF
 from ..designs.base import Assignment
@@ -18,7 +18,6 @@ from ..fit.regressions import Estimator
 from ..fit.run import Estimates, Fit, Procedure
 from ..formula.parse import parse
 from ..formula.problem import Problem
-from ..inference.randomization import SKEWED
 from ..terms.model_data import Dropped, ModelData
 from ..terms.parameters import Estimand, ParameterInfo
 from .design import design_checks, failures
@@ -44,8 +43,6 @@ def find_warnings(problem: Problem, fit: Fit) -> tuple[str, ...]:
         if all(isinstance(arm, str) for arm in flips.arms):
             found += control_not_first(flips)
         found += () if estimator.weighs_by_variance else _rare_arm(data, flips)
-        found += () if resid is None else _skewed(data, flips, resid)
-        found += () if resid is None else _leading_unit(data, flips, resid)
     return tuple(found)
 
 
@@ -109,59 +106,6 @@ def _rare_arm(data: ModelData, flips: Assignment) -> Iterator[str]:
                     "tsx.estimators.wls, or leave those periods out with subset=."
                 )
                 return
-
-
-def _leading_unit(data: ModelData, flips: Assignment, resid: FloatArray) -> Iterator[str]:
-    """Doubt a short panel whose noise lies mostly in one unit, since only its flips then count."""
-    line, rows = data.timeline, flips.randomized_rows
-    if not flips.independent_units or len(rows) >= FEW_FLIPS * len(line.units):
-        return
-    unit, size = line.unit[data.rows], len(line.units)
-    means = np.bincount(unit, resid, size) * reciprocal(np.bincount(unit, minlength=size) * 1.0)
-    noise = np.bincount(unit, np.square(resid - means[unit]), size)
-    if noise.sum() <= 1e-20 * (data.outcome @ data.outcome):
-        return
-    share = noise / noise.sum()
-    effective = 1 / (share**2 / np.bincount(line.unit[rows], minlength=size).clip(1)).sum()
-    if effective < min(FEW_FLIPS, len(rows) / 3):
-        yield (
-            f"Unit {show(line.units[share.argmax()])} holds {share.max():.0%} of the noise, so the "
-            f"{len(rows):,} flips count like {effective:.0f}, and the intervals may be too narrow. "
-            "Collect more periods, or use a randomization test."
-        )
-
-
-def _skew(values: FloatArray) -> float:
-    centred = values - values.mean()
-    square = centred * centred
-    variance = square.mean()
-    return (
-        float((centred / np.sqrt(variance)) @ square / variance / len(values)) if variance else 0.0
-    )
-
-
-def _skewed(data: ModelData, flips: Assignment, resid: FloatArray) -> Iterator[str]:
-    if len(flips.arms) == flips.moments.size == 2 and flips.moments[0, 0] == 0.5:
-        return
-    if flips.arms:
-        pair = take(flips.moments, data.rows)
-        live = (pair[0] > 0) & (pair[1:] > 0)
-        off, on = (np.where(live, 1 / np.maximum(x, 1e-12), 0) for x in (pair[0], pair[1:]))
-        second = np.maximum((on + off).mean(axis=1), 1e-12)
-        lean = float(np.abs((on**2 - off**2).mean(axis=1) / second**1.5).max())
-    else:
-        lean = _skew(((flips.observed - flips.mean()) / flips.variance())[flips.randomized_rows])
-    if not lean or resid @ resid < 1e-20 * data.n * data.outcome.var():
-        return
-    if flips.flip_id is not None:
-        codes = flips.flip_id[data.rows]
-        resid = np.bincount(codes, resid)[np.bincount(codes) > 0]
-    if abs(lean * _skew(resid)) > SKEWED * np.sqrt(len(resid)):
-        remedy = "Use randomization_interval()" if flips.sampler else "Treat them as rough"
-        yield (
-            f"{data.parameters.outcome} is skewed (as rare events are) and {flips.name} is "
-            f"unbalanced, so the intervals may be too narrow. {remedy}."
-        )
 
 
 def control_not_first(flips: Assignment) -> Iterator[str]:
@@ -246,7 +190,6 @@ def uneven_cells(data: ModelData) -> Iterator[str]:
 def find_notes(procedure: Procedure, parameters: ParameterInfo, fit: Estimates) -> Iterator[str]:
     """Yield the remarks that the summary adds to the warnings."""
     data = procedure.data
-    yield from _short(data)
     yield from _cut_off(parameters, fit)
     yield from _moved_by_treatment(data)
     yield from _about_design(data, parameters)
@@ -272,26 +215,6 @@ def find_notes(procedure: Procedure, parameters: ParameterInfo, fit: Estimates) 
                     "that multiple of a weighted mean. Divide h by its mean to get the mean itself."
                 )
                 return
-
-
-def _short(data: ModelData) -> Iterator[str]:
-    flips = min(data.flips.values(), key=lambda x: len(x.randomized_rows))
-    count, lags = len(flips.randomized_rows), data.parameters.last_lag + 1
-    if data.n >= 10 * lags and count >= 20:
-        return
-    text = f"With {data.n:,} rows, {count:,} flips and {lags} lag(s), the intervals are rough."
-    remedies = ["use fewer lags"] * (lags > 1)
-    if flips.sampler is not None:
-        rows = flips.randomized_rows
-        floor = flips.sampler.probability(flips.observed[rows], flips.flips_at(rows))
-        # At even odds the mirror image of a path is as likely and as extreme.
-        floor *= 2 if len(flips.arms) == 2 and (flips.moments == 0.5).all() else 1
-        floor = max(floor, 1e-4)
-        remedies.append(
-            f"use randomization_test(), whose two-sided p-value cannot fall below {floor:.2g}"
-        )
-    advice = ", or ".join(remedies)
-    yield f"{text} {advice[0].upper()}{advice[1:]}." if advice else text
 
 
 def _cut_off(parameters: ParameterInfo, fit: Estimates) -> Iterator[str]:

@@ -127,7 +127,8 @@ def design_covariance(data: ModelData, maxlags: int, rank: int) -> Covariance:
         spent = min(rank, q + 1 + (rank - q - 1) * count / n)
     factor = count / max(count - 1, 1) if pooling.corrected else 1.0
     words = f"design, bandwidth {bandwidth} {pooling.noun}{'s' * (bandwidth != 1)}"
-    return DesignCovariance(words, slots, count - spent, factor, maxlags, bandwidth, use_t=True)
+    given = words, slots, count - spent, factor, maxlags, bandwidth
+    return DesignCovariance(*given, use_t=True, share_spent=spent / count)
 
 
 def _share_out(

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from statsmodels.stats.contrast import ContrastResults
 
 from ..arrays import FloatArray
 from ..errors import Refused
@@ -14,9 +16,8 @@ from ..terms.parameters import ImpulseResponse, LagWeights, ParameterInfo
 from .intervals import Estimate, Pivot, Reference, standard_errors
 from .run import Fit
 from .scale import Levels, Scale, Sum, Switch
+from .score import Shape, Shapes
 
-# Below this F statistic, assignment is too weak an instrument for what was received.
-WEAKEST = 10
 Parts = Sequence[LagProduct]
 
 
@@ -25,11 +26,12 @@ class Effects:
     """The effects of one fit on one scale."""
 
     parameters: ParameterInfo
-    params: FloatArray  # the effects alone
+    params: FloatArray  # the effects alone, or all the parameters
     cov: FloatArray
     reference: Reference
     levels: Levels
     scale: Scale
+    shapes: Shapes | None  # None if the intervals are Student's
     fit: Fit | None = None  # on this scale, if it has an equation of its own
 
     @property
@@ -79,40 +81,58 @@ class Effects:
             other = self.sum(versus, versus.steps, parts)
             found = Sum(found.value - other.value, found.gradient - other.gradient)
             baseline = baseline * np.exp(other.value) if self.relative else baseline + other.value
-        refuse_weak(self.pivot(found))
         return replace(found, baseline=baseline)
 
-    def pivot(self, found: Sum) -> Pivot:
-        """Return the tests and intervals of a sum."""
-        if not np.isfinite(found.value):
+    def pivots(self, sums: Sequence[Sum]) -> Pivot:
+        """Return the tests and intervals of these sums."""
+        value, gradient = np.array([x.value for x in sums]), np.array([x.gradient for x in sums])
+        if not np.isfinite(value).all():
             raise Refused(
                 f"The mean of {self.outcome} is estimated at 0, or with one sign with treatment "
                 "off and the other with it on, so their ratio has no meaning. Leave relative= "
                 "out, for the outcome's own units."
             )
-        drift = (0.0, 0.0)
-        if self.fit is not None:
-            (first,), (second,) = self.fit.drift(found.gradient[None])
-            drift = first, second
-        error = standard_errors(found.gradient, self.cov)
-        return Pivot(found.value, error, self.reference, self.relative, drift)
+        pivot = Pivot(value, standard_errors(gradient, self.cov), self.reference, self.relative)
+        # A control is no function of the flips, so a sum that holds one keeps Student's interval.
+        info, shape = self.parameters, np.tile([np.nan, 0, 0, np.nan], (len(sums), 1))
+        effects = gradient[:, info.effects] if len(self.params) > len(info.effects) else gradient
+        causal = np.count_nonzero(effects, axis=1) == np.count_nonzero(gradient, axis=1)
+        if self.shapes is not None and causal.any():
+            shape[causal] = np.transpose(self.shapes.of(effects[causal]))
+        return pivot.shaped(Shape(*shape.T))
+
+    def pivot(self, found: Sum) -> Pivot:
+        """Return the same for one sum."""
+        return self.pivots([found])[0]
+
+    def linear(self, rows: FloatArray) -> Pivot:
+        """Return the same for each row of weights on the parameters."""
+        return self.pivots([Sum(x @ self.params, x) for x in rows])
+
+    def wald_test(
+        self, rows: FloatArray, values: Any = 0.0, use_f: bool | None = None, q: Any = None
+    ) -> ContrastResults:
+        """Test that the rows times the parameters equal these values, all together."""
+        use_f, reference = self.reference.use_t if use_f is None else use_f, self.reference
+        effects, cov = rows @ self.params - values, rows @ self.cov @ rows.T
+        if len(rows) == 1 and cov[0, 0] > 0:  # One restriction is tested as t_test does.
+            pivot = self.linear(rows)
+            reference, effects, cov = pivot[0].reference, pivot.statistic(values), np.ones((1, 1))
+        return reference.wald_test(effects, cov, use_f, q)
 
     def table(self, sums: Sequence[Sum], alpha: float) -> dict[str, FloatArray]:
         """Return the estimates, tests and intervals of these sums."""
-        rows = [self.pivot(x).table(alpha) for x in sums]
-        return {key: np.array([row[key] for row in rows]) for key in rows[0]}
+        return self.pivots(sums).table(alpha)
+
+    def named_sums(self) -> list[Sum]:
+        """Return the sums that tables, totals and plots show."""
+        found, curves = self.columns(), self.parameters.totals()
+        for curve in {x.term: x for x in (*self.parameters.curves, *curves)}.values():
+            found += [self.sum(curve, [step]) for step in curve.steps]
+            found += [self.sum(curve, curve.steps[:k]) for k in range(2, len(curve.steps) + 1)]
+        return found
 
     def estimate(self, found: Sum, curve: ImpulseResponse, meaning: str) -> Estimate:
         """Return a sum as users get it."""
         names = tuple(step.name for step in curve.steps)
         return self.pivot(found).estimate(found.baseline, names, meaning)
-
-
-def refuse_weak(total: Pivot) -> None:
-    """Refuse the effect of a treatment received that assignment barely moves."""
-    if (noise := np.max(total.drift[1])) > 1 / WEAKEST:
-        raise Refused(
-            f"Assignment barely moves the treatment in received= (F = {1 / noise:.2g}, "
-            f"below {WEAKEST}), so the effect of receiving it cannot be estimated. Check that "
-            "column, or leave received= out for the effect of assignment."
-        )

@@ -49,6 +49,13 @@ class Scores:
         instruments = self.projection.instruments
         return instruments[:, self.effects] if self.adjusted else instruments
 
+    def moved(self, direction: FloatArray) -> FloatArray:
+        """Return how much the residuals rise when effects smaller by `direction` are taken out."""
+        assert self.projection is not None
+        if self.adjusted:
+            return self.adjusted.remove(self.projection.fitted(direction))
+        return self.projection.fitted(direction[:, self.effects])
+
 
 @dataclass(frozen=True, eq=False)
 class Solution:

@@ -143,6 +143,7 @@ class Covariance:
     bandwidth: int = 0  # in slots
     weights: FloatArray | None = None  # of a kernel other than Bartlett's
     use_t: bool = False
+    share_spent: float = 0.0  # of the slots' degrees of freedom, on the fit
 
     credits_flips: ClassVar[bool] = False  # whether a score goes to the flip that caused it
     backed: ClassVar[bool] = True  # whether randomization justifies it
@@ -160,7 +161,7 @@ class Covariance:
     ) -> FloatArray:
         """Return the scores with these residuals, summed by slot: batch by equations by slots."""
         ends = list(itertools.accumulate(x.columns.shape[1] for x in scores))
-        sums = np.zeros((len(scores[0].columns), ends[-1], self.slots.size))
+        sums = np.zeros((max(len(scores[0].columns), len(resids[0])), ends[-1], self.slots.size))
         for x, resid, start, end in zip(scores, resids, [0, *ends], ends, strict=False):
             self.place(data, paths, x, resid, sums[:, start:end])
         return sums
@@ -227,7 +228,7 @@ class Influence:
 
     def cov(self, *others: Influence) -> FloatArray:
         """Return the covariance; with others on the same slots, that of all their estimates."""
-        if others:
+        if others or self.bread.shape[-2] < self.bread.shape[-1]:
             return self.covariance.meat(np.hstack([x.by_slot() for x in (self, *others)]))
         return self.bread @ self.covariance.meat(self.sums) @ transposed(self.bread)
 

@@ -12,6 +12,7 @@ from statsmodels.stats.contrast import ContrastResults
 from ..arrays import FloatArray
 from ..errors import Refused, fraction
 from .projection import LARGEST_INFLATION, whiten
+from .score import Shape
 
 NO_INTERVAL = (
     "There is no interval: an arm, or a lag of it, rests on too few flips to estimate a variance. "
@@ -77,8 +78,9 @@ class Pivot:
     """Estimates with what it takes to test any value of them. Every interval is made here.
 
     A true value that lies d below the estimate is kept if d^2 <= t^2 Var(d), with
-    Var(d) = std_err^2 + 2 d drift[0] + d^2 drift[1]. With no drift that is Student's interval, and
-    otherwise Fieller's. On a relative scale the values are log ratios.
+    Var(d) = variance + 2 d drift[0] + d^2 drift[1]. That is the score interval, in which Var(d)
+    never falls below a quarter of `variance`. Where that is NaN, std_err^2 takes its place: then it
+    is Student's interval or, with a drift, Fieller's. On a relative scale, values are log ratios.
     """
 
     value: Any
@@ -86,12 +88,34 @@ class Pivot:
     reference: Reference
     relative: bool = False
     drift: tuple[Any, Any] = (0.0, 0.0)
+    variance: Any = np.nan
+
+    def shaped(self, shape: Shape) -> Pivot:
+        """Return it with the score test's variance and degrees of freedom, if those are known."""
+        known = ~np.isnan(shape.variance + self.std_err)
+        reference = replace(self.reference, df=np.where(known, shape.df, self.reference.df))
+        drift, variance = (shape.lean, shape.curvature), np.where(known, shape.variance, np.nan)
+        return replace(self, reference=reference, drift=drift, variance=variance)
+
+    def __getitem__(self, index: Any) -> Pivot:
+        """Return some of the estimates."""
+        fields = self.value, self.std_err, self.reference.df, *self.drift, self.variance
+        value, std_err, df, *drift, variance = (x[index] for x in np.broadcast_arrays(*fields))
+        reference = replace(self.reference, df=df)
+        return Pivot(value, std_err, reference, self.relative, (drift[0], drift[1]), variance)
+
+    @property
+    def _variances(self) -> tuple[Any, Any]:
+        """Var(0), and the least that Var(d) can be."""
+        plain = np.isnan(self.variance)
+        at_estimate = np.where(plain, np.square(self.std_err), self.variance)
+        return at_estimate, np.where(plain, 0, at_estimate / 4)
 
     def statistic(self, null: Any = 0.0) -> Any:
         """Return the t statistic of each true value being `null`."""
-        d = self.value - null
-        variance = np.square(self.std_err) + d * (2 * self.drift[0] + d * self.drift[1])
-        return studentize(d, np.sqrt(np.maximum(variance, 0)))
+        d, (variance, least) = self.value - null, self._variances
+        variance = variance + d * (2 * self.drift[0] + d * self.drift[1])
+        return studentize(d, np.sqrt(np.maximum(variance, least)))
 
     def pvalue(self, null: Any = 0.0) -> Any:
         """Return the two-sided p-value of the same."""
@@ -99,14 +123,15 @@ class Pivot:
 
     def interval(self, alpha: float) -> tuple[Any, Any]:
         """Return the ends of the 1 - `alpha` interval, as users read them."""
-        t = self.reference.critical(alpha)
+        t, (variance, least) = self.reference.critical(alpha), self._variances
         room, centre = 1 - t**2 * np.asarray(self.drift[1]), -(t**2) * np.asarray(self.drift[0])
         with np.errstate(divide="ignore", invalid="ignore"):
-            half = np.hypot(centre, t * self.std_err * np.sqrt(room))
-            low, high = (
-                np.where(room <= 0, x * np.inf, (centre + x * half) / room) for x in (-1, 1)
+            half = np.hypot(centre, t * np.sqrt(variance * room))
+            below, above = (
+                np.where(room <= 0, np.inf, (half + x) / room) for x in (-centre, centre)
             )
-        return self.shown(self.value + low), self.shown(self.value + high)
+        below, above = (np.maximum(x, t * np.sqrt(least)) for x in (below, above))
+        return self.shown(self.value - below), self.shown(self.value + above)
 
     def shown(self, value: Any) -> Any:
         """Return a value as users read it: a log ratio becomes the ratio less 1."""
@@ -136,7 +161,26 @@ class Pivot:
             self.relative,
             (float(self.drift[0]), float(self.drift[1])),
         )
-        return Estimate(effect, std_err, pvalue, float(baseline), *rest)
+        return Estimate(effect, std_err, pvalue, float(baseline), *rest, float(self.variance))
+
+
+class Contrasts(ContrastResults):
+    """statsmodels' result of ``t_test``, with the p-values and intervals of a Pivot."""
+
+    def __init__(self, pivot: Pivot, null: FloatArray) -> None:
+        statistic, reference, self._pivot = pivot.statistic(null), pivot.reference, pivot
+        kind = (
+            {"t": statistic}
+            if reference.use_t
+            else {"statistic": statistic, "distribution": "norm"}
+        )
+        df = np.squeeze(reference.df)[()]
+        super().__init__(effect=pivot.value, sd=pivot.std_err, df_denom=df, **kind)
+        self.pvalue = np.squeeze(pivot.pvalue(null))
+
+    def conf_int(self, alpha: float = 0.05) -> FloatArray:
+        """Return the ends of each contrast's 1 - `alpha` interval."""
+        return np.column_stack(self._pivot.interval(alpha))
 
 
 @dataclass(frozen=True, repr=False)
@@ -169,13 +213,14 @@ class Estimate:
     _meaning: str = field(compare=False)
     _relative: bool = field(default=False, compare=False)  # so the interval is on the log scale
     _drift: tuple[float, float] = field(default=(0.0, 0.0), compare=False)  # see Pivot
+    _variance: float = field(default=np.nan, compare=False)
 
     def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
-        """Return the ends of the 1 - `alpha` interval; uneven with `relative` or `received`."""
+        """Return the ends of the 1 - `alpha` interval, which need not be symmetric."""
         value, std_err = self.effect, self.std_err
         if self._relative:
             value, std_err = np.log1p(value), std_err / (1 + value)
-        pivot = Pivot(value, std_err, self._reference, self._relative, self._drift)
+        pivot = Pivot(value, std_err, self._reference, self._relative, self._drift, self._variance)
         low, high = pivot.interval(alpha)
         return float(low), float(high)
 

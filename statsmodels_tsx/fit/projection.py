@@ -245,6 +245,10 @@ def leave_groups_out(
     left = np.concatenate([white @ projection.regressors, fixed, resid[:, None]], axis=1)
     right = np.linalg.solve(transposed(white), projection.bread) @ projection.instruments
     right = np.concatenate([right, fixed], axis=1)
+    # On a ratio scale the regressors have the outcome's size. Shared out, it cancels in H.
+    lengths = np.linalg.norm(left[:, :-1], axis=-1, keepdims=True)
+    left[:, :-1] *= reciprocal(lengths)
+    right *= lengths
     if controls.absorbed is not None:
         left = controls.absorbed.leave_out(left, groups)
     grouped, size = members(groups), right.shape[1]

@@ -175,6 +175,9 @@ class _LastColumns(Scores):
         rows = self.projection.bread[:, -len(self.effects) :]
         return np.linalg.solve(rows[..., -len(self.effects) :], rows) @ self.projection.net
 
+    def moved(self, direction: FloatArray) -> FloatArray:
+        return (direction[:, None, self.effects] @ self.net)[:, 0]
+
 
 class _LocalProjection(Regression):
     """A regression that reports only its last columns."""

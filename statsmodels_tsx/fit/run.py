@@ -14,11 +14,12 @@ from ..terms.columns import Paths
 from ..terms.model_data import ModelData
 from ..terms.parameters import ImpulseResponse
 from .cov_types import CovOptions
-from .equation import Regression, Solution, solve
+from .equation import Solution
 from .influence import Covariance, Influence
-from .intervals import Pivot, Reference, standard_errors
+from .intervals import Pivot, Reference
 from .regressions import Estimator
 from .scale import Sum, Switch
+from .score import shape_of
 
 FEWEST_DF = 1e-6  # that count as any
 
@@ -134,29 +135,10 @@ class Fit:
     def pivot(self, found: Sum) -> Pivot:
         """Return the tests and intervals of a sum on each path; NaN where it has none."""
         gradient = np.broadcast_to(found.gradient, self.params.shape)
-        error = standard_errors(gradient[:, None], self.cov)[:, 0]
-        error = np.where(self.has_interval, error, np.nan)
-        relative = self.procedure.estimator.scale.relative
-        return Pivot(found.value, error, self.reference, relative, self.drift(gradient))
-
-    def drift(self, gradient: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Return how a sum's variance changes when another value is taken out of the outcome.
-
-        The residuals then change by the part of the received treatment that assignment does not
-        explain, so the scores of that part give the change.
-        """
-        if not self.data.received:
-            return np.zeros(len(gradient)), np.zeros(len(gradient))
-        direction, scores = gradient / np.square(gradient).sum(axis=-1, keepdims=True), []
-        for x in self.solution.scores:
-            assert x.projection is not None
-            assigned = replace(x.projection, other_regressors=None)
-            first_stage = Regression(assigned, x.columns, x.projection.fitted(direction), x.effects)
-            resid = solve(first_stage).scores[0].resid
-            scores.append(replace(x, resid=x.adjusted.remove(resid) if x.adjusted else resid))
-        other = replace(self, solution=replace(self.solution, scores=tuple(scores)))
-        cov = self.influence.of(gradient[:, None]).cov(other.influence.of(gradient[:, None]))
-        return cov[:, 0, 1], cov[:, 1, 1]
+        variance = self.influence.of(gradient[:, None]).cov()[:, 0, 0]
+        error = np.where(self.has_interval, np.sqrt(np.maximum(variance, 0)), np.nan)
+        pivot = Pivot(found.value, error, self.reference, self.procedure.estimator.scale.relative)
+        return pivot.shaped(shape_of(self, gradient))
 
     def estimates(self, index: Any, use_t: Any = None) -> Estimates:
         """Return the record of the observed path, or say why it has no variance.

@@ -14,6 +14,7 @@ that, and the instruments D of the one that was assigned. See "Other scales" in 
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar
@@ -238,12 +239,17 @@ class SolvedScale(Scale):
         assert fit is not None
         data, names = fit.data, {step.name for step in switch.steps}
         change = np.zeros((params.shape[-1], data.n))  # in each column and row, from off to on
+        size = np.ones(data.n) if data.fitted_divisor is None else data.fitted_divisor
         for part in switch.parts or data.parts:
             if len(part.product) == 1 and part.product[0][0].name(part.newest) in names:
-                swing = data.lagged.multiply(part.product, lambda x: x.swing)
+                if self.relative:
+                    swing = data.lagged.multiply(part.product, lambda x: x.swing)
+                else:  # As in the outcome's own units, each lag counts where it was randomized.
+                    swing = data.lagged.multiply(part.product, lambda x: x.is_randomized)
+                    swing = swing * size.sum() / (swing * size).sum()
                 change[list(part.columns)] = part.moderators * swing
         if not (self.relative and np.ptp(change, axis=1).any()):
-            weights = np.average(change, axis=1, weights=data.fitted_divisor)
+            weights = change @ size / size.sum()
             return Sum(params @ weights, weights)
         exposure = data.exposure(switch.treatment, fit.paths)
         with np.errstate(all="ignore"):
@@ -291,6 +297,7 @@ class SolvedScale(Scale):
         if data.fitted_divisor is not None:
             refuse_divisor_near_zero(data.fitted_divisor, self.per or "per")
         if self.relative:
+            refuse_logarithm(data.parameters.outcome)
             refuse_divisor_near_zero(data.outcome, data.parameters.outcome)
 
 
@@ -306,4 +313,14 @@ def refuse_divisor_near_zero(values: FloatArray, name: str) -> None:
             f"The mean of {name}, {mean:.3g} with standard error {error:.3g}, is not clearly away "
             "from 0, so dividing by it has no meaning. Use total_effect() in the outcome's own "
             "units."
+        )
+
+
+def refuse_logarithm(outcome: str) -> None:
+    """Refuse a percentage of a logarithm, which would change with the outcome's units."""
+    if re.search(r"\b(log(2|10|1p)?|ln|logit|arcsinh)\(", outcome) and not outcome.startswith("Q("):
+        raise Refused(
+            f"relative=True would be a share of the mean of {outcome}, which changes with the "
+            "outcome's units. Fit the outcome itself with relative=True. Or leave relative= out: "
+            "under np.log, exp(effect) - 1 is the relative change in the geometric mean."
         )

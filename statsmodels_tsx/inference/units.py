@@ -17,9 +17,10 @@ from ..designs.base import Pooling
 from ..designs.grouped import pool_groups
 from ..errors import Refused, fraction, show_all, warn
 from ..fit.cov_types import CovOptions
-from ..fit.effects import Effects, refuse_weak
+from ..fit.effects import Effects
 from ..fit.intervals import Estimate, Pivot, Reference
 from ..fit.run import Fit, Procedure
+from ..fit.score import Shape
 from ..plots import draw_forest
 from ..terms.model_data import ModelData
 from ..terms.normalized import Spillover
@@ -36,7 +37,7 @@ class UnitTotals:
     error: FloatArray
     df: FloatArray
     noise: FloatArray  # the variance of the value, without the margin that its interval has
-    drift: FloatArray  # two rows; see Pivot
+    shape: FloatArray  # the rows of a Shape
     reasons: dict[int, str] = field(default_factory=dict)  # why a unit has no value
 
 
@@ -54,7 +55,7 @@ def fit_units(procedure: Procedure, term: str) -> UnitTotals:
             "that term, or moderate it with C(unit)."
         )
     value, error, df, noise = np.full((4, count), np.nan)
-    found = UnitTotals(value, error, df, noise, np.zeros((2, count)))
+    found = UnitTotals(value, error, df, noise, np.full((4, count), np.nan))
     starts = np.searchsorted(data.timeline.unit, np.arange(count + 1))
     # A baseline is learnt from one path, and another scale reads more of the unit's own rows.
     apart = procedure.estimator.scale.own_equation or data.adjustment is not None
@@ -153,15 +154,13 @@ def _record(fit: Fit, term: str, units: IntArray, out: UnitTotals) -> None:
             "The treatment, or a lag of it, does not vary apart from the controls"
             f"{', or an arm has no events' * estimator.scale.own_equation}."
         )
-    if usable.any():
-        refuse_weak(total)
     # An outcome that never varies shows no effect, but gives no interval.
     varies = np.ptp(fit.outcome[:, data.rows], axis=1) > 0
-    df = np.where(fit.has_interval & varies, total.reference.df, np.nan)
+    df = np.where(fit.has_interval & varies, fit.reference.df, np.nan)
     found = total.value, total.std_err, df, np.square(total.std_err) / _margin(fit.procedure)
     for column, values in zip((out.value, out.error, out.df, out.noise), found, strict=True):
         column[units] = np.where(usable, values, np.nan)
-    out.drift[:, units] = total.drift
+    out.shape[:, units] = np.broadcast_arrays(total.variance, *total.drift, total.reference.df)
 
 
 def _margin(own: Procedure) -> float:
@@ -294,8 +293,8 @@ def by_unit(
     shrunken[known] = shrink(totals, variances, df, flips[known], between)
 
     errors = np.where(np.isnan(units.df), np.nan, units.error)
-    drift = units.drift[0], units.drift[1]
-    each = Pivot(units.value, errors, Reference(units.df, use_t), effects.relative, drift)
+    each = Pivot(units.value, errors, Reference(units.df, use_t), effects.relative)
+    each = each.shaped(Shape(*units.shape))
     table = {key: x for key, x in each.table(alpha).items() if key not in ("statistic", "pvalue")}
     table |= {"shrunken": each.shown(shrunken), "flips": flips}
     title = f"Total effect of {curve.term} on {effects.outcome}"

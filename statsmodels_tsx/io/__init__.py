@@ -10,7 +10,7 @@ from . import format1, format2
 from .legacy import answer_to_old_paths
 from .values import decode
 
-VERSION = 2
+VERSION = 3
 
 
 def _restore(state: dict[str, Any]) -> Any:

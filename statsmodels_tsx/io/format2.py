@@ -1,4 +1,4 @@
-"""Format 2, which docs/formats.rst sets out: today's objects as plain records, and back.
+"""Formats 2 and 3, which docs/formats.rst sets out: today's objects as plain records, and back.
 
 The keys are the format's, and never change. A new key needs a default, which older files then get.
 """
@@ -27,6 +27,7 @@ from ..fit.intervals import Estimate, Reference
 from ..fit.regressions import Estimator, LeastSquares, LocalProjections, Marginal, Weighted
 from ..fit.run import Estimates
 from ..fit.scale import Levels
+from ..fit.score import Shapes
 from ..fit.trials import EMEE, WCLS
 from ..fit.weighting import HorvitzThompson, MethodOfMoments, Sustained
 from ..formula.build import describe_parameters
@@ -162,6 +163,7 @@ _KEYS: dict[type, str] = {
     Reference: "df use_t hotelling",
     Report: "facts notes",
     Sample: "rows supplied has_lags=reachable subset=chosen",
+    Shapes: "basis lattice",
     Span: "treatment curve arm first last",
     Spillover: "label curve h is_observed starts sources",
     Strata: "group position size probabilities",
@@ -240,6 +242,9 @@ def _results(results: Any, wrapped: bool) -> State:
         "parameters": _record(info, spans=spans, curves=curves, clock=_record(info.clock)),
         "fit": fit | {"warnings": found.warnings, "nobs": results.nobs},
     }
+    if (shapes := found.shapes_to_keep(without_data=False)) is not None:
+        weights = np.array([np.frombuffer(x) for x in shapes.known])
+        state["score"] = _record(shapes, weights=weights, shapes=np.array([*shapes.known.values()]))
     if isinstance(results, DesignOLSResults):
         more = {"formula": results.model.formula, "resid": results._resid, "wrapped": wrapped}
         state["regression"] = _record(results._statistics, **more)
@@ -282,7 +287,14 @@ def _make_results(state: State) -> Any:
         source = Source(problem, estimator, CovOptions(fit["cov_type"], settings))
     estimates = _make(Estimates, fit, reference=_make(Reference, fit))
     stored = _make(Report, fit), _make(Levels, fit)
-    found = ResultsState(parameters, estimates, fit["warnings"], source, *stored)
+    shapes = None
+    if "score" in state:  # Formats 1 and 2 have none, and so keep Student's intervals.
+        pairs = zip(state["score"]["weights"], state["score"]["shapes"], strict=True)
+        known = {np.asarray(x, dtype=float).tobytes(): y for x, y in pairs}
+        shapes = (
+            source.shapes(known) if source else _make(Shapes, state["score"], fit=None, known=known)
+        )
+    found = ResultsState(parameters, estimates, fit["warnings"], source, shapes, *stored)
     if "regression" not in state:
         return EstimatorResults(found, fit["nobs"])
     regression = state["regression"]

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import FloatArray
+from ..arrays import FloatArray, reciprocal
 from ..errors import Refused, fraction, warn, whole_number
 from ..fit.intervals import Pivot, Reference
 from ..fit.run import Procedure
@@ -44,7 +44,7 @@ class Trials:
     scales: FloatArray  # experiments by scales, like the estimates
     estimates: FloatArray
     cov: FloatArray
-    df: FloatArray  # infinite for the normal
+    shapes: FloatArray  # by scale: V and C in standard errors, and 1 / df (0 for the normal)
     total: FloatArray  # of the effects at scale 1
     departure: FloatArray  # from that, of what the interval should cover
 
@@ -59,11 +59,21 @@ class Trials:
         steps = [(scale - first) / (other - first) for other in others]
         weights = np.array([1 - sum(steps), *steps])
         error = np.sqrt(np.maximum(self.cov @ weights @ weights, 0))
-        return Pivot(self.estimates @ weights, error, Reference(np.minimum(self.df, 1e9), True))
+        # The shape of the score test changes slowly, and is followed only a little way out.
+        near = np.clip(steps, -0.5, 1)
+        stretch, lean, per_df = np.tensordot([1 - sum(near), *near], self.shapes, (0, 1)).T
+        reference, variance = Reference(1 / per_df.clip(1e-9, 1e6), True), stretch * error**2
+        return Pivot(self.estimates @ weights, error, reference, False, (lean * error, 0), variance)
 
     def power(self, scale: float, runs: Runs) -> float:
         """Return the share of all the experiments that detect the effects at this scale."""
         return float(np.sum(self.at(scale).pvalue() < runs.alpha) / runs.count)
+
+
+def _relative_shape(pivot: Pivot) -> list[FloatArray]:
+    per_error, reference = reciprocal(pivot.std_err), pivot.reference
+    per_df = reference.use_t * reciprocal(reference.df)
+    return [pivot.variance * np.square(per_error), pivot.drift[0] * per_error, per_df]
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,13 +131,14 @@ class Simulator:
             sums = [fit.total(self.curve) for fit in fits]
             totals = np.column_stack([x.value for x in sums])
             with np.errstate(all="ignore"):
-                cov = joint_covariance(fits, [x.gradient for x in sums])
+                pivots = [fit.pivot(x) for fit, x in zip(fits, sums, strict=True)]
+                cov = np.square(pivots[0].std_err)[:, None, None]
+                cov = joint_covariance(fits, [x.gradient for x in sums]) if fits[1:] else cov
             kept = np.all([x.has_interval for x in fits], axis=0) & np.isfinite(totals).all(axis=1)
-            reference = fits[0].reference
-            df = reference.df if reference.use_t else np.full(len(batch), np.inf)
+            shapes = np.transpose([_relative_shape(x) for x in pivots], (2, 0, 1))
             departure *= not procedure.covariance.for_population
             total, at = np.full(len(batch), self.outcomes.total), np.tile(scales, (len(batch), 1))
-            parts.append(Trials(*(x[kept] for x in (at, totals, cov, df, total, departure))))
+            parts.append(Trials(*(x[kept] for x in (at, totals, cov, shapes, total, departure))))
         return Trials.join(parts)
 
     def _treated(self, outcome: FloatArray) -> Problem:
@@ -224,7 +235,7 @@ class Plan:
             )
         work = functools.partial(self._run, scales, runs.seed)
         trials = Trials.join(run_tasks(work, runs.tasks, runs.n_jobs))
-        if not len(trials.df):
+        if not len(trials.total):
             raise Refused(_no_interval(1))
         return trials
 
@@ -250,7 +261,7 @@ class Plan:
 
     def report(self, runs: Runs, trials: Trials, scale: float = 1.0) -> dict[str, Any]:
         """Return the figures, and warn of what puts them in doubt."""
-        if (refused := 1 - len(trials.df) / runs.count) > 0.05:
+        if (refused := 1 - len(trials.total) / runs.count) > 0.05:
             warn(
                 f"{_no_interval(refused)} They count as not detecting the effect; coverage, bias "
                 "and error are of the others."

@@ -209,13 +209,14 @@ def _detectable(plan: Plan, runs: Runs, target: float) -> tuple[Trials, float]:
         pilot, guess = Runs(runs.alpha, PILOT, runs.seed, 1), min(guess, most)
         found = _smallest_scale(plan.simulate(pilot, (guess, guess / 2)), pilot, target, guess)
         guess = min(found, 4 * guess)
-    for _ in range(MOST_PASSES):
+    for done in range(MOST_PASSES):
         tried = float(min(guess, most))
         trials = plan.simulate(runs, (tried, tried / 2))
         scale = _smallest_scale(trials, runs, target, tried)
         if abs(scale / tried - 1) <= reach or scale > most == tried:
             break
-        guess = min(scale, 4 * tried)
+        # The line can overshoot, so later passes go only half way.
+        guess = min(math.sqrt(scale * tried) if done else scale, 4 * tried)
     if not scale < most:
         raise Refused(
             f"No possible effect of this shape reaches power={target}: the experiment is too "

@@ -16,7 +16,7 @@ from ..arrays import FloatArray
 from ..checks.design import THRESHOLD, design_checks
 from ..errors import Refused, flag, show, show_all, warn
 from ..fit.effects import Effects
-from ..fit.intervals import Estimate, standard_errors, studentize, sup_t_critical
+from ..fit.intervals import Contrasts, Estimate, sup_t_critical
 from ..fit.run import Procedure
 from ..formula.problem import Problem
 from ..inference.randomization import RandomizationTest, randomization_test
@@ -170,10 +170,13 @@ class EffectResults(Saving):
         DataFrame
             Columns ci_lower and ci_upper. Every call gives the same values.
         """
-        params, cov = self._effects
-        half = sup_t_critical(cov, self._state.estimates.reference, alpha) * np.sqrt(cov.diagonal())
-        ends = {"ci_lower": params - half, "ci_upper": params + half}
-        return pd.DataFrame(ends, index=self._state.parameters.effect_names)
+        effects = self._state.effects()
+        critical = sup_t_critical(effects.cov, effects.reference, alpha)
+        each = alpha if np.isnan(critical) else float(effects.reference.pvalue(critical))
+        low, high = effects.pivots(effects.columns()).interval(each)
+        return pd.DataFrame(
+            {"ci_lower": low, "ci_upper": high}, index=self._state.parameters.effect_names
+        )
 
     def joint_test(self, lags: Any = None, *, term: Any = None) -> ContrastResults:
         """Test that all the effects are zero, or all those that involve some lags.
@@ -189,9 +192,13 @@ class EffectResults(Saving):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        fit, info = self._state.estimates, self._state.parameters
-        rows = np.eye(len(info.names))[info.effects[info.select(lags, term)]]
-        return self._wald(rows, np.zeros(len(rows)), fit.reference.use_t)
+        effects = self._state.effects()
+        return effects.wald_test(np.eye(len(effects.params))[effects.parameters.select(lags, term)])
+
+    def t_test(self, r_matrix: Any) -> ContrastResults:
+        """Test linear hypotheses one by one, as in ``t_test("Z.L0 + Z.L1 = 0")``."""
+        rows, values = self._restrictions(r_matrix)
+        return Contrasts(self._state.with_controls.linear(rows), values[:, 0])
 
     def check_design(self) -> pd.DataFrame:
         """Test the observed treatment against the design that was declared.
@@ -268,14 +275,6 @@ class EffectResults(Saving):
             n_jobs,
         )
 
-    def _wald(
-        self, rows: FloatArray, values: FloatArray, use_f: bool, q: Any = None
-    ) -> ContrastResults:
-        fit = self._state.estimates
-        return fit.reference.wald_test(
-            rows @ fit.params - values, rows @ fit.cov @ rows.T, use_f, q
-        )
-
     def _restrictions(self, r_matrix: Any) -> tuple[FloatArray, FloatArray]:
         names = self._state.parameters.names
         try:
@@ -326,7 +325,7 @@ class EffectResults(Saving):
             raise Refused(f"xname must hold {len(parameters.names)} names; got {show(xname)}.")
         blocks = [effects_block(effects, outcome, names, alpha, joint_sentence(effects))]
         if len(parameters.controls) and not (slim or relative or effects.scale.own_equation):
-            blocks.append(controls_block(parameters, found.estimates, names, alpha))
+            blocks.append(controls_block(found.with_controls, names, alpha))
         treatments = dict.fromkeys(span.treatment for spans in parameters.spans for span in spans)
         title = title or f"Effect of {' and '.join(treatments)} on {outcome}"
         notes = [f"Warning: {text}" for text in found.warnings]
@@ -413,18 +412,6 @@ class EstimatorResults(EffectResults):
         """Return the covariance of the effects."""
         names = self._state.parameters.effect_names
         return pd.DataFrame(self._effects[1], names, names)
-
-    def t_test(self, r_matrix: Any) -> ContrastResults:
-        """Test linear hypotheses one by one, as in ``t_test("Z.L0 + Z.L1 = 0")``."""
-        (rows, values), fit = self._restrictions(r_matrix), self._state.estimates
-        effect, std_err = rows @ fit.params, standard_errors(rows, fit.cov)
-        statistic = studentize(effect - values[:, 0], std_err)
-        kind = (
-            {"t": statistic}
-            if fit.reference.use_t
-            else {"statistic": statistic, "distribution": "norm"}
-        )
-        return ContrastResults(effect=effect, sd=std_err, df_denom=fit.reference.df, **kind)
 
     def __copy__(self) -> EstimatorResults:
         return EstimatorResults(self._state, self.nobs)

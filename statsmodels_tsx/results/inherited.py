@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import OrderedDict
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NoReturn
 
@@ -19,7 +19,8 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from .._compat import clear_cache, refuse_anova
 from ..arrays import FloatArray
 from ..errors import Refused
-from ..fit.intervals import Pivot, studentize
+from ..fit.effects import Effects
+from ..fit.intervals import Contrasts, Pivot, studentize
 from ..formula.new_rows import build_new_rows
 from ..formula.problem import Problem
 from ..terms.model_data import ModelData
@@ -196,10 +197,19 @@ class StandardResults(EffectResults, OLSResults):
         """The residuals over their standard deviation."""
         return None if self._resid is None else studentize(self.resid, np.sqrt(self.scale))
 
+    @cached_property
+    def _each(self) -> Pivot:
+        return self._state.with_controls.linear(np.eye(len(self.params)))
+
     @property
     def tvalues(self) -> Any:
-        """The parameters over their standard errors."""
-        return studentize(self.params, self.bse)
+        """The statistics behind `pvalues`: near the parameters over their standard errors."""
+        return self._each.statistic()
+
+    @property
+    def pvalues(self) -> Any:
+        """The two-sided p-value of each parameter being 0."""
+        return self._each.pvalue()
 
     @cached_property
     def _overall(self) -> tuple[float, float]:
@@ -226,14 +236,23 @@ class StandardResults(EffectResults, OLSResults):
         """Return the ends of each parameter's 1 - `alpha` confidence interval."""
         if cols is not None:
             raise Refused("cols is not supported. Pick rows of the result with .loc or .iloc.")
-        reference = self._state.estimates.reference
-        return np.column_stack(Pivot(self.params, self.bse, reference).interval(alpha))
+        return np.column_stack(self._each.interval(alpha))
 
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
     ) -> ContrastResults:
         """Test linear hypotheses one by one, as in ``t_test("Z.L0 + Z.L1 = 0")``."""
-        return OLSResults.t_test(self, self._restrictions(r_matrix), cov_p=cov_p, use_t=use_t)
+        rows, values = self._restrictions(r_matrix)
+        return Contrasts(self._tested(cov_p, use_t).linear(rows), values[:, 0])
+
+    def _tested(self, cov_p: Any, use_t: bool | None = None) -> Effects:
+        """Return all the parameters, with the covariance and the distribution that a test names."""
+        found = self._state.with_controls
+        if cov_p is not None and not np.array_equal(cov_p, found.cov):
+            found = replace(found, cov=np.asarray(cov_p, dtype=float), shapes=None)
+        if use_t is None:
+            return found
+        return replace(found, reference=replace(found.reference, use_t=use_t))
 
     def wald_test(
         self,
@@ -246,13 +265,16 @@ class StandardResults(EffectResults, OLSResults):
     ) -> ContrastResults:
         """Test linear hypotheses together, with the fit's covariance and degrees of freedom."""
         rows, values = self._restrictions(r_matrix)
-        if cov_p is not None or invcov is not None:
+        if invcov is not None:
             return OLSResults.wald_test(
                 self, (rows, values), cov_p, invcov, use_f, df_constraints, scalar
             )
         kept = _independent(rows, values)
-        use_f = self.use_t if use_f is None else use_f
-        return self._wald(rows[kept], values[kept, 0], use_f, df_constraints)
+        test = self._tested(cov_p).wald_test(rows[kept], values[kept, 0], use_f, df_constraints)
+        if not scalar:
+            test.statistic = np.full((1, 1), test.statistic)
+            vars(test).update({"fvalue": test.statistic} if test.distribution == "F" else {})
+        return test
 
     def wald_test_terms(
         self,
@@ -269,7 +291,7 @@ class StandardResults(EffectResults, OLSResults):
             tests.append((part, rows[[i for name, x in terms.items() if part in name for i in x]]))
         table = {}
         for name, restrictions in [*tests, *(extra_constraints or ())]:
-            test = self.wald_test(restrictions)
+            test = self.wald_test(restrictions, scalar=scalar)
             sizes = (test.df_num, test.df_denom) if self.use_t else (test.df_denom,)
             table[name] = (test.statistic, float(test.pvalue), *sizes)
         columns = ["statistic", "pvalue", "df_constraint", "df_denom"][: 3 + self.use_t]

@@ -66,7 +66,7 @@ class DesignOLSResults(StandardResults):
         """Return `summary`, with data frames in its ``tables``: the facts and the parameters."""
         sheet = self.summary(yname, xname, title, alpha)
         names = self._state.parameters.names if xname is None else xname
-        frame = parameter_frame(self._state.estimates, names, alpha)
+        frame = parameter_frame(self._state.with_controls, range(len(names)), names, alpha)
         letter, ends = "t" if self.use_t else "z", (f"[{alpha / 2}", f"{1 - alpha / 2}]")
         frame.columns = ["Coef.", "Std.Err.", letter, f"P>|{letter}|", *ends]
         return Summary2(sheet, frame, float_format)

@@ -9,13 +9,14 @@ import shutil
 import uuid
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
+from pathlib import Path, PosixPath, WindowsPath
 from typing import Any
 
 import numpy as np
 from statsmodels.iolib.smpickle import load_pickle, save_pickle
 
 from ..adjust.estimator import main_estimator
+from ..arrays import FloatArray
 from ..checks.doubts import find_warnings
 from ..errors import Refused, flag
 from ..fit.cov_types import CovOptions
@@ -29,7 +30,9 @@ from ..fit.scale import (
     Levels,
     SolvedScale,
     refuse_divisor_near_zero,
+    refuse_logarithm,
 )
+from ..fit.score import Shapes, has_score_test
 from ..formula.problem import Problem
 from ..terms.parameters import ParameterInfo
 from ..terms.take import where_randomized
@@ -62,6 +65,10 @@ class Source:
         """Its fit of the observed path."""
         return self.procedure.observed()
 
+    def shapes(self, known: dict[bytes, FloatArray] | None = None) -> Shapes:
+        """Return the score tests of its effects, given those that are known already."""
+        return Shapes(lambda: self.fit, known or {})
+
     def on_scale(self, relative: bool, per: Any = None, received: Any = None) -> Procedure:
         """Return the procedure for a percentage, a ratio or the treatment received, if asked."""
         if not relative and per is None and received is None:
@@ -91,7 +98,10 @@ class Source:
         estimates = (fit or self.fit).estimates(self.problem.frame.index, use_t)
         warnings = find_warnings(self.problem, self.fit) if checked else ()
         warnings += () if estimates.has_intervals else (NO_INTERVAL,)
-        return ResultsState(parameters, estimates, warnings, self)
+        scored = estimates.has_intervals and has_score_test(self.fit)
+        return ResultsState(
+            parameters, estimates, warnings, self, self.shapes() if scored else None
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +112,7 @@ class ResultsState:
     estimates: Estimates
     warnings: tuple[str, ...]
     source: Source | None
+    shapes: Shapes | None  # None if the intervals are Student's
     stored_report: Report | None = None
     stored_levels: Levels | None = None
 
@@ -118,7 +129,11 @@ class ResultsState:
             return self.stored_report
         source = self.need_source()
         return write_report(
-            source.problem.spec.formula, source.procedure, self.parameters, self.estimates
+            source.problem.spec.formula,
+            source.procedure,
+            self.parameters,
+            self.estimates,
+            self.shapes is not None,
         )
 
     @cached_property
@@ -145,7 +160,7 @@ class ResultsState:
     def _effects(self, relative: bool, per: Any, received: Any) -> Effects:
         found, info, source = self.estimates, self.parameters, self.source
         own = found.params[info.effects], found.cov[np.ix_(info.effects, info.effects)]
-        plain = Effects(info, *own, found.reference, self.levels, DIFFERENCE)
+        plain = Effects(info, *own, found.reference, self.levels, DIFFERENCE, self.shapes)
         if not relative and per is None and received is None:
             return plain
         for curve in (x for x in info.curves if x.weighted):
@@ -154,6 +169,8 @@ class ResultsState:
                 "Fit without h for a relative or ratio effect."
             )
         if per is None and received is None and not (source and source.estimator.is_main):
+            if not self.levels.log_ratios:
+                refuse_logarithm(info.outcome)
             if source is not None:
                 refuse_divisor_near_zero(source.problem.data.outcome, info.outcome)
             return replace(plain, scale=DeltaRelative(True, levels=self.levels))
@@ -161,7 +178,20 @@ class ResultsState:
         fit = source.on_scale(relative, per, received).observed()
         found = fit.estimates(source.problem.frame.index, found.reference.use_t)
         solved = fit.data.parameters, found.params, found.cov, found.reference
-        return Effects(*solved, self.levels, fit.procedure.estimator.scale, fit)
+        shapes = Shapes(lambda: fit, {}) if found.has_intervals else None
+        return Effects(*solved, self.levels, fit.procedure.estimator.scale, shapes, fit)
+
+    @cached_property
+    def with_controls(self) -> Effects:
+        """The effects in the outcome's own units, among all the parameters."""
+        return replace(self.effects(), params=self.estimates.params, cov=self.estimates.cov)
+
+    def shapes_to_keep(self, without_data: bool) -> Shapes | None:
+        """Return the score tests that a saved result holds."""
+        if self.shapes is None or self.source is None:
+            return self.shapes
+        gradients = np.unique([x.gradient for x in self.effects().named_sums()], axis=0)
+        return self.shapes.to_keep(gradients, without_data)
 
     def procedure(self, effects: Effects) -> Procedure:
         """Return the procedure that gave these effects."""
@@ -169,7 +199,10 @@ class ResultsState:
 
     def without_data(self) -> ResultsState:
         """Return the state with no row of data."""
-        return replace(self, source=None, stored_report=self.report, stored_levels=self.levels)
+        shapes = self.shapes_to_keep(without_data=True)
+        return replace(
+            self, source=None, shapes=shapes, stored_report=self.report, stored_levels=self.levels
+        )
 
 
 class Saving:
@@ -188,11 +221,11 @@ class Saving:
         if remove_data and self._state.source is not None:
             saved = copy.copy(self)
             saved.remove_data()
-        if isinstance(fname, (str, os.PathLike)) and (
-            os.path.isfile(fname) or not os.path.exists(fname)
-        ):
+        local = isinstance(fname, (str, PosixPath, WindowsPath)) or not hasattr(fname, "open")
+        named = local and isinstance(fname, (str, os.PathLike))
+        if named and (os.path.isfile(fname) or not os.path.exists(fname)):
             _replace(Path(fname).resolve(), saved)
-        else:  # An open file, a pipe or a device cannot be renamed.
+        else:  # An open file, a pipe, a device or a remote path cannot be renamed.
             save_pickle(saved, fname)
         if remove_data:
             self.remove_data()

@@ -14,7 +14,7 @@ from ..checks.doubts import find_notes
 from ..errors import Refused
 from ..fit.effects import Effects
 from ..fit.influence import Covariance
-from ..fit.intervals import Pivot, Reference
+from ..fit.intervals import Reference
 from ..fit.run import Estimates, Procedure
 from ..fit.scale import Sum
 from ..formula.sample import count_dropped
@@ -37,6 +37,7 @@ def write_report(
     procedure: Procedure,
     parameters: ParameterInfo,
     fit: Estimates,
+    scored: bool,
 ) -> Report:
     """Return the report of a fit."""
     data, main = procedure.data, procedure.estimator.is_main
@@ -71,6 +72,8 @@ def write_report(
     reference = "normal intervals"
     if not fit.has_intervals:
         reference = "no intervals"
+    elif scored:
+        reference = "score intervals"
     elif fit.reference.use_t:
         reference = f"t with {fit.reference.df:,.1f} degrees of freedom".replace(".0 ", " ")
     facts.append(("Covariance", f"{fit.description}; {reference}"))
@@ -137,10 +140,12 @@ def estimate_frame(
     return pd.DataFrame(effects.table(sums, alpha), index=list(names))
 
 
-def parameter_frame(fit: Estimates, names: Sequence[str], alpha: float) -> pd.DataFrame:
-    """Return a table of all the parameters, the controls among them."""
-    table = Pivot(fit.params, np.sqrt(fit.cov.diagonal()), fit.reference).table(alpha)
-    return pd.DataFrame(table, index=list(names))
+def parameter_frame(
+    effects: Effects, places: Sequence[int], names: Sequence[str], alpha: float
+) -> pd.DataFrame:
+    """Return a table of the parameters at these places, which may be those of controls."""
+    table = effects.linear(np.eye(len(effects.params))[places]).table(alpha)
+    return pd.DataFrame(table, index=[names[i] for i in places])
 
 
 def running_sums(
@@ -264,18 +269,17 @@ def effects_block(
     return Block(header, _rows(frame, number), tuple(totals), (*remarks, joint))
 
 
-def controls_block(
-    parameters: ParameterInfo, fit: Estimates, names: Sequence[str], alpha: float
-) -> Block:
-    """Return the controls."""
-    frame = parameter_frame(fit, names, alpha).iloc[parameters.controls]
-    return Block(_header("Controls (not causal)", "coef", fit.reference, alpha), _rows(frame, None))
+def controls_block(effects: Effects, names: Sequence[str], alpha: float) -> Block:
+    """Return the controls, given all the parameters."""
+    frame = parameter_frame(effects, effects.parameters.controls.tolist(), names, alpha)
+    header = _header("Controls (not causal)", "coef", effects.reference, alpha)
+    return Block(header, _rows(frame, None))
 
 
 def joint_sentence(effects: Effects) -> str:
     """Return the test that all the effects are zero."""
     try:
-        test = effects.reference.wald_test(effects.params, effects.cov, effects.reference.use_t)
+        test = effects.wald_test(np.eye(len(effects.params)))
     except Refused:
         return (
             "Joint test of no effect: too few flips for so many effects. Use randomization_test()."

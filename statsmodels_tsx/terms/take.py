@@ -175,8 +175,8 @@ def _moderated_in(parts: list[LagProduct], kept: IntArray) -> tuple[list[LagProd
 def _needed(data: ModelData, chosen: IntArray) -> IntArray:
     """Return, unit by unit, the rows from the lags of the first chosen one to the last."""
     unit = data.timeline.unit
-    # A kernel or a baseline sees every member of a group of flips, also one outside the fit.
-    whole_groups = data.pooling.centred and (data.pooling.length or data.adjustment)
+    # Scores that are centred within groups reach every member, also one outside the fit.
+    whole_groups = data.pooling.centred
     if any(isinstance(x, Spillover) for part in data.parts for x, _ in part.product) or (
         whole_groups and not all(x.independent_units for x in data.flips.values())
     ):

@@ -1,4 +1,6 @@
 import pickle
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -13,7 +15,7 @@ import statsmodels_tsx as tsx
 
 def test_each_row_is_that_outcomes_own_fit_on_its_group():
     df = experiment(300).assign(**{"net sales": lambda d: d.Y + 10, "N": lambda d: 30 + d.x})
-    outcomes = ["net sales", "np.log(N)", ("net sales", "N")]
+    outcomes = ["net sales", "np.sqrt(N)", ("net sales", "N")]
     card = tsx.scorecard("Y ~ lags(Z, 1)", df, outcomes=outcomes, by="g", relative=True, p=0.5)
     assert card.shape[0] == 9 and card.index.names == ["outcome", "g"]
     res = tsx.ols("Q('net sales') ~ lags(Z, 1)", df, p=0.5, subset=df.g == "b").fit()
@@ -215,8 +217,9 @@ def test_two_groups_that_share_flips_differ_as_their_difference_does_from_0(sign
     y = np.array([shock + 0.5 * z, sign * shock]) + rng.normal(size=(2, 400))
     df = pd.DataFrame({"Y": y.ravel(), "Z": np.tile(z, 2), "u": np.repeat([0, 1], 400), "all": 0})
     card = tsx.scorecard("Y ~ lags(Z, 2)", df, by="u", **options)
-    paired = tsx.ols("Y ~ lags(Z, 2)", {"Y": y[0] - y[1], "Z": z}, p=0.5).fit().total_effect()
-    assert_allclose(card.heterogeneity_pvalue, paired.pvalue)
+    paired = tsx.ols("Y ~ lags(Z, 2)", {"Y": y[0] - y[1], "Z": z}, p=0.5).fit()
+    total, t = paired.total_effect(), stats.t(paired.df_resid_inference)
+    assert_allclose(card.heterogeneity_pvalue, 2 * t.sf(abs(total.effect / total.std_err)))
 
 
 def test_rounding_errors_are_no_difference_between_groups():
@@ -258,3 +261,25 @@ def test_the_plot_draws_each_rows_interval(pyplot):
     assert ax.get_yticklabels()[3].get_text() == "Y, 3 *"
     with pytest.raises(ValueError, match="table from tsx.scorecard"):
         tsx.plot_scorecard(experiment())
+
+
+def test_a_two_stage_correction_takes_the_cards_alpha():
+    df = experiment(200).assign(W=lambda d: d.x + 0.35 * d.Z, V=lambda d: np.sin(d.t))
+    given = {"outcomes": ["Y", "W", "V", "x"], "correction": "fdr_tsbky", "alpha": 0.3, "p": 0.5}
+    card = tsx.scorecard("Y ~ lags(Z, 0)", df, **given)
+    assert_allclose(card.pvalue_adjusted, multipletests(card.pvalue, 0.3, "fdr_tsbky")[1])
+    assert not np.allclose(card.pvalue_adjusted, multipletests(card.pvalue, 0.05, "fdr_tsbky")[1])
+
+
+@pytest.mark.filterwarnings("always::statsmodels_tsx.DesignWarning")
+def test_cards_in_threads_keep_their_own_notes_and_leave_the_warning_filters_alone(recwarn):
+    tables = [experiment(100, p, units=3) for p in (0.5, 0.9)] * 4
+
+    def notes(df):
+        return tsx.scorecard("Y ~ lags(Z, 1)", df, by="u", unit="u", p=0.5).note.tolist()
+
+    filters, alone = list(warnings.filters), list(map(notes, tables))
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(notes, tables)) == alone
+    assert all(alone[1]) and not any(alone[0])
+    assert warnings.filters == filters and len(recwarn) >= 1

@@ -218,15 +218,3 @@ def test_rows_that_hide_the_total_draw_a_warning_if_their_level_differs(rng):
     assert "In no row" in doubts("Y ~ lags(Z, 2)", uneven, design=design)[0]
     assert not doubts("Y ~ lags(Z, 0)", uneven, design=design)
     assert not doubts("Y ~ lags(Z, 1)", flat, design=design)
-
-
-def test_a_short_panel_warns_if_one_unit_holds_the_noise(rng):
-    def found(flips, sizes):
-        u, t = np.indices((5, flips)).reshape(2, -1)
-        df = pd.DataFrame({"u": u, "Z": rng.integers(0, 2, len(u))})
-        df["Y"] = 3 * u + np.take(sizes, u) * (-1) ** t
-        return doubts("Y ~ lags(Z, 0)", df, unit="u")
-
-    (message,) = found(8, [1, 1, 50, 1, 1])
-    assert message.startswith("Unit 2 holds") and "the 40 flips count like 8" in message
-    assert not found(8, [1, 2, 2, 1, 1]) and not found(40, [1, 1, 50, 1, 1])

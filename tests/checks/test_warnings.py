@@ -50,10 +50,6 @@ def a_stretch_of_tiny_p(rng):
     return series(rng.random(500) < p, rng), {"p": p}
 
 
-def rare_events(rng):
-    return {"Y": np.arange(400) % 33 == 0, "Z": rng.random(400) < 0.1}, {"p": 0.1}
-
-
 def a_level_for_each_short_unit(rng):
     return series(rng.integers(0, 2, 3000), rng, u=np.arange(3000) // 6), {
         "unit": "u",
@@ -73,7 +69,6 @@ def a_level_for_each_short_unit(rng):
         (balanced_units, "Balanced"),
         (missing_under_treatment, "missing depends on Z at lag 0"),
         (a_stretch_of_tiny_p, "wls"),
-        (rare_events, "randomization_interval"),
         (a_level_for_each_short_unit, "mean before the experiment"),
     ],
 )
@@ -109,7 +104,6 @@ def test_ordinary_experiments_draw_no_warning(rng):
 @pytest.mark.parametrize(
     ("formula", "options", "note"),
     [
-        ("Y ~ lags(Z, 70)", {}, "fewer lags, or use randomization_test()"),
         ("Y ~ lags(Z, 1)", {}, "Z.L1, is clearly not 0"),
         ("Y ~ lags(Z, 2) + moved", {}, "control moved goes with Z at lag 1"),
         ("Y ~ lags(Z, 2)", {"subset": "high"}, "subset goes with Z at lag 1"),

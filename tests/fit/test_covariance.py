@@ -84,7 +84,7 @@ def test_default_covariance_equals_its_dense_formula_with_gaps_units_and_control
     assert_matches(res, beta, cov)
     nu = (len(rows) - 8) / (c + oracles.kernel_mass(L))
     assert res.df_resid_inference == pytest.approx(nu)
-    assert res.pvalues["Z.L1"] == pytest.approx(2 * stats.t.sf(abs(beta[1]) / cov[1, 1] ** 0.5, nu))
+    assert res.pvalues["x"] == pytest.approx(2 * stats.t.sf(abs(beta[6]) / cov[6, 6] ** 0.5, nu))
     wald = beta[:3] @ np.linalg.solve(cov[:3, :3], beta[:3])
     assert res.joint_test().pvalue == pytest.approx(stats.f.sf(wald * (nu - 2) / nu / 3, 3, nu - 2))
 

@@ -62,20 +62,20 @@ def test_eight_windows_cover_on_average_over_noises(rng):
 def test_a_batch_of_experiments_equals_their_public_fits(make, rng):
     study = make()
     experiments = [study.draw(rng) for _ in range(2)]
-    estimates, std_errs, critical = study.effects(experiments)[:, -1]
+    found = study.effects(experiments)[2:, -1]
     res = study.fit_to(experiments[-1])
     ends = [
         res.total_effect().conf_int() if name == "total" else res.conf_int().loc[name]
         for name in study.truth
     ]
-    assert_allclose(estimates[:, None] + np.outer(critical * std_errs, [-1, 1]), ends, atol=1e-8)
+    assert_allclose(found.T, ends, atol=1e-8)
 
 
 def test_the_width_is_unbiased_and_its_monte_carlo_error_is_right(rng):
     scores = []
     for _ in range(400):
         std_errs = 0.9 * np.sqrt(rng.chisquare(30, 1000) / 30)
-        found = judge(rng.normal(size=1000), std_errs, np.full(1000, 2), 0)
+        found = judge(rng.normal(size=1000), std_errs, -std_errs, std_errs, 0)
         scores.append(np.log(found.width / 0.9) / found.width_error)
     assert_uniform(2 * stats.norm.sf(np.abs(scores)))
 

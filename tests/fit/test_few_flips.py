@@ -22,8 +22,8 @@ def test_with_three_pairs_a_patient_no_test_rejects_too_often(rng):
     res = each_patient(y[0], z[0]).fit()
     # The first patient, the others against the first, each of the others, and their mean.
     weights = np.vstack([np.eye(10), np.eye(10)[1:] + np.eye(10)[0], [1] + [0.1] * 9])
-    estimates, std_errs, critical = fit_many(res._procedure, {"Z": z}, y, weights)
-    rejected = abs(estimates) > critical * std_errs
+    _, _, low, high = fit_many(res._procedure, {"Z": z}, y, weights)
+    rejected = (low > 0) | (high < 0)
     assert rejected.mean(axis=0).max() < 0.07
     assert_rate(rejected[:, 10:19].ravel(), 0.04, 0.05)
     for test in (res.joint_test, lambda: res.f_test(np.eye(20)[-9:])):

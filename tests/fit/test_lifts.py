@@ -75,8 +75,7 @@ def test_each_scale_has_the_right_width_with_uneven_traffic(scale, lift, rng):
 def test_a_batch_of_trials_equals_their_public_fits(name, scale, rng):
     trial = HELD[name]
     z = trial.paths(rng, 2)
-    estimate, std_err, critical = trial.totals(z, **scale)[:, 1]
-    ends = estimate + critical * std_err * np.array([-1, 1])
+    ends = trial.totals(z, **scale)[2:, 1]
     public = trial.fit(z[1]).total_effect(term=trial.term, **scale).conf_int()
     assert_allclose(np.expm1(ends) if "relative" in scale else ends, public, rtol=1e-7)
 

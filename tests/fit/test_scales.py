@@ -115,7 +115,8 @@ def test_a_relative_risk_is_significant_where_the_risk_difference_is(rng):
         stats.contingency.relative_risk(44, 480, 24, 480),
     )
     assert 1 + risk.effect == pytest.approx(44 / 24)
-    assert_allclose(np.add(risk.conf_int(), 1), textbook.confidence_interval(), rtol=0.005)
+    low, high = np.log(textbook.confidence_interval())
+    assert risk.std_err / (1 + risk.effect) == pytest.approx((high - low) / 3.92, rel=0.01)
     assert risk.conf_int()[0] > 0 and res.total_effect().conf_int()[0] > 0
 
 
@@ -214,7 +215,7 @@ def test_a_percentage_is_exact_without_noise_and_covered_with_it(name, rng):
     # The total is nearly linear in the effects, so one gradient serves every path.
     y = (base * np.exp(log_lift(z))).reshape(1000, -1)
     found = fit_many(scale.fit.procedure, {"Z": z.reshape(1000, -1)}, y, slopes[None])[..., 0]
-    found[0] += total.value - slopes @ scale.params
+    found[[0, 2, 3]] += total.value - slopes @ scale.params
     found = judge(*found, np.log(ratio))
     assert found.has_width(0.95, 1.1) and found.coverage > 0.94 - monte_carlo_error(0.94, 1000)
 
@@ -228,11 +229,11 @@ def test_without_its_data_a_percentage_takes_the_delta_method_on_the_log_scale()
         off = df.Y[1:].mean() - shares @ tau
         return np.log(1 + tau.sum() / off)
 
-    tau, cov = res.params.to_numpy()[1:], res.cov_params().to_numpy()[1:, 1:]
+    tau = res.params.to_numpy()[1:]
     gradient = optimize.approx_fprime(tau, log_ratio, 1e-6)
-    half = stats.t.ppf(0.975, res.df_resid_inference) * np.sqrt(gradient @ cov @ gradient)
+    linear = res.t_test([0, *gradient])
+    ends = np.expm1(log_ratio(tau) + linear.conf_int()[0] - linear.effect)
     res.remove_data()
-    ends = np.expm1(log_ratio(tau) + np.array([-half, half]))
     assert_allclose(res.total_effect(relative=True).conf_int(), ends, rtol=1e-5)
     with pytest.raises(ValueError, match="needs the data"):
         res.total_effect(per="N")
@@ -245,7 +246,8 @@ def test_the_exact_test_on_a_scale_equals_a_loop_of_fits(scale):
     for z, chance in all_paths([0.4] * 6):
         if 1 < z.sum() < 5:
             res = tsx.ols("Y ~ lags(Z, 0)", {**data, "Z": np.repeat(z, 2)}, p=0.4, window=2).fit()
-            found.append((abs(res.summary_frame(**scale).statistic.iloc[0]), chance))
+            effects = res._scale(**scale)
+            found.append((abs(effects.params[0]) / np.sqrt(effects.cov[0, 0]), chance))
     values, chances = np.transpose(found)
     test = res.randomization_test(statistic="total", **scale)
     assert test.exact and len(test.null_distribution) == 50

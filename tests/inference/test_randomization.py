@@ -200,7 +200,6 @@ def test_interval_is_unbounded_when_too_few_paths_exist():
     df = experiment(8).assign(Z=[0, 1, 1, 0, 0, 1, 0, 1])
     res = tsx.ols("Y ~ lags(Z, 0)", df, design=tsx.Blocked(2, 1)).fit()
     assert res.randomization_interval() == (-np.inf, np.inf)
-    assert "cannot fall below 0.12" in " ".join(str(res.summary()).split())
 
 
 def test_a_p_value_is_never_zero_even_without_noise():

@@ -18,7 +18,7 @@ NUMBERS = record.read(Path(__file__).parent / "saved/numbers.json.xz")
 # data, they must be what today's fit of the same data gives. Nothing that was stored belongs here.
 CORRECTED = {
     "format-1-oldest": {"relative", "per", "null", "statistic", "refit", "fit", "checks"},
-    "format-2-newest": {"relative", "per"},
+    "format-2-newest": {"relative", "per", "refit", "fit"},
 }
 DEPENDENT_LAGS = {
     "windows",
@@ -82,12 +82,14 @@ def test_what_is_worked_out_anew_is_as_it_was_unless_corrected(archive, key):
         if name == "few blocks":  # The file keeps its bandwidth, which is no longer the default.
             fresh = fresh.model.fit(cov_kwds={"maxlags": thing.cov_kwds["maxlags"]})
         corrected |= {"bias", "HAC"} if name in DEPENDENT_LAGS else set()
-        corrected |= {"text"} if kind == "model" else set()
         # The delta method stays, with its interval on the log scale.
         if kind in ("slim", "estimates") and "relative" in anew:
             corrected.remove("relative")
             expected["relative"], relative = anew["relative"][:3], asked["relative"]
             asked["relative"] = lambda: relative()[:3]
+    elif kind in ("slim", "estimates"):  # These keep Student's interval for the delta method.
+        corrected.discard("relative")
+    corrected |= {"text"} if kind == "model" else set()
     today = archives.questions(key, fresh)[1]
     for question in anew.keys() & corrected:
         expected[question] = archives.plain(today[question]())

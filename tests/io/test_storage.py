@@ -152,8 +152,8 @@ def test_the_first_file_ever_saved_opens_whole():
 
 
 def test_a_later_format_is_refused():
-    with pytest.raises(ValueError, match="format 3.*Upgrade"):
-        tsx._restore({"version": 3})
+    with pytest.raises(ValueError, match="format 4.*Upgrade"):
+        tsx._restore({"version": 4})
 
 
 @pytest.mark.parametrize("groups", ["id", "site", "nullable"])
@@ -296,3 +296,18 @@ def test_the_current_format_has_an_archive_and_the_manual_names_every_key():
 def test_sequences_saved_without_a_control_keep_the_one_that_they_presumed():
     state = encode({"kind": "object", "name": "Sequences", "arguments": {"paths": ["TR", "RT"]}})
     assert "control='T'" in repr(tsx._restore({"version": 2, **state}))
+
+
+def test_a_path_that_is_no_local_file_is_written_through_its_own_open(fitted, tmp_path):
+    class Remote:
+        """Like a path in a bucket, whose file system path is only a cache."""
+
+        def __fspath__(self):
+            return str(tmp_path / "cache")
+
+        def open(self, mode, **options):
+            return open(tmp_path / "bucket", mode, **options)
+
+    fitted.save(Remote())
+    assert os.listdir(tmp_path) == ["bucket"]
+    assert_same_fit(fitted.load(tmp_path / "bucket"), fitted)

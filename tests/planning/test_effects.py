@@ -76,9 +76,8 @@ def test_the_power_for_events_is_that_of_comparing_two_shares(effect, relative, 
     on = rng.binomial(900, 0.5, 10**5)
     n, a, b = 900 - on, rng.binomial(on, rate) / on, rng.binomial(900 - on, 0.05) / (900 - on)
     with np.errstate(all="ignore"):
-        z = (a - b) / np.sqrt(a * (1 - a) / on + b * (1 - b) / n)
-        if relative:
-            z = np.log(a / b) / np.sqrt((1 - a) / (a * on) + (1 - b) / (b * n))
+        pooled = (a * on + b * n) / 900  # The score test takes the variance under no effect.
+        z = (a - b) / np.sqrt(pooled * (1 - pooled) * (1 / on + 1 / n))
     plain = np.mean(np.abs(z) > 1.96)
     assert found.power == pytest.approx(plain, abs=monte_carlo_error(plain, 1500))
 
@@ -94,7 +93,7 @@ def test_the_detectable_effect_on_events_has_the_power_asked_for(options, rng):
 
 def test_experiments_without_an_interval_count_as_not_detecting():
     history = {"Y": np.arange(60) % 30 == 0}
-    options = {"effects": [25], "relative": True, "p": 0.5, "n_sims": 400, "rng": 0}
+    options = {"effects": [25], "relative": True, "p": 0.5, "n_sims": 400, "rng": 0, "alpha": 0.5}
     with pytest.warns(tsx.DesignWarning, match="count as not detecting"):
         found = tsx.power("Y ~ lags(Z, 0)", history, **options)
     # A quarter of the schedules treat both events, which leaves the control without any.

@@ -118,7 +118,8 @@ def test_versus_is_the_fit_with_that_arm_as_control(rng, options):
     assert total.conf_int() == pytest.approx(expected.conf_int(), abs=slack)
     if not options:
         res.remove_data()
-        assert res.total_effect(term="b", versus="c") == total
+        slim = res.total_effect(term="b", versus="c")
+        assert slim.effect == total.effect and slim.conf_int() == pytest.approx(total.conf_int())
         weights = {f"Z[T.{arm}].L{k}": w for arm, w in (("b", 1), ("c", -1)) for k in (0, 1)}
         assert_contrast(res, total, weights)
 

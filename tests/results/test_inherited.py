@@ -197,8 +197,14 @@ def test_every_test_and_interval_uses_the_designs_covariance_and_degrees_of_free
     se, t = np.sqrt(np.diag(cov)), stats.t(nu)
     assert res.use_t and res.cov_type == "design" and res.cov_kwds["maxlags"] == 3
     assert nu < res.df_resid / 2
-    assert_allclose([res.bse, res.tvalues, res.pvalues], [se, b / se, 2 * t.sf(abs(b / se))])
-    assert_allclose(res.conf_int(0.1), b[:, None] + np.outer(se, t.ppf([0.05, 0.95])))
+    controls, frame = slice(3), res.summary_frame(0.1)
+    assert_allclose(res.bse, se)
+    assert_allclose(res.pvalues[controls], 2 * t.sf(abs(b / se))[controls])
+    ends = b[:, None] + np.outer(se, t.ppf([0.05, 0.95]))
+    assert_allclose(res.conf_int(0.1)[controls], ends[controls])
+    found = pd.concat([res.tvalues, res.pvalues, res.conf_int(0.1)], axis=1).loc[frame.index]
+    assert_allclose(found, frame[["statistic", "pvalue", "ci_lower", "ci_upper"]])
+    assert res.f_test("Z.L1 = 0.2").pvalue == pytest.approx(res.t_test("Z.L1 = 0.2").pvalue)
     assert_allclose(
         res.t_test("Z.L0 + Z.L1 + Z.L2 = 0").conf_int()[0], res.total_effect().conf_int()
     )
@@ -218,7 +224,7 @@ def test_every_test_and_interval_uses_the_designs_covariance_and_degrees_of_free
     assert_allclose([test.pvalue for test in later], pvalue([4, 5]))
     terms = res.wald_test_terms(skip_single=True).table
     assert_allclose(terms.pvalue[["g", "lags(Z, 2)"]], [pvalue([1, 2]), pvalue([3, 4, 5])])
-    assert_allclose(res.model.fit(use_t=False).pvalues, 2 * stats.norm.sf(abs(b / se)))
+    assert_allclose(res.model.fit(use_t=False).pvalues, 2 * stats.norm.sf(abs(res.tvalues)))
 
 
 @pytest.mark.parametrize("before", [True, False])
@@ -332,3 +338,19 @@ def test_a_copy_keeps_the_users_functions_and_outlives_the_originals_data():
     res.remove_data()
     assert_allclose(twin.predict(df), expected)
     assert_allclose(model.fit().predict(df), expected)
+
+
+def test_the_fits_own_covariance_changes_no_test_and_another_keeps_its_degrees_of_freedom(res):
+    rows, cov = np.eye(len(res.params))[3:6], res.cov_params()
+    assert res.f_test(rows, cov_p=cov).pvalue == pytest.approx(res.f_test(rows).pvalue)
+    assert_allclose(res.t_test(rows, cov_p=cov).conf_int(), res.t_test(rows).conf_int())
+    doubled = res.f_test(rows, cov_p=2 * cov)
+    assert_allclose(2 * doubled.fvalue, res.f_test(rows).fvalue)
+    assert doubled.df_denom == pytest.approx(res.f_test(rows).df_denom)
+
+
+@pytest.mark.parametrize("use_f", [True, False])
+def test_a_wald_statistic_is_an_array_unless_scalar(res, use_f):
+    tests = [res.wald_test("Z.L0, Z.L1", use_f=use_f, scalar=x) for x in (False, True)]
+    assert tests[0].statistic.shape == (1, 1) and tests[0].statistic == tests[1].statistic
+    assert "[[" in str(tests[0])

@@ -48,14 +48,17 @@ def test_it_is_unbiased_and_covers_where_dropping_overrides_misleads(rng, noise)
 
 
 def test_at_lag_0_it_is_walds_ratio_and_its_interval_inverts_the_test_of_assignment(rng, noise):
+    def students(df):
+        return fit(df, 0).model.fit("cluster", {"groups": np.arange(len(df)) // 4})
+
     df = overridden(rng, noise)
-    total, assigned = fit(df, 0).total_effect(received="A"), fit(df, 0).total_effect()
-    uptake = fit(df.assign(Y=df.A), 0).total_effect()
+    total, assigned = students(df).total_effect(received="A"), students(df).total_effect()
+    uptake = students(df.assign(Y=df.A)).total_effect()
     assert total.effect == pytest.approx(assigned.effect / uptake.effect)
     assert total.pvalue == pytest.approx(assigned.pvalue)
     for alpha in (0.05, 0.2):
         for end in total.conf_int(alpha):
-            assert fit(df.assign(Y=df.Y - end * df.A), 0).total_effect().pvalue == pytest.approx(
+            assert students(df.assign(Y=df.Y - end * df.A)).total_effect().pvalue == pytest.approx(
                 alpha
             )
     assert pickle.loads(pickle.dumps(total)).conf_int() == total.conf_int()
@@ -91,7 +94,6 @@ def test_a_percentage_is_recovered_without_noise_and_shown_everywhere(rng, noise
     ("given", "message"),
     [
         (lambda d: np.repeat(np.arange(84) % 3 == 0, 4), "barely moves"),
-        (lambda d: np.repeat(np.arange(84) % 5 == 0, 4), "barely moves.*F = "),
         (lambda d: 0 * d.Z, "barely moves"),
         (lambda d: d.A.mask(d.index == 50), "column 'A' is missing in 1 row.*index 50"),
         (lambda d: d.A.map({0: "no", 1: "maybe"}), "'maybe'"),
@@ -101,3 +103,18 @@ def test_what_cannot_give_it_is_refused(given, message, rng, noise):
     res = fit(overridden(rng, noise).assign(A=given))
     with pytest.raises(ValueError, match=message):
         res.total_effect(received="A")
+
+
+def test_adherence_that_assignment_barely_moves_gives_an_unbounded_interval(rng, noise):
+    df = overridden(rng, noise).assign(A=np.repeat(np.arange(84) % 5 == 0, 4))
+    assert fit(df).total_effect(received="A").conf_int() == (-np.inf, np.inf)
+
+
+@pytest.mark.parametrize("options", [{"p": "p"}, {"p": 0.5, "time": "t", "gaps": "off"}])
+def test_rows_that_were_not_randomized_shrink_no_total(options, rng):
+    df = pd.DataFrame({"p": 0.5 * (rng.random(400) < 0.6), "t": np.arange(400), "n": 3.0})
+    df["Z"] = df["A"] = 1 * (rng.random(400) < df.p)
+    df["Y"] = 10 + np.convolve(df.Z, [0.5] * 4)[:400] - np.convolve(df.p, [0.5] * 4)[:400]
+    res = tsx.ols("Y ~ lags(Z, 3)", df[df.p > 0] if "gaps" in options else df, **options).fit()
+    assert res.total_effect(received="A").effect == pytest.approx(2)
+    assert_allclose(res.cumulative_effects(per="n").effect, np.arange(1, 5) / 6)

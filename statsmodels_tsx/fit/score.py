@@ -1,0 +1,290 @@
+"""The score test of one sum of the effects, whose inversion is the default interval.
+
+Student's interval takes the variance at the estimate, and one number of degrees of freedom for all
+sums. With few, dominant or skewed flips both mislead. So each sum gets its own, from two numbers
+for each slot: S, its part in the error, and X, by how much that grows when a value one unit lower
+is taken out of the outcome. See "Intervals" in docs/method.rst.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, FloatArray, IntArray, chunks, reciprocal, sum_by, take
+from ..designs.base import Assignment
+from ..designs.samplers import Groups
+from ..terms.instruments import SharedLags
+from .equation import Regression, Scores, solve
+
+if TYPE_CHECKING:
+    from .run import Fit
+
+HALL = 0.38  # the weight of the skewness, (2 z^2 + 1) / (6 z^2) at z = 1.96 (Hall 1992)
+MOST_WORK = 3e9  # in sums times rows times effects. A larger table keeps Student's intervals.
+MOST_STORED = 330  # sums that stand for all others once the data is gone: those of 8 effects
+
+
+class Shape(NamedTuple):
+    """A sum's variance if its true value is d lower, V + 2 C d + Q d^2; and its t distribution."""
+
+    variance: Any  # V; NaN where Student's interval stands
+    lean: Any  # C
+    curvature: Any  # Q
+    df: Any
+
+
+class Moments(NamedTuple):
+    """The sums over the slots that a shape follows from. X is taken times the sum of S^2."""
+
+    squares: Any  # of S
+    near: Any  # of S S, over the pairs of distinct slots within the bandwidth
+    noise: Any  # the variance of that, if the slots are uncorrelated
+    shares: Any  # of X
+    share_squares: Any
+    cross: Any  # of S X
+    second: Any  # the moments of the error over redrawn flips
+    third: Any
+    least_spent: Any  # the degrees of freedom that the fit takes
+    share_spent: Any  # the same as a share of the slots
+
+    def shape(self) -> Shape:
+        """Return the shape."""
+        # Neighbours count in full, but only as far as their products exceed what chance gives.
+        excess = np.maximum(self.near, 0)
+        variance = self.squares + np.maximum(excess - self.noise * reciprocal(excess), 0)
+        lean = self.cross * reciprocal(self.shares) - HALL * self.third * reciprocal(self.second)
+        slots = np.square(self.shares) * reciprocal(self.share_squares)
+        df = np.maximum(slots - np.maximum(self.least_spent, self.share_spent * slots), 1)
+        return Shape(variance, lean, 0 * lean, df)
+
+
+DEGREES = Moments(2, 2, 4, 2, 4, 3, 2, 3, 0, 0)  # of each, as a polynomial in the sum's weights
+
+
+def has_score_test(fit: Fit) -> bool:
+    """Return whether the scores go to the flips, and come from equations that have slopes."""
+    regressions = all(x.effects and x.projection for x in fit.solution.scores)
+    return regressions and fit.procedure.covariance.credits_flips
+
+
+def shape_of(fit: Fit, gradient: FloatArray) -> Shape:
+    """Return the shape of the sum in each row of `gradient`: one for each path, or many for one.
+
+    For the treatment received, the residuals also change by the part of it that assignment does not
+    explain. That gives Fieller's quadratic term, under any covariance.
+    """
+    none = np.zeros(len(gradient))
+    plain, scored = Shape(none * np.nan, none, none, none * np.nan), has_score_test(fit)
+    if not fit.data.received:
+        return moments_of(fit, gradient).shape() if scored else plain
+    weights = gradient[:, None]
+    direction = _direction(fit, gradient)[1] if scored else gradient
+    scale = reciprocal((direction * gradient).sum(axis=-1))
+    rest = [_unexplained(x, direction * scale[:, None]) for x in fit.solution.scores]
+    scores = tuple(replace(x, resid=y) for x, y in zip(fit.solution.scores, rest, strict=True))
+    other = replace(fit, solution=replace(fit.solution, scores=scores))
+    cov = fit.influence.of(weights).cov(other.influence.of(weights))
+    if scored:
+        explained = [x * reciprocal(scale)[:, None] for x in rest]
+        plain = moments_of(fit, gradient, explained).shape()
+        cov = cov * (plain.variance * reciprocal(cov[:, 0, 0]))[:, None, None]
+    return plain._replace(lean=plain.lean + cov[:, 0, 1], curvature=cov[:, 1, 1])
+
+
+def _unexplained(scores: Scores, direction: FloatArray) -> FloatArray:
+    """Return the residuals of the treatment received, in this direction, on the one assigned."""
+    assert scores.projection is not None
+    assigned = replace(scores.projection, other_regressors=None)
+    received = scores.projection.fitted(direction)
+    resid = solve(Regression(assigned, scores.columns, received, scores.effects)).scores[0].resid
+    return scores.adjusted.remove(resid) if scores.adjusted else resid
+
+
+def _direction(fit: Fit, gradient: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return S, and how the effects' errors go with the sum's: their products with S."""
+    influence = fit.influence
+    root = np.sqrt(influence.covariance.factor)
+    errors = root * influence.of(gradient[:, None]).by_slot()[:, 0]
+    return errors, root * (influence.bread @ (influence.sums @ errors[..., None]))[..., 0]
+
+
+def moments_of(fit: Fit, gradient: FloatArray, less: list[FloatArray] | None = None) -> Moments:
+    """Return the moments of each sum. `less` is left out of the change in each set of residuals."""
+    covariance, scores = fit.procedure.covariance, fit.solution.scores
+    errors, direction = _direction(fit, gradient)
+    moved = [x.moved(direction) for x in scores]
+    moved = moved if less is None else [x - y for x, y in zip(moved, less, strict=True)]
+    plain = [replace(x, adjusted=None) for x in scores]
+    weights = gradient[:, None] @ fit.influence.bread
+    shares = (weights @ covariance.credit(fit.data, fit.paths, plain, moved))[:, 0]
+    squares, pooling = np.square(errors), fit.data.pooling
+    return Moments(
+        squares.sum(axis=-1),
+        _near(errors, covariance.bandwidth),
+        2 * _near(squares, covariance.bandwidth),
+        shares.sum(axis=-1),
+        _dot(shares, shares),
+        _dot(errors, shares),
+        *_redrawn_moments(fit, weights[:, 0] * np.sqrt(covariance.factor)),
+        # A fixed count in each group spends nothing on the level.
+        np.full(len(errors), 1.0 if pooling.corrected or pooling.centred else 2.0),
+        np.full(len(errors), covariance.share_spent),
+    )
+
+
+def _dot(one: FloatArray, other: FloatArray) -> FloatArray:
+    return np.einsum("bs,bs->b", one, other)
+
+
+def _near(values: FloatArray, bandwidth: int) -> FloatArray:
+    """Return the sum of the products of distinct slots that lie within the bandwidth."""
+    products = (_dot(values[:, k:], values[:, :-k]) for k in range(1, bandwidth + 1))
+    return 2 * sum(products, np.zeros(len(values)))
+
+
+def _redrawn_moments(fit: Fit, weights: FloatArray) -> FloatArray:
+    """Return the error's second and third moments if each flip fell anew, with the residuals held.
+
+    The observed scores cannot show its skewness: a rare arm may have seen no event at all.
+    """
+    data, found = fit.data, np.zeros((2, len(weights)))
+    if all(len(x.arms) == 2 and np.isin(x.moments, (0, 0.5, 1)).all() for x in data.flips.values()):
+        return found
+    columns = [column for x in fit.solution.scores for column in x.effects]
+    resids = {column: x.resid for x in fit.solution.scores for column in x.effects}
+    raw = np.empty_like(weights)  # the weights of the columns before they were rescaled
+    for block in data.blocks:
+        mine = [columns.index(x) for x in block.columns]
+        raw[:, block.columns] = weights[:, mine] @ block.rescaling.T
+    last, held = data.parameters.last_lag, data.window_id is not None
+    counts = SharedLags.of(data.lagged, last).counts if held and data.inverses else None
+    for flips in data.flips.values():
+        rows = flips.randomized_rows
+        seen, size = (
+            flips.flips_at(rows),
+            int(flips.flips_at(slice(0, len(data.timeline))).max()) + 1,
+        )
+        for path, chances in _ways_to_fall(flips, fit.paths[flips.name]):
+            sums = np.zeros((len(weights), size))
+            for part in data.parts:
+                (ztilde, lag), *older = part.product
+                if ztilde.flips.name == flips.name and ztilde.one_flip and not older:
+                    source, mine = data.lagged.source[lag], list(part.columns)
+                    values = raw[:, mine] @ part.moderators * resids[mine[0]]
+                    values *= take(ztilde.value(path), source) / (counts[lag] if counts else 1)
+                    sums += sum_by(values, flips.flips_at(source), size)
+            sums, count, at = sums[:, seen], np.ones(len(seen)), rows
+            if flips.groups is not None:
+                sums, count, at = _within_groups(flips.groups, seen, sums, rows)
+            squares = count * np.square(sums)
+            found[0] += (take(chances[0], at) * squares).sum(axis=-1)
+            found[1] += (take(chances[1], at) * squares * sums).sum(axis=-1)
+    return found
+
+
+def _within_groups(
+    groups: Groups, seen: IntArray, sums: FloatArray, rows: IntArray
+) -> tuple[FloatArray, FloatArray, IntArray]:
+    """Return the sums less their group's mean, which a fixed count takes out of the error.
+
+    A further entry for each group stands for its members that no row shows. So the other values
+    are how often each entry counts, and a row that has its probabilities.
+    """
+    present, first, group = np.unique(groups.group[seen], return_index=True, return_inverse=True)
+    size = groups.size[present]
+    mean = sum_by(sums, group, len(size)) / size
+    count = np.append(np.ones(len(seen)), size - np.bincount(group))
+    return np.hstack([sums - mean[:, group], -mean]), count, np.append(rows, rows[first])
+
+
+def _ways_to_fall(flips: Assignment, paths: Array) -> Iterator[tuple[Array, tuple[Array, Array]]]:
+    """Yield paths with one value throughout, and their weights in the second and third moments."""
+    for arm in range(len(flips.arms)):
+        yield np.full((1, len(flips.observed)), arm), (flips.moments[arm],) * 2
+    if not flips.arms:  # A dose's skewness is not declared, so it is that of the draws.
+        sd = np.sqrt(flips.variance())
+        standard = ((paths - flips.mean()) * reciprocal(sd))[:, flips.randomized_rows]
+        yield (flips.mean() + sd)[None], (np.ones(1), (standard**3).mean(axis=1, keepdims=True))
+
+
+@dataclass(frozen=True, eq=False)
+class Shapes:
+    """The shapes of any sums of a fit's observed effects, also once its data is gone.
+
+    Each moment is a polynomial of degree 4 at most in the sum's weights. So its values on a lattice
+    of sums give it for every other, and no row of data need be kept.
+    """
+
+    fit: Callable[[], Fit] | None
+    known: dict[bytes, FloatArray]  # by weights, those that were worked out or stored
+    basis: FloatArray | None = None  # the lattice holds every sum of four of its rows
+    lattice: FloatArray | None = None  # the moments of each
+
+    def of(self, gradients: FloatArray) -> Shape:
+        """Return the shape of each row's sum."""
+        keys = [(x + 0.0).tobytes() for x in gradients]  # Adding 0 makes -0 equal to 0.
+        new = {key: x for key, x in zip(keys, gradients, strict=True) if key not in self.known}
+        found = self._work_out(np.array(list(new.values()))) if new else ()
+        fresh = dict(zip(new, found, strict=True))
+        self.known.update({key: x for key, x in fresh.items() if not np.isnan(x[0])})
+        return Shape(*np.array([self.known.get(key, fresh.get(key)) for key in keys]).T)
+
+    def _work_out(self, gradients: FloatArray) -> FloatArray:
+        if self.lattice is not None:
+            return np.transpose(self._interpolated(gradients).shape())
+        fit = self.fit and self.fit()
+        if fit is None or (len(gradients) > 1 and gradients.size * fit.data.n > MOST_WORK):
+            return np.tile([np.nan, 0, 0, np.nan], (len(gradients), 1))
+        pieces = chunks(len(gradients), fit.data.n * gradients.shape[1] // 8 + 1)
+        return np.hstack([shape_of(fit, gradients[x]) for x in pieces]).T
+
+    def _interpolated(self, gradients: FloatArray) -> Moments:
+        assert self.basis is not None
+        at = np.linalg.solve(self.basis.T, gradients.T).T
+        return Moments(*(_monomials(at, k) @ x for k, x in zip(DEGREES, self._fitted, strict=True)))
+
+    @cached_property
+    def _fitted(self) -> list[FloatArray]:
+        """The coefficients of each moment's polynomial."""
+        assert self.basis is not None and self.lattice is not None
+        points, pairs = _lattice(len(self.basis)), zip(DEGREES, self.lattice, strict=True)
+        return [np.linalg.lstsq(_monomials(points, k), x, rcond=None)[0] for k, x in pairs]
+
+    def to_keep(self, gradients: FloatArray, without_data: bool) -> Shapes:
+        """Return the shapes of these sums; `without_data`, the lattice too if it is affordable."""
+        shapes = np.transpose(self.of(gradients))
+        known = {(x + 0.0).tobytes(): y for x, y in zip(gradients, shapes, strict=True)}
+        kept, q = replace(self, fit=None, known=known), gradients.shape[1]
+        if self.fit is None or not without_data:
+            return kept
+        fit, count = self.fit(), math.comb(q + 3, 4)
+        if count > MOST_STORED or 10 * count * q * fit.data.n > MOST_WORK:
+            return kept
+        # Sums whose errors are uncorrelated and alike in size keep the polynomials well scaled.
+        scale = reciprocal(np.sqrt(fit.cov[0].diagonal()))
+        values, vectors = np.linalg.eigh(fit.cov[0] * np.outer(scale, scale))
+        if not scale.all():
+            return kept
+        basis = (vectors / np.sqrt(np.maximum(values, 1e-10))).T * scale
+        points = _lattice(q) @ basis
+        pieces = chunks(count, fit.data.n * q // 8 + 1)
+        lattice = np.hstack([moments_of(fit, points[x]) for x in pieces])
+        return replace(kept, basis=basis, lattice=lattice)
+
+
+def _lattice(q: int) -> FloatArray:
+    """Return every way to take four of q things, with repeats, as counts."""
+    ways = itertools.combinations_with_replacement(range(q), 4)
+    return np.array([np.bincount(x, minlength=q) for x in ways], dtype=float)
+
+
+def _monomials(points: FloatArray, degree: int) -> FloatArray:
+    ways = itertools.combinations_with_replacement(range(points.shape[1]), degree)
+    return np.column_stack([points[:, list(x)].prod(axis=1) for x in ways])
