@@ -21,7 +21,7 @@ from .horizon import Horizon
 from .inputs import plan_inputs, uses_outcome
 from .plan import Plan, Runs, Trials
 
-MOST_PASSES = 8  # of the search for an effect in which the outcome or the fit is not linear
+MOST_PASSES = 12  # of the search for an effect in which the outcome or the fit is not linear
 PILOT = 100  # the simulations that give such a search its start
 
 
@@ -209,14 +209,19 @@ def _detectable(plan: Plan, runs: Runs, target: float) -> tuple[Trials, float]:
         pilot, guess = Runs(runs.alpha, PILOT, runs.seed, 1), min(guess, most)
         found = _smallest_scale(plan.simulate(pilot, (guess, guess / 2)), pilot, target, guess)
         guess = min(found, 4 * guess)
-    for done in range(MOST_PASSES):
+    low, high = 0.0, np.inf  # the scales known to be too small, and large enough
+    for _ in range(MOST_PASSES):
         tried = float(min(guess, most))
         trials = plan.simulate(runs, (tried, tried / 2))
         scale = _smallest_scale(trials, runs, target, tried)
         if abs(scale / tried - 1) <= reach or scale > most == tried:
             break
-        # The line can overshoot, so later passes go only half way.
-        guess = min(math.sqrt(scale * tried) if done else scale, 4 * tried)
+        low, high = (low, tried) if scale < tried else (tried, high)
+        if high <= low * (1 + reach):
+            return trials, tried
+        # The line can overshoot, so between two known scales the next stays in the middle third.
+        room = (high - low) / 3 if low and high < np.inf else 0
+        guess = min(np.clip(scale, low + room, high - room), 4 * tried)
     if not scale < most:
         raise Refused(
             f"No possible effect of this shape reaches power={target}: the experiment is too "
