@@ -170,7 +170,9 @@ def wcls(
     After Boruvka and others (2018), the outcome is regressed on the controls and on (A - q) times
     the moderators, with weights (q / p)^A ((1 - q) / (1 - p))^(1 - A). A row with p of 0 or 1 is
     unavailable, and has no weight. Each lag has its own regression, on the rows whose flip at that
-    lag was available. ``fit()`` compares units, with Mancl and DeRouen's correction ("CR3").
+    lag was available, with the controls and moderators of that flip's period. So the last outcome,
+    ``lag(Y, 1)``, may be one of them. ``fit()`` compares units, with Mancl and DeRouen's
+    correction ("CR3").
 
     Parameters
     ----------
@@ -200,8 +202,9 @@ def emee(
 
     After Qian and others (2021), the effects b and the controls' coefficients a solve
     sum W exp(-A S'b) (Y - exp(g'a + A S'b)) [g; (A - q) S] = 0, for moderators S and controls g.
-    The weights W, availability, lags and the covariance are those of `wcls`. The parameters and
-    the total are log relative risks; ``relative=True`` gives the relative risk less 1.
+    The weights W, availability, lags and the covariance are those of `wcls`. The parameters are
+    log relative risks, and the total is the log of the mean risk with treatment on whenever
+    possible over that with it always off. ``relative=True`` gives that ratio less 1.
 
     Parameters
     ----------

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from ..adjust.layout import arrange
-from ..arrays import as_positions, pair_codes, row_sum, take
+from ..arrays import IntArray, as_positions, pair_codes, row_sum, take
 from ..data.values import plain
 from ..designs.arms import OFF
 from ..designs.base import Assignment
@@ -18,6 +18,7 @@ from ..fit.regressions import Estimator
 from ..fit.run import Estimates, Fit, Procedure
 from ..formula.parse import parse
 from ..formula.problem import Problem
+from ..formula.sample import is_nested
 from ..terms.model_data import Dropped, ModelData
 from ..terms.parameters import Estimand, ParameterInfo
 from .design import design_checks, failures
@@ -89,7 +90,8 @@ def _unbacked(procedure: Procedure) -> Iterator[str]:
 
 
 def _rare_arm(data: ModelData, flips: Assignment) -> Iterator[str]:
-    if not flips.arms or flips.moments.shape[1] == 1:
+    # A regression on the treatment itself is weighted already.
+    if not flips.arms or flips.moments.shape[1] == 1 or flips.centre is not None:
         return
     rows = flips.randomized_rows
     if data.sample.chosen is not None:
@@ -152,12 +154,26 @@ def short_runs(problem: Problem, estimator: Estimator) -> Iterator[str]:
                 "without carryover, since a run's level holds outcomes that its flips moved. "
                 "Remove the levels, and keep the earlier outcome."
             )
-        else:
+        elif not _holds_whole_draws(data, codes):
             yield (
                 f"{seen}, which biases the effects if carryover outlasts the last lag. In place of "
                 "the levels, control for the mean before the experiment, or for "
                 f"lag({as_code(data.parameters.outcome)}, {data.safe_outcome_lag})."
             )
+
+
+def _holds_whole_draws(data: ModelData, codes: IntArray) -> bool:
+    """Return whether each block or sequence lies in one of these cells of the fitted rows.
+
+    Its flips depend on each other anyway, so the cells' levels assume nothing more.
+    """
+    for flips in data.flips.values():
+        if flips.independent_in_time:
+            return False
+        groups, unit = flips.groups, data.timeline.unit[data.rows]
+        if not is_nested(groups.group[flips.flips_at(data.rows)] if groups else unit, codes):
+            return False
+    return True
 
 
 def _controls_for_earlier_outcome(problem: Problem) -> bool:
@@ -169,7 +185,7 @@ def _controls_for_earlier_outcome(problem: Problem) -> bool:
 
 def uneven_cells(data: ModelData) -> Iterator[str]:
     """Doubt absorbed cells that weigh the rows unevenly: each counts 1 - 1 / its cell's size."""
-    if data.cells is None:
+    if data.cells is None or all(x.by_design for x in data.absorbed):
         return
     alone, sizes = data.sample.dropped.get(Dropped.ALONE, 0), np.bincount(data.cells.codes)
     weights = 1 - 1 / sizes
@@ -242,6 +258,9 @@ def _moved_by_treatment(data: ModelData) -> Iterator[str]:
         return found
 
     names, values = covariates(data)
+    names = (
+        [] if data.controls_at_flips else names
+    )  # No lag then reads a value from after its flip.
     if names and (found := noteworthy(partial(associate, data, data.rows, values))):
         yield (
             f"{names[found.variable]} goes with {found.flip}, so it may absorb part of the "

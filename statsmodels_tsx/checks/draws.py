@@ -36,7 +36,7 @@ def draw_findings(data: ModelData, flips: Flips) -> Iterator[Finding]:
         sums = _sums(flips, starts, unit[starts])
         yield _share("share by unit", flips, sums, lambda i: f" in unit {show(line.units[i])}")
     yield _trend(flips, period)
-    yield _serial(flips, held=data.window_id is not None)
+    yield _serial(flips, line.unit[flips.rows] if panel else None, data.window_id is not None)
     if panel and design.groups is None:
         yield _between_units(flips, data.pooling.position[flips.rows])
 
@@ -135,22 +135,27 @@ def _trend(flips: Flips, period: IntArray) -> Finding:
     )
 
 
-def _serial(flips: Flips, held: bool) -> Finding:
-    """Test whether each flip goes with the one before, more or less than the design says."""
+def _serial(flips: Flips, unit: IntArray | None, held: bool) -> Finding:
+    """Test whether each flip goes with its unit's one before, more or less than the design says.
+
+    The order of the units is the caller's, who may have numbered them by their treatments.
+    """
     design, scores, live = flips.assignment, flips.scores, flips.live
-    total = scores[1:] @ scores[:-1]
-    designed = observed = flips.n - 1.0
+    same = slice(None) if unit is None else unit[1:] == unit[:-1]
+    now, before = scores[1:][same], scores[:-1][same]
+    total = now @ before
+    designed = observed = float(len(now))
     if live is not None:
-        designed = float(live[1:] @ live[:-1])
+        designed = float(live[1:][same] @ live[:-1][same])
     if not flips.fair:
-        terms = scores[1:] * scores[:-1]
+        terms = now * before
         observed = terms @ terms
     if design.sampler is not None and design.sampler.inflation > 1:
-        rows = design.randomized_rows
+        rows, earlier = design.randomized_rows[1:][same], design.randomized_rows[:-1][same]
         if design.sampler.one_correlation:
-            total -= design.correlation(rows[1:], rows[:-1]).sum()
+            total -= design.correlation(rows, earlier).sum()
         else:
-            pairs = design.sampler.covariance(design.flips_at(rows[1:]), design.flips_at(rows[:-1]))
+            pairs = design.sampler.covariance(design.flips_at(rows), design.flips_at(earlier))
             total -= pairs[:, flips.arm, flips.arm].sum() / flips.variance.max()
         most = _inflation(flips)
         designed, observed = designed * most, observed * most

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array, BoolArray, FloatArray, collapse
-from ..data.values import distinct, plain
+from ..data.values import as_numbers, distinct, plain
 from ..data.windows import Grid
 from ..errors import Refused, as_code, is_number, show, show_all
 
@@ -111,8 +111,27 @@ def read_probabilities(p: Any, grid: Grid, name: str, known: BoolArray | None) -
     return np.asarray(chance / chance.sum(axis=0))
 
 
+def _by_arm(p: Any) -> list[Any]:
+    """Return what is given for each arm; None for the one that takes the remainder."""
+    return list(p.values()) if isinstance(p, Mapping) else [None, p]
+
+
+def stated_probabilities(p: Any, grid: Grid) -> FloatArray:
+    """Return each arm's probability in each row, unchecked, and NaN where it is blank."""
+    given = _by_arm(p)
+    chance = np.zeros((len(given), len(grid)))
+    for row, value in zip(chance, given, strict=True):
+        if is_number(value):
+            row[:] = value
+        elif value is not None:
+            values, what = grid.table.read(value, "p")
+            row[:] = as_numbers(grid.sort(values), what)
+    chance[[x is None for x in given]] = 1 - chance.sum(axis=0)
+    return chance
+
+
 def _read_by_arm(p: Any, grid: Grid, name: str, known: BoolArray | None) -> FloatArray:
-    given = list(p.values()) if isinstance(p, Mapping) else [None, p]
+    given = _by_arm(p)
     rows = [np.zeros(1) if x is None else grid.numbers(x, "p", known) for x in given]
     chance = np.array(np.broadcast_arrays(*map(collapse, rows)))
     outside = (chance < -1e-12) | (chance > 1 + 1e-12)

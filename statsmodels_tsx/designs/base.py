@@ -46,6 +46,9 @@ class Assignment:
     dependence_span: int  # how many consecutive flips of a unit are drawn together; 1 if none are
     independent_units: bool  # False if units share flips or compete for them
     adaptive: bool  # whether the probabilities followed the past
+    # Each arm's one value that the regressors subtract in every row, so that they are the treatment
+    # itself. None if they subtract the row's own probability.
+    centre: FloatArray | None = None
 
     @property
     def independent_in_time(self) -> bool:
@@ -56,6 +59,11 @@ class Assignment:
     def groups(self) -> Groups | None:
         """The groups of flips in which the number treated is fixed, if there are any."""
         return self.sampler if isinstance(self.sampler, Groups) else None
+
+    @property
+    def is_certain(self) -> BoolArray:
+        """The rows in which one arm had probability 1."""
+        return np.asarray(self.moments.max(axis=0) == 1) if self.arms else np.zeros(1, dtype=bool)
 
     def flips_at(self, rows: Rows) -> IntArray:
         """Return the flip that covers each of these rows."""
@@ -131,6 +139,15 @@ class Pooling:
         return replace(self, cluster=self.cluster[rows], position=self.position[rows])
 
 
+@dataclass(frozen=True, eq=False)
+class Balance:
+    """Cells in which a design balances the arms, and which the main fit absorbs unasked."""
+
+    name: str
+    codes: IntArray  # by timeline row
+    columns: list[str]  # that may name them; "unit" and "period" stand for the fit's own
+
+
 Observed = tuple[Array, BoolArray | None]
 # A schedule's rows, when each starts on the local clock, and which ones the clocks skip.
 LocalRows = tuple[Grid, pd.DatetimeIndex, BoolArray]
@@ -140,7 +157,10 @@ MOST_ROWS = 10**8  # of a schedule that is drawn
 class Design:
     """A rule for drawing treatment."""
 
-    _needs_every_flip = False  # whether leaving rows out of the table changes the design
+    @property
+    def _needs_every_flip(self) -> bool:
+        """Whether leaving rows out of the table changes the design."""
+        return False
 
     @property
     def _block_size(self) -> int | None:
@@ -211,6 +231,28 @@ class Design:
         """Return the facts of this design on these rows."""
         raise NotImplementedError
 
+    def _stated_chances(self, grid: Grid, flips: Assignment) -> FloatArray:
+        """Return each arm's probability also in the rows that lack a treatment; NaN if unknown."""
+        return flips.moments
+
+    def _fill_certain(self, grid: Grid, flips: Assignment) -> Assignment:
+        """Return the treatment with the flips that were left blank, but were certain, filled in."""
+        if (known := flips.is_observed) is None or not flips.arms:
+            return flips
+        chance = self._stated_chances(grid, flips)
+        certain = ~known & (np.abs(chance.max(axis=0) - 1) < 1e-12)
+        if flips.flip_id is not None:  # A blank within a flip that was seen may be a washout.
+            certain &= ~np.isin(flips.flip_id, flips.flip_id[known])
+        if not certain.any():
+            return flips
+        observed = np.where(certain, chance.argmax(axis=0), flips.observed).astype(np.int16)
+        known = known | certain
+        return self._assign(grid, flips.name, observed, None if known.all() else known)
+
+    def _balance(self, grid: Grid, flips: Assignment) -> Balance | None:
+        """Return the cells whose levels the covariance would take for noise, if there are any."""
+        return None
+
     def _verify(self, grid: Grid, flips: Assignment) -> None:
         """Refuse a path that the design could not have produced."""
 
@@ -229,7 +271,8 @@ class Design:
         observed, known = self._read(grid.sort(values), name)
         if known is not None and not known.any():
             raise Refused(f"Treatment {show(name)} is missing in every row. Check its column.")
-        flips = self._assign(grid, name, observed, known)
+        flips = self._fill_certain(grid, self._assign(grid, name, observed, known))
+        observed, known = flips.observed, flips.is_observed
         remedy = "Check window= and the first period, or name each row's window in a column."
         refuse_change(
             grid, grid.window_id, observed, known, f"Treatment {show(name)}", "window", remedy

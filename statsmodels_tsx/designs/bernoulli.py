@@ -10,12 +10,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, BoolArray, collapse, pair_codes, take
+from ..arrays import Array, BoolArray, FloatArray, collapse, pair_codes, take
 from ..data.table import is_vector
 from ..data.values import as_numbers
 from ..data.windows import Grid
 from ..errors import Refused, is_number, show, whole_number
-from .arms import arm_labels, check_p, describe_probabilities, read_arms, read_probabilities
+from .arms import (
+    arm_labels,
+    check_p,
+    describe_probabilities,
+    read_arms,
+    read_probabilities,
+    stated_probabilities,
+)
 from .base import (
     MOST_ROWS,
     Assignment,
@@ -71,6 +78,9 @@ class Bernoulli(Clustered):
 
     def _read(self, values: pd.Series, name: str) -> Observed:
         return read_arms(values, name, self._p)
+
+    def _stated_chances(self, grid: Grid, flips: Assignment) -> FloatArray:
+        return stated_probabilities(self._p, grid)
 
     def _assign(
         self, grid: Grid, name: str, observed: Array, known: BoolArray | None

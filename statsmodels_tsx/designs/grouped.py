@@ -20,6 +20,7 @@ from .arms import arm_labels, check_p, describe_probabilities, read_arms, read_p
 from .base import (
     MOST_ROWS,
     Assignment,
+    Balance,
     Clustered,
     Design,
     LocalRows,
@@ -323,7 +324,8 @@ class Stratified(Grouped):
     """In each stratum, counts as near to `p` as whole numbers allow.
 
     What is left over is drawn so that each flip's probability is exactly `p`. A stratum's
-    size is read from the data, so keep a row for every flip that was drawn.
+    size is read from the data, so keep a row for every flip that was drawn. With three arms or
+    more and a remainder, `ols` absorbs the strata, unless they are short runs of flips.
 
     Parameters
     ----------
@@ -444,6 +446,16 @@ class Stratified(Grouped):
             f"balanced in {len(sizes):,} {'stratum' if len(sizes) == 1 else 'strata'} of {extent} "
             f"flip(s), {describe_probabilities(self._arms, chance)}",
         )
+
+    def _balance(self, grid: Grid, flips: Assignment) -> Balance | None:
+        """A remainder unbalances the arms unequally, and the covariance allows for the worst."""
+        groups = flips.groups
+        assert groups is not None
+        if groups.one_correlation or not self._pooling(grid).centred:
+            return None
+        if all(len(counts) == 1 or groups.size[x[0]] == 1 for x, counts, _ in groups.laws):
+            return None
+        return Balance("the strata", flips.spread(groups.group), self._names)
 
     def _membership(self, grid: Grid) -> tuple[IntArray, int, int]:
         stratum = self._strata(grid)

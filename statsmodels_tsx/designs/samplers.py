@@ -11,6 +11,8 @@ from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import maximum_flow
 from scipy.special import gammaln
 
 from ..arrays import Array, BoolArray, FloatArray, IntArray, pair_codes, reciprocal, sum_by, take
@@ -448,6 +450,11 @@ class ListedPaths(Sampler):
     def _n_units(self) -> int:
         return int(self.unit.max()) + 1
 
+    @property
+    def _between(self) -> float:
+        """The covariance of two units' flips, over that of the same steps within one unit."""
+        return 0.0
+
     @cached_property
     def means(self) -> FloatArray:
         """Each arm's probability, arms by steps."""
@@ -471,8 +478,8 @@ class ListedPaths(Sampler):
         products = np.array(
             [values[x // len(values)] @ values[x % len(values)].T for x in distinct]
         )
-        same_unit = (self.unit[a] == self.unit[b])[..., None, None]
-        return np.asarray(products[at.reshape(pairs.shape)] * same_unit)
+        closeness = np.where(self.unit[a] == self.unit[b], 1.0, self._between)
+        return np.asarray(products[at.reshape(pairs.shape)] * closeness[..., None, None])
 
     def covariance(self, a: IntArray, b: IntArray) -> FloatArray:
         return self._products(self._centred, a, b)
@@ -483,22 +490,26 @@ class ListedPaths(Sampler):
 
     @cached_property
     def inflation(self) -> float:
-        return float(np.linalg.norm(self._standard, 2, axis=(0, 2)).max() ** 2)
+        within = np.linalg.norm(self._standard, 2, axis=(0, 2)).max() ** 2
+        return float(within * (1 - self._between))
+
+    def _choose(self, rng: np.random.Generator, batch: int) -> IntArray:
+        """Return the number of each unit's path: batch by units."""
+        return rng.choice(len(self.chances), (batch, self._n_units), p=self.chances)
 
     def draw(self, rng: np.random.Generator, batch: int) -> Array:
-        chosen = rng.choice(len(self.chances), (batch, self._n_units), p=self.chances)
-        return np.asarray(self.listed[chosen[:, self.unit], self.step])
+        return np.asarray(self.listed[self._choose(rng, batch)[:, self.unit], self.step])
 
     def take(self, flips: IntArray) -> Sampler:
         unit = np.unique(self.unit[flips], return_inverse=True)[1]
         return replace(self, unit=unit, step=self.step[flips])
 
     def switched_off(self, old: IntArray, off: BoolArray) -> Sampler:
-        return ListedPaths(
-            np.pad(self.listed, ((0, 0), (0, 1))),
-            self.chances,
-            self.unit[old],
-            np.where(off, self.listed.shape[1], self.step[old]),
+        return replace(
+            self,
+            listed=np.pad(self.listed, ((0, 0), (0, 1))),
+            unit=self.unit[old],
+            step=np.where(off, self.listed.shape[1], self.step[old]),
         )
 
     @property
@@ -510,10 +521,75 @@ class ListedPaths(Sampler):
         chosen = numbers[:, None] // ways ** np.arange(self._n_units) % ways
         return self.listed[chosen[:, self.unit], self.step], self.chances[chosen].prod(axis=1)
 
-    def by_unit(self, path: Array, flips: IntArray) -> FloatArray:
-        """Return the probability that each unit's part of these flips falls as it did."""
+    def matches(self, path: Array, flips: IntArray) -> BoolArray:
+        """Return which paths agree with each unit's part of these flips: paths by units."""
         misses = (self.listed[:, self.step[flips]] != path).astype(float)
-        return np.asarray(self.chances @ (sum_by(misses, self.unit[flips], self._n_units) == 0))
+        return np.asarray(sum_by(misses, self.unit[flips], self._n_units) == 0)
 
     def probability(self, path: Array, flips: IntArray) -> float:
-        return float(self.by_unit(path, flips).prod())
+        return float((self.chances @ self.matches(path, flips)).prod())
+
+
+@dataclass(frozen=True, eq=False)
+class DealtPaths(ListedPaths):
+    """The paths dealt out in equal numbers. Those that get one unit more are drawn at random."""
+
+    dealt: int  # the units, of which the flips may show only some
+
+    @property
+    def _n_units(self) -> int:
+        return self.dealt
+
+    @property
+    def _between(self) -> float:
+        ways, n = len(self.listed), self.dealt
+        each, extra = divmod(n, ways)
+        same_path = each * (ways * (each - 1) + 2 * extra) / max(n * (n - 1), 1)
+        return (same_path * ways - 1) / (ways - 1) if n > 1 else 0.0
+
+    def _choose(self, rng: np.random.Generator, batch: int) -> IntArray:
+        ways = len(self.listed)
+        order = rng.permuted(np.tile(np.arange(ways), (batch, 1)), axis=1)
+        return rng.permuted(order[:, np.arange(self.dealt) % ways], axis=1)
+
+    def take(self, flips: IntArray) -> Sampler:
+        return replace(self, unit=self.unit[flips], step=self.step[flips])
+
+    @property
+    def log_count(self) -> float:
+        ways = len(self.listed)
+        each, extra = divmod(self.dealt, ways)
+        counts = each + (np.arange(ways) < extra)
+        return float(_log_orders(counts) + _log_orders(np.array([extra, ways - extra])))
+
+    @cached_property
+    def _deals(self) -> IntArray:
+        ways, found = len(self.listed), []
+        each, extra = divmod(self.dealt, ways)
+        for more in itertools.combinations(range(ways), extra):
+            used, counts = np.unique([*range(ways)] * each + [*more], return_counts=True)
+            found += [used[order] for order in _orders(counts)]
+        return np.array(found)
+
+    def paths(self, numbers: IntArray) -> tuple[Array, FloatArray]:
+        chances = np.full(len(numbers), 1 / len(self._deals))
+        return self.listed[self._deals[numbers][:, self.unit], self.step], chances
+
+    def probability(self, path: Array, flips: IntArray) -> float:
+        return math.exp(-self.log_count)
+
+    def possible(self, matches: BoolArray) -> bool:
+        """Return whether some deal gives every unit a path that it matches."""
+        ways, fewest = len(self.listed), self.dealt // len(self.listed)
+        kinds, counts = np.unique(matches.T, axis=0, return_counts=True)
+
+        def seated(seats: int) -> int:
+            """Return the most units that can flow to their paths, if each takes so many."""
+            steps = counts[None], kinds * counts[:, None], np.full((ways, 1), seats)
+            links = sparse.block_diag([sparse.coo_matrix(x) for x in steps], dtype=np.int32)
+            sink = links.shape[0]  # Node 0 is the source; then come the kinds and the paths.
+            graph = sparse.csr_matrix((links.data, (links.row, links.col + 1)), (sink + 1,) * 2)
+            return int(maximum_flow(graph, 0, sink).flow_value)
+
+        # By Mendelsohn and Dulmage's theorem, one deal then meets both limits.
+        return seated(fewest + 1) == self.dealt and seated(fewest) == fewest * ways

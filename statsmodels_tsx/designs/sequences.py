@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, BoolArray, FloatArray, collapse, first_rows, take
+from ..arrays import Array, BoolArray, FloatArray, IntArray, collapse, first_rows, take
 from ..data.table import is_vector
 from ..data.values import plain
 from ..data.windows import Grid
-from ..errors import Refused, is_number, show, show_all
+from ..errors import Refused, flag, is_number, show, show_all
 from .arms import OFF, arm_of, describe_probabilities, read_arms
-from .base import Assignment, Design, Observed, Pooling
-from .samplers import ListedPaths
+from .base import Assignment, Balance, Design, Observed, Pooling
+from .samplers import DealtPaths, ListedPaths
 
 # If all units follow one path, nothing tells the treatment from a trend that they share. Where that
 # is likelier than this, no 95% interval can keep its promise.
@@ -59,12 +59,13 @@ def _read_control(control: Any, paths: Any) -> Any:
 
 
 class Sequences(Design):
-    """Each unit follows one of the listed paths of flips, drawn independently of the others.
+    """Each unit follows one of the listed paths of flips.
 
     Steps are periods, or windows if flips are held. They are counted from the first row of the
     data if all units fit into one path's time, and otherwise from each unit's first row. There
     is an interval only if the chance that all units draw the same path is at most 5%, which takes
-    six units for two paths. With fewer, the estimate and the exact test remain.
+    six units for two paths; with `equal`, it takes six units for two paths and four for more.
+    With fewer, the estimate and the exact test remain.
 
     Parameters
     ----------
@@ -77,6 +78,11 @@ class Sequences(Design):
         The arm with which the others are compared. By default it is the label 0, "control", "off"
         or "placebo", or else the one that begins the first path. If that one is not also the
         first in sorted order, as in ``["TRR", "RTR", "RRT"]``, the control must be named.
+    equal : bool
+        Deal the paths out in equal numbers, as crossovers, multiple baselines and stepped wedges
+        do, and not by a draw for each unit. If the units are no multiple of the paths, chance
+        decides which paths get one more. `ols` then absorbs the periods. The units are counted
+        in the data, so keep a row for each that was randomized.
 
     Examples
     --------
@@ -86,9 +92,12 @@ class Sequences(Design):
     """
 
     _control: Any = None  # None if it is presumed
+    _equal: bool | None = None  # None unless it is set, so that repr leaves it out
     _own_start: bool | None = None  # whether each unit counts from its own first row, if settled
 
-    def __init__(self, paths: Any, p: Any = None, *, control: Any = None) -> None:
+    def __init__(
+        self, paths: Any, p: Any = None, *, control: Any = None, equal: bool = False
+    ) -> None:
         listed = list(paths) if isinstance(paths, (list, tuple, np.ndarray)) else []
         if len(listed) < 2 or not all(isinstance(x, str) or is_vector(x) for x in listed):
             raise Refused(
@@ -117,6 +126,17 @@ class Sequences(Design):
             )
         self._p = None if p is None else [float(x) for x in p]
         self._control = _read_control(control, self._paths)
+        if flag(equal, "equal"):
+            if p is not None:
+                raise Refused(
+                    f"equal=True gives every path the same number of units, but p is {show(p)}. "
+                    "Leave p out, and list a path twice to give it twice as many."
+                )
+            self._equal = True
+
+    @property
+    def _needs_every_flip(self) -> bool:
+        return bool(self._equal)
 
     def _arms(self) -> dict[Any, Any]:
         """Return the arm that each label stands for, the control first."""
@@ -140,6 +160,13 @@ class Sequences(Design):
             return self._own_start
         return not grid.line.aligned or np.ptp(grid.flip_index) >= len(self._paths[0])
 
+    def _since_start(self, grid: Grid, index: IntArray) -> IntArray:
+        """Return the rows' periods or flips, counted from where their unit's path starts."""
+        apart = self._starts_apart(grid)
+        return np.asarray(
+            index - (index[first_rows(grid.unit)][grid.unit] if apart else index.min())
+        )
+
     def _aligned(self, grid: Grid, observed: Array, known: BoolArray | None) -> Design:
         design = copy.copy(self)
         design._own_start = True
@@ -148,8 +175,7 @@ class Sequences(Design):
     def _assign(
         self, grid: Grid, name: str, observed: Array, known: BoolArray | None
     ) -> Assignment:
-        apart, index, length = self._starts_apart(grid), grid.flip_index, len(self._paths[0])
-        step = index - (index[first_rows(grid.unit)][grid.unit] if apart else index.min())
+        step, length = self._since_start(grid, grid.flip_index), len(self._paths[0])
         if step.max() >= length:
             raise Refused(
                 f"The paths of {self!r} have {length} flips, but a unit has {step.max() + 1}, "
@@ -160,9 +186,14 @@ class Sequences(Design):
         number = {label: i for i, label in enumerate(self._arms())}
         listed = np.array([[number[x] for x in path] for path in self._paths], dtype=np.int16)
         first = slice(None) if grid.window_id is None else first_rows(grid.window_id)
-        sampler = ListedPaths(listed, self._chances(), grid.unit[first], step[first])
+        law, units = (listed, self._chances(), grid.unit[first], step[first]), grid.unit.max() + 1
+        sampler = DealtPaths(*law, int(units)) if self._equal else ListedPaths(*law)
         arms, chance = tuple(self._arms().values()), take(collapse(sampler.means), step)
-        origin = "its own first row" if apart else "the first row of the data"
+        origin = "its own first row" if self._starts_apart(grid) else "the first row of the data"
+        dealt, random = (
+            " dealt in equal numbers," * bool(self._equal),
+            sampler.means.max(axis=0) < 1,
+        )
         return Assignment(
             name,
             observed,
@@ -171,18 +202,20 @@ class Sequences(Design):
             chance,
             grid.window_id,
             sampler,
-            f"one of {len(listed):,} sequences of {length} flips for each unit, counted from "
-            f"{origin}, {describe_probabilities(arms, chance)}",
+            f"one of {len(listed):,} sequences of {length} flips for each unit,{dealt} counted "
+            f"from {origin}, {describe_probabilities(arms, chance)}",
             dependence_span=length,
-            independent_units=True,
+            independent_units=not self._equal,
             adaptive=False,
+            centre=sampler.means[:, random].mean(axis=1),
         )
 
     def _verify(self, grid: Grid, flips: Assignment) -> None:
         assert isinstance(flips.sampler, ListedPaths)
         rows = np.arange(len(grid))[slice(None) if flips.is_observed is None else flips.is_observed]
         rows = rows[np.unique(flips.flips_at(rows), return_index=True)[1]]
-        wrong = flips.sampler.by_unit(flips.observed[rows], flips.flips_at(rows)) == 0
+        matches = flips.sampler.matches(flips.observed[rows], flips.flips_at(rows))
+        wrong = ~matches.any(axis=0)
         if wrong.any():
             at = wrong.argmax()
             seen = [flips.arms[x] for x in flips.observed[rows[grid.unit[rows] == at]]]
@@ -192,11 +225,31 @@ class Sequences(Design):
                 f"{grid.where(grid.unit == at)}. Use the treatment as assigned, check window=, and "
                 "give a missed first visit a row with a blank treatment."
             )
+        if isinstance(flips.sampler, DealtPaths) and not flips.sampler.possible(matches):
+            raise Refused(
+                f"{self!r} could not have produced {show(flips.name)}: the paths have "
+                f"{show_all(matches.sum(axis=1))} units. Keep the rows of a unit that dropped out, "
+                "with a blank outcome; or leave equal=True out, if each unit had a draw of its own."
+            )
+
+    def _balance(self, grid: Grid, flips: Assignment) -> Balance | None:
+        """Equal numbers cancel what the units share in a period, but a unit's score holds it."""
+        if not self._equal or grid.unit.max() == 0:
+            return None
+        return Balance("the periods", self._since_start(grid, grid.period), ["period"])
 
     def _pooling(self, grid: Grid) -> Pooling:
         """Sum the scores by unit; or, if the units are too few, leave no degrees of freedom."""
-        paths = pd.factorize(pd.Series([tuple(x) for x in self._paths]))[0]
-        alike = (np.bincount(paths, self._chances()) ** (grid.unit.max() + 1)).sum()
         zeros = np.zeros_like(grid.unit)
-        cluster = grid.unit if alike <= ALL_ALIKE else zeros
-        return Pooling(cluster, zeros, "sequence", 0, len(self._paths[0]), 1, corrected=True)
+        cluster = grid.unit if self._suffice(int(grid.unit.max()) + 1) else zeros
+        spent = 2 if self._equal else 1  # The periods' levels take one more.
+        return Pooling(cluster, zeros, "sequence", 0, len(self._paths[0]), spent, corrected=True)
+
+    def _suffice(self, units: int) -> bool:
+        """Return whether so many units can give an interval."""
+        paths = pd.factorize(pd.Series([tuple(x) for x in self._paths]))[0]
+        chances = np.bincount(paths, self._chances())
+        if not self._equal:
+            return bool((chances**units).sum() <= ALL_ALIKE)
+        # Two paths allow 20 deals among six units, and three or more at least 24 among four.
+        return units >= (6 if len(chances) == 2 else 4)

@@ -14,15 +14,16 @@ that, and the instruments D of the one that was assigned. See "Other scales" in 
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
 from ..arrays import BoolArray, FloatArray
-from ..errors import Refused, show
+from ..errors import Refused, as_code, show
 from ..terms.columns import LagProduct, Paths
 from ..terms.model_data import ModelData
 from ..terms.parameters import LagWeights
@@ -44,6 +45,11 @@ class Switch:
     steps: Sequence[LagWeights]
     parts: Sequence[LagProduct] = ()  # at chosen moderators; by default, the observed ones
 
+    @property
+    def name(self) -> str:
+        """Its steps' names, as a sum."""
+        return " + ".join(step.name for step in self.steps)
+
 
 @dataclass(frozen=True)
 class Sum:
@@ -64,6 +70,8 @@ class Levels:
     mean: float
     mean_exposure: dict[str, FloatArray]  # by treatment
     log_ratios: bool = False  # whether the effects are log relative risks, and `mean` the risk off
+    # Then, by the name of a switch: the log ratio of the mean risks, followed by its gradient.
+    risk_ratios: dict[str, FloatArray] = field(default_factory=dict)
 
     def baseline(self, treatment: str, params: FloatArray) -> float:
         """Return the mean outcome with this treatment always off."""
@@ -175,6 +183,13 @@ class Scale:
 
     def why_unsolved(self, data: ModelData) -> Refused:
         """Name the effects that the observed path cannot tell apart."""
+        if merged := _lags_of_one_flip(data):
+            return Refused(
+                f"In every fitted row, lags {merged[0]} to {merged[-1]} are one flip, as when a "
+                "washout leaves out the first outcomes of each window. So they cannot be told "
+                f"apart. Use lags({as_code(next(iter(data.flips)))}, 0), which after such a "
+                "washout gives the total of the lags that it spans; or use a shorter washout."
+            )
         raw, names = data.columns(data.observed)[0], data.parameters.effect_names
         size = np.maximum(np.linalg.norm(raw, axis=1, keepdims=True), 1e-8 * np.sqrt(data.n))
         net = data.control_basis.net(raw / size)
@@ -188,6 +203,16 @@ class Scale:
         )
 
 
+def _lags_of_one_flip(data: ModelData) -> list[int]:
+    """Return the first run of lags between which no fitted row has the edge of a window."""
+    if data.window_id is not None:
+        windows = {k: data.window_id[rows] for k, rows in data.lagged.source.items()}
+        for _, run in itertools.groupby(windows, lambda k: windows[k].tobytes()):
+            if len(lags := list(run)) > 1:
+                return lags
+    return []
+
+
 DIFFERENCE = Scale()
 
 
@@ -198,8 +223,6 @@ class DeltaRelative(Scale):
     levels: Levels
 
     def column(self, treatment: str, unit: FloatArray, params: FloatArray) -> Sum:
-        if self.levels.log_ratios:
-            return Sum(params @ unit, unit)
         exposure, off = (
             self.levels.mean_exposure[treatment],
             self.levels.baseline(treatment, params),
@@ -209,7 +232,7 @@ class DeltaRelative(Scale):
             return Sum(np.log(on / off), (unit - exposure) / on + exposure / off)
 
     def sum(self, switch: Switch, params: FloatArray, fit: Fit | None) -> Sum:
-        change = [x.weights if self.levels.log_ratios else x.in_mean for x in switch.steps]
+        change = [x.in_mean for x in switch.steps]
         return self.column(switch.treatment, np.sum(change, axis=0), params)
 
 
@@ -237,7 +260,13 @@ class SolvedScale(Scale):
 
     def sum(self, switch: Switch, params: FloatArray, fit: Fit | None) -> Sum:
         assert fit is not None
-        data, names = fit.data, {step.name for step in switch.steps}
+        return self.of_rows(switch, params, fit.data, fit.paths, fit.outcome[..., fit.data.rows])
+
+    def of_rows(
+        self, switch: Switch, params: FloatArray, data: ModelData, paths: Paths, outcome: FloatArray
+    ) -> Sum:
+        """Return the effect of the switch on this outcome of the fitted rows."""
+        names = {step.name for step in switch.steps}
         change = np.zeros((params.shape[-1], data.n))  # in each column and row, from off to on
         size = np.ones(data.n) if data.fitted_divisor is None else data.fitted_divisor
         for part in switch.parts or data.parts:
@@ -251,10 +280,10 @@ class SolvedScale(Scale):
         if not (self.relative and np.ptp(change, axis=1).any()):
             weights = change @ size / size.sum()
             return Sum(params @ weights, weights)
-        exposure = data.exposure(switch.treatment, fit.paths)
+        exposure = data.exposure(switch.treatment, paths)
         with np.errstate(all="ignore"):
             effect = (params[..., None, :] @ exposure)[:, 0]
-            off = self.untreated(data, effect, fit.outcome[..., data.rows])
+            off = self.untreated(data, effect, outcome)
             on = off * np.exp(params @ change)
             value = np.log(on.sum(axis=-1) / off.sum(axis=-1))
             on, off = (x / x.sum(axis=-1, keepdims=True) for x in (on, off))

@@ -6,8 +6,8 @@ and W = (q / p)^A ((1 - q) / (1 - p))^(1 - A), both solve sum I W r [(A - q) S; 
     WCLS    r = Y - (A - q) S'b - g'a
     EMEE    r = Y exp(-A S'b) - exp(g'a)
 
-Each lag has equations of its own, with the I, W and A of that lag's flip. So no equation selects
-rows by an availability that its own flip may have changed.
+Each lag has equations of its own, with the I, W, A, S and g of that lag's flip. So no equation
+selects rows by an availability, or controls for a value, that its own flip may have changed.
 """
 
 from __future__ import annotations
@@ -30,7 +30,8 @@ from .equation import Equation, Regression, Scores, Solution
 from .influence import Covariance
 from .projection import project
 from .regressions import Estimator, needs_independent_lags
-from .scale import Levels
+from .run import Fit
+from .scale import Levels, Scale, SolvedScale, Sum, Switch
 
 
 def _available(data: ModelData, part: LagProduct) -> FloatArray:
@@ -165,6 +166,8 @@ class TrialEstimator(Estimator):
     def _controls(self, data: ModelData, part: LagProduct) -> FloatArray:
         """Return an orthonormal basis of the controls in the rows that are available."""
         basis, available = data.control_basis.basis, _available(data, part)
+        if (earlier := data.controls_at_flips.get(part.newest)) is not None:
+            basis = orthonormalize(earlier, data.parameters.intercept, None, None).basis
         if available.all() or not len(basis):
             return basis
         _, sizes, turned = np.linalg.svd(basis * available, full_matrices=False)
@@ -199,6 +202,28 @@ class WCLS(TrialEstimator):
     equation = _LagEquation
 
 
+def _ratio_of_risks(switch: Switch, params: FloatArray, data: ModelData) -> Sum:
+    """Return the log of the mean risk on over that off, in the rows with a randomized lag."""
+    outcome = data.outcome * data.ever_randomized
+    return SolvedScale(relative=True).of_rows(switch, params, data, data.observed, outcome)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RiskRatios(Scale):
+    """Log relative risks. A sum of them compares mean risks, as every relative total does."""
+
+    levels: Levels
+    data: ModelData | None  # needed only at chosen moderators
+
+    def sum(self, switch: Switch, params: FloatArray, fit: Fit | None) -> Sum:
+        stored = self.levels.risk_ratios.get(switch.name)
+        if stored is None:  # Results saved in formats 1 and 2 add the logarithms.
+            return super().sum(switch, params, fit)
+        if switch.parts and self.data is not None:
+            return _ratio_of_risks(switch, params, self.data)
+        return Sum(stored[0], stored[1:])
+
+
 @dataclass(frozen=True)
 class EMEE(TrialEstimator):
     """The marginal excursion effect, a log relative risk, after Qian and others (2021)."""
@@ -226,9 +251,16 @@ class EMEE(TrialEstimator):
                     )
 
     def levels(self, data: ModelData, params: FloatArray) -> Levels:
-        data, (name,) = where_randomized(data), data.flips
+        (name,), steps = data.flips, data.parameters.curves[0].steps
         untreated = data.outcome * np.exp(-params @ data.exposure(name, data.observed)[0])
-        return Levels(float(untreated.mean()), {name: 0 * params}, log_ratios=True)
+        ratios = {}
+        for k, step in enumerate(steps):
+            for switch in (Switch(name, [step]), Switch(name, steps[: k + 1])):
+                found = _ratio_of_risks(switch, params, data)
+                ratios[switch.name] = np.append(found.value, found.gradient)
+        return Levels(
+            float(untreated[data.ever_randomized].mean()), {name: 0 * params}, True, ratios
+        )
 
     def why_unsolved(self, data: ModelData) -> Refused:
         if not WCLS(0.5).solve(data, data.observed, data.outcome_all_rows).usable[0]:

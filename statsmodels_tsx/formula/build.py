@@ -20,22 +20,36 @@ from ..terms.columns import LaggedRows, LagProduct, RescaledBlock, group_parts
 from ..terms.model_data import Dropped, ModelData, Sample, lag_rows
 from ..terms.parameters import ParameterInfo, list_spans, trace_curves
 from ..terms.take import without_idle_controls
-from .coding import ColumnSpec, Labels, Numbers, fill, specify_columns
+from .at_flips import AtFlips
+from .coding import ColumnSpec, Labels, Numbers, specify_columns
 from .evaluate import Evaluated, Evaluator
 from .history import read_adjustment
 from .inputs import Inputs, Options
 from .parse import Formula, parse
 from .problem import ModelSpec, Problem, numeric_controls
-from .right_side import RightSide, evaluate_terms, windows_of
-from .sample import choose_rows, cross, drop_singletons, read_absorb, refuse_infinite, treated_rows
+from .right_side import RightSide, evaluate_terms
+from .sample import (
+    balanced_cells,
+    choose_rows,
+    cross,
+    drop_singletons,
+    read_absorb,
+    refuse_infinite,
+    treated_rows,
+)
 from .treatments import EffectTerm
+from .untreated import Untreated
 from .validate import check_covariates, check_distinct, check_no_skipped_lags, check_products
 
 
-def build_problem(inputs: Inputs, lookback: tuple[int, int] = (0, 0)) -> Problem:
+def build_problem(
+    inputs: Inputs, lookback: tuple[int, int] = (0, 0), *, main: bool = True, by_lag: bool = False
+) -> Problem:
     """Return the problem that these arguments pose.
 
     `lookback` is the estimator's: how many treatments and outcomes before lag K a row also needs.
+    `main` says whether it is that of ``ols``, and `by_lag` whether each lag takes its controls and
+    moderators at its own flip.
     """
     text, scope, options = inputs.formula, inputs.scope, inputs.options
     formula, design = parse(text), options.shared_design()
@@ -56,9 +70,10 @@ def build_problem(inputs: Inputs, lookback: tuple[int, int] = (0, 0)) -> Problem
         raise Refused(f"The outcome {show(formula.outcome)} must be one column of numbers.")
     counted = options.window is not None and not names_windows(options.window, table)
     length = window_length(options.window, line.clock) if counted else None
-    off_before = lookback[0] if options.gaps_off else None
-    terms = evaluate_terms(formula, evaluator, grid, design, length, chosen, off_before)
-    grid, line, outcome = terms.grid, terms.grid.line, terms.on_grid(outcome)
+    untreated = Untreated(options.gaps_off, options.before_off, lookback=lookback[0])
+    terms = evaluate_terms(formula, evaluator, grid, design, untreated, length, chosen, main)
+    grid, line, outcome = terms.grid, terms.grid.line, terms.filled.variable(outcome)
+    assert isinstance(outcome, Numbers)
     check_distinct(terms.flips)
     check_products(formula, terms.products, grid.window_id is not None)
     check_no_skipped_lags(terms.products, grid.window_id is not None)
@@ -67,7 +82,11 @@ def build_problem(inputs: Inputs, lookback: tuple[int, int] = (0, 0)) -> Problem
     safe_outcome_lag = last + _dependent_periods(grid, terms.flips)
     factors, values = read_absorb(options.absorb, grid), {**terms.evaluated, formula.outcome: left}
     absorbed = [column for factor in factors for column in factor]
-    check_covariates(formula, values, [x.name for x in absorbed], safe_outcome_lag)
+    check_covariates(formula, values, [x.name for x in absorbed], safe_outcome_lag - last * by_lag)
+    at_flips = None
+    if by_lag and last and terms.covariates:
+        moved = [left, *(x for x in terms.evaluated.values() if isinstance(x.value, EffectTerm))]
+        at_flips = AtFlips.of(formula, terms, {name for x in moved for name, _ in x.reads})
 
     reachable = terms.reachable()
     earlier_flips, earlier_outcomes = lookback
@@ -76,22 +95,36 @@ def build_problem(inputs: Inputs, lookback: tuple[int, int] = (0, 0)) -> Problem
     past = None
     if earlier_outcomes:
         past = _has_history(line, last + earlier_outcomes, np.isfinite(outcome.values[0]))
-    sample = _sample(line, table, chosen, terms, outcome, absorbed, reachable, past)
+    missing = at_flips.missing() if at_flips else [x.missing for x in terms.covariates.values()]
+    missing += [x.missing for x in absorbed]
+    sample = _sample(line, table, chosen, terms, outcome, missing, reachable, past)
     sample, cells = drop_singletons(sample, factors) if factors else (sample, ())
-    rows = sample.rows
-    refuse_infinite([outcome, *terms.covariates.values()], grid, rows)
-
-    with_intercept = tuple(dict.fromkeys([(), *formula.terms])) if absorbed else formula.terms
-    specs = specify_columns(with_intercept, terms.products, terms.covariates, rows)
-    specs = [x for x in specs if not absorbed or x.ztildes or x.factors]
-    parts = terms.parts([x for x in specs if x.ztildes], rows)
-    lagged = lag_rows(line, rows, parts, windows_of(grid))
-    effects = group_parts(parts, lagged, [x.name for x in specs if x.ztildes])
-    controls = np.empty((sum(not x.ztildes for x in specs), lagged.n))
-    for column, spec in zip(controls, (x for x in specs if not x.ztildes), strict=True):
-        column[:] = fill(spec.factors, terms.covariates, rows)
-    groupings = _groupings(formula, terms, rows)
+    rows, windows = sample.rows, terms.filled.windows
+    read = at_flips.rows_read(rows) if at_flips else rows
+    refuse_infinite([outcome], grid, rows)
+    refuse_infinite(terms.covariates.values(), grid, read)
+    groupings = {} if at_flips else _groupings(formula, terms, rows)
     groupings.update({f"absorb={x.name!r}": x.codes for x in cells})
+    columns = {"unit": options.unit, "period": options.time}
+    if terms.balance and (more := balanced_cells(terms.balance, grid, rows, cells, columns)):
+        cells = (*cells, more.with_lone_pooled(rows, windows))
+        named = more.name != terms.balance.name and not is_vector(options.absorb)
+        absorb = " + ".join(x.name for x in cells) if named else more.codes
+        options = replace(options, absorb=absorb)  # as new rows are to give them
+
+    with_intercept = tuple(dict.fromkeys([(), *formula.terms])) if cells else formula.terms
+    specs = specify_columns(with_intercept, terms.products, terms.covariates, read)
+    specs = [x for x in specs if not cells or x.ztildes or x.factors]
+    specs = list(map(at_flips.moderated, specs)) if at_flips else specs
+    parts, controls = (
+        terms.parts([x for x in specs if x.ztildes], rows),
+        terms.controls(specs, rows),
+    )
+    if at_flips:  # A value may be blank where nothing was randomized.
+        parts = [replace(x, moderators=np.nan_to_num(x.moderators)) for x in parts]
+        controls = np.nan_to_num(controls)
+    lagged = lag_rows(line, rows, parts, windows)
+    effects = group_parts(parts, lagged, [x.name for x in specs if x.ztildes])
     arrays = ModelData(
         timeline=line,
         sample=sample,
@@ -100,12 +133,13 @@ def build_problem(inputs: Inputs, lookback: tuple[int, int] = (0, 0)) -> Problem
         absorbed=cells,
         groupings=groupings,
         flips=terms.flips,
-        pooling=(terms.design or Design())._pooling(grid),
+        pooling=terms.filled.pooling,
         blocks=effects,
         lagged=lagged,
         parameters=describe_parameters(outcome.name, specs, parts, effects, lagged, line),
         safe_outcome_lag=safe_outcome_lag,
         numeric_controls=numeric_controls(specs),
+        controls_at_flips=at_flips.controls(specs, rows) if at_flips else {},
     )
     arrays = without_idle_controls(arrays)
     specs = [spec for spec in specs if spec.name not in arrays.idle_controls]
@@ -120,8 +154,8 @@ def build_problem(inputs: Inputs, lookback: tuple[int, int] = (0, 0)) -> Problem
     )
     if adjustment is not None:
         # A unit that has no fitted row lends no history to the others.
-        past = adjustment.history and adjustment.history.of_units(np.unique(line.unit[rows]))
-        arrays = replace(arrays, adjustment=replace(adjustment, history=past))
+        kept = adjustment.history and adjustment.history.of_units(np.unique(line.unit[rows]))
+        arrays = replace(arrays, adjustment=replace(adjustment, history=kept))
         arrange(arrays)  # It refuses a part that cannot apply.
     return Problem(arrays, model_spec, table.frame, history)
 
@@ -146,11 +180,10 @@ def _sample(
     chosen: BoolArray | None,
     terms: RightSide,
     outcome: Numbers,
-    absorbed: list[Labels],
+    missing: list[BoolArray],
     reachable: BoolArray,
     past: BoolArray | None,
 ) -> Sample:
-    missing = [x.missing for x in (*terms.covariates.values(), *absorbed)]
     for value in (outcome, *terms.covariates.values()):
         if value.missing.all():
             raise Refused(
@@ -220,8 +253,9 @@ def _specify(
         x.value.request for x in terms.evaluated.values() if isinstance(x.value, EffectTerm)
     ]
     served = [x.treatment for x in requests if x.p is None and x.mean is None]
-    if options.gaps_off:
-        arguments["gaps"] = options.gaps
+    washout = terms.filled.washout is not None
+    untreated = {"gaps": options.gaps_off, "before": options.before_off, "blanks": washout}
+    arguments.update({key: "off" for key, off in untreated.items() if off})
     if design is not None and served:
         arguments.update(p=design._portable_p(), served=served[0])
     reads = tuple(sorted({x for code in terms.covariates for x in terms.evaluated[code].reads}))

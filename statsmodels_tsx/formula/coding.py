@@ -14,6 +14,7 @@ from patsy import EvalEnvironment, PatsyError, Term, design_matrix_builders
 from patsy.builtins import C
 
 from ..arrays import BoolArray, FloatArray, IntArray, Rows
+from ..data.timeline import Timeline
 from ..errors import Refused, show
 from ..terms.columns import Product
 from ..terms.normalized import NormalizedTreatment
@@ -61,6 +62,7 @@ class FactorColumn:
     code: str
     column: int
     by_level: dict[Any, float] | None = None
+    lag: int = 0  # how many periods before the fitted row it is read
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,17 +85,23 @@ def lags_by_ztilde(products: Iterable[Product]) -> dict[NormalizedTreatment, set
 
 
 def fill(
-    factors: tuple[FactorColumn, ...], values: Mapping[str, Covariate], rows: Rows
+    factors: tuple[FactorColumn, ...],
+    values: Mapping[str, Covariate],
+    rows: Rows,
+    line: Timeline | None = None,
 ) -> FloatArray:
-    """Return the product of the covariates in these rows; NaN for a level that is not coded."""
+    """Return the product of the covariates in these rows; NaN for a level that is not coded.
+
+    A factor with a lag is read that far back on the `line`, if one is given.
+    """
     column = np.ones(1)
     for part in factors:
-        value = values[part.code]
+        value, at = values[part.code], line.back(part.lag)[rows] if line and part.lag else rows
         if isinstance(value, Labels) and part.by_level is not None:
             coded = [part.by_level.get(level, np.nan) for level in value.levels]
-            column = column * np.array([*coded, np.nan])[value.codes[rows]]
+            column = column * np.array([*coded, np.nan])[value.codes[at]]
         elif isinstance(value, Numbers) and part.by_level is None:
-            column = column * value.values[part.column, rows]
+            column = column * value.values[part.column, at]
         else:
             raise Refused(
                 f"The term {show(value.name)} holds numbers in one data set and labels in the "
@@ -179,7 +187,7 @@ def _code_numbers(code: str, name: str, width: int) -> _Coding:
 
 def _seen(value: Labels, rows: Rows) -> Labels:
     """Return the variable with no rows, and with only the levels that these rows have."""
-    seen = np.flatnonzero(np.bincount(value.codes[rows]))
+    seen = np.flatnonzero(np.bincount(value.codes[rows] + 1)[1:])
     return replace(value, codes=seen[:0], levels=[value.levels[i] for i in seen])
 
 

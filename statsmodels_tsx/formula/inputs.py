@@ -34,6 +34,7 @@ class Options:
     gaps: Any = None
     adjust: Any = None
     history: Any = None
+    before: Any = None
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Options:
@@ -50,6 +51,11 @@ class Options:
     def gaps_off(self) -> bool:
         """Whether absent periods were untreated and not randomized."""
         return self.gaps is not None and one_of(self.gaps, "gaps", ["off"]) == "off"
+
+    @property
+    def before_off(self) -> bool:
+        """Whether nothing was given before a unit's first row."""
+        return self.before is not None and one_of(self.before, "before", ["off"]) == "off"
 
     def shared_design(self) -> Design | None:
         """Return the design of the terms that give no law of their own."""

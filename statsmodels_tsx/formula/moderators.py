@@ -108,11 +108,13 @@ class Moderators:
 
     def parts_at(self, points: Mapping[str, pd.Series]) -> Iterator[list[LagProduct]]:
         """Yield for each point the effect columns, with these variables so set in every period."""
-        fixed = self._fixed(points)
+        fixed, rows, line = self._fixed(points), self._data.rows, self._data.timeline
         every = np.ones(self._data.n)  # A part with one value for all rows is taken as unmoderated.
         free = {
             i: every
-            * fill(tuple(x for x in factors if x not in fixed), self._values, self._data.rows)
+            * np.nan_to_num(
+                fill(tuple(x for x in factors if x not in fixed), self._values, rows, line)
+            )
             for i, factors in self._factors.items()
         }
         for point in range(len(next(iter(points.values())))):

@@ -8,7 +8,16 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from ..arrays import FloatArray, IntArray, as_positions, collapse, pair_codes
+from ..arrays import (
+    Array,
+    BoolArray,
+    FloatArray,
+    IntArray,
+    as_positions,
+    collapse,
+    pair_codes,
+    take,
+)
 from ..data.table import Table
 from ..data.timeline import Timeline, build_timeline
 from ..data.windows import Grid
@@ -24,6 +33,7 @@ from .parse import parse
 from .problem import Problem
 from .right_side import evaluate_terms
 from .sample import read_absorb, treated_rows
+from .untreated import Untreated
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,22 +56,32 @@ class _Unrecorded(Design):
         )
 
 
+class _Itself(Bernoulli):
+    """Stands for a design under which the regressor is the treatment itself, less a constant."""
+
+    def _assign(
+        self, grid: Grid, name: str, observed: Array, known: BoolArray | None
+    ) -> Assignment:
+        flips = super()._assign(grid, name, observed, known)
+        return replace(flips, centre=flips.moments[:, 0])
+
+
 def _supplied_moments(flips: Assignment, line: Timeline) -> FloatArray:
-    """Return the moments without the absent periods that count as off."""
-    return flips.moments if line.absent is None else collapse(flips.moments[:, ~line.absent])
+    """Return the moments of the rows that were supplied with a treatment."""
+    rows = np.ones(len(line), dtype=bool) if flips.is_observed is None else flips.is_observed
+    rows = rows if line.absent is None else rows & ~line.absent
+    return collapse(take(flips.moments, np.flatnonzero(rows)))
 
 
 def _law(flips: Assignment, moments: FloatArray, p: Any) -> Design:
     if p is not None:
         return Bernoulli(p)
-    if moments.shape[1] > 1:
+    if moments.shape[1] > 1 and flips.centre is None:
         return _Unrecorded()
     if not flips.arms:
         return KnownMoments(*moments[:, 0])
-    chance = moments[:, 0]
-    return Bernoulli(
-        chance[1] if flips.arms == (0, 1) else dict(zip(flips.arms, chance, strict=True))
-    )
+    law, chance = (Bernoulli, moments[:, 0]) if flips.centre is None else (_Itself, flips.centre)
+    return law(chance[1] if flips.arms == (0, 1) else dict(zip(flips.arms, chance, strict=True)))
 
 
 def build_new_rows(problem: Problem, data: Any, rescaling: FloatArray) -> NewRows:
@@ -71,6 +91,11 @@ def build_new_rows(problem: Problem, data: Any, rescaling: FloatArray) -> NewRow
     fit with windows and varying p, whose columns mixed the lags that shared a flip.
     """
     spec, fitted, formula = problem.spec, problem.data, parse(problem.spec.formula)
+    if spec.unportable == ("absorb",) and fitted.absorbed[-1].by_design:
+        raise Refused(
+            f"The fit absorbs {fitted.absorbed[-1].name}, which new rows can show only in a "
+            "column. Fit with absorb= the name of that column, and give the new data that column."
+        )
     if spec.unportable:
         raise Refused(
             f"{spec.unportable[0]}= was given as an array, so it is unknown for new rows. Fit with "
@@ -90,8 +115,8 @@ def build_new_rows(problem: Problem, data: Any, rescaling: FloatArray) -> NewRow
     design = None
     if served is not None:
         design = _law(fitted.flips[served], moments[served], spec.arguments["p"])
-    off_before = 0 if spec.arguments.get("gaps") == "off" else None
-    terms = evaluate_terms(formula, evaluator, grid, design, off_before=off_before)
+    untreated = Untreated(*(spec.arguments.get(x) == "off" for x in ("gaps", "before", "blanks")))
+    terms = evaluate_terms(formula, evaluator, grid, design, untreated)
     grid, line = terms.grid, terms.grid.line
     _refuse_new_levels(spec.columns, terms.covariates)
     for name, flips in terms.flips.items():

@@ -122,6 +122,7 @@ class Problem:
             given = as_numbers(values, what)
         given, absent = given[data.timeline.order], data.timeline.absent
         given = given if absent is None else np.where(absent, 0, given)
+        given = np.where(np.isnan(given) & flips.is_certain, flips.observed, given)
         needed = np.zeros(len(given), dtype=bool)
         for lag in range(data.parameters.last_lag + 1):
             needed[data.timeline.back(lag)[data.rows]] = True

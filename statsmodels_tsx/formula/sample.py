@@ -13,9 +13,10 @@ from ..data.table import Table, is_vector
 from ..data.timeline import Timeline
 from ..data.values import as_labels
 from ..data.windows import Grid
-from ..designs.base import Assignment
+from ..designs.base import Assignment, Balance
 from ..errors import Refused, show
 from ..terms.columns import Product
+from ..terms.controls import MOST_LINKED
 from ..terms.model_data import Cells, Dropped, Sample
 from ..terms.take import not_alone
 from .coding import Covariate, Labels, Numbers, lags_by_ztilde
@@ -144,6 +145,31 @@ def drop_singletons(
         replace(x.take(keep), unfitted=tuple(x.labels[i] for i in gone))
         for x, gone in zip(found, emptied, strict=True)
     )
+
+
+def balanced_cells(
+    balance: Balance, grid: Grid, rows: Rows, given: Iterable[Cells], own: Mapping[str, Any]
+) -> Cells | None:
+    """Return the cells that a design balances, unless the `given` ones already split them.
+
+    They bear the names of their columns, if the table has any. `own` gives the unit's and time's.
+    """
+    levels = list(range(balance.codes.max() + 1))
+    cells = make_cells([Labels(balance.name, balance.codes, levels)], rows)
+    for other in given:
+        if is_nested(other.codes, cells.codes) or min(len(other.labels), len(levels)) > MOST_LINKED:
+            return None
+    names = [x if x in grid.table else own.get(x) for x in balance.columns]
+    if names and all(isinstance(x, str) and x in grid.table and not {*x} & {*"+:"} for x in names):
+        named = make_cells(read_absorb(":".join(map(str, names)), grid)[0], rows)
+        if is_nested(named.codes, cells.codes) and is_nested(cells.codes, named.codes):
+            cells = named
+    return replace(cells, by_design=True)
+
+
+def is_nested(inner: IntArray, outer: IntArray) -> bool:
+    """Return whether the rows that share an inner code always share an outer one."""
+    return bool(pair_codes(inner, outer).max() + 1 == np.count_nonzero(np.bincount(inner)))
 
 
 def make_cells(columns: list[Labels], rows: Rows) -> Cells:

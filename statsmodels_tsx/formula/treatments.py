@@ -193,6 +193,8 @@ class Normalizer:
 
     grid: Grid
     flips: dict[str, Assignment]
+    # For each, the rows with a value or in a washout, if those are more than it observed.
+    known: dict[str, BoolArray | None] = field(default_factory=dict)
     _made: dict[Any, list[NormalizedTreatment]] = field(default_factory=dict)
 
     def expand(self, term: EffectTerm) -> list[Product]:
@@ -213,7 +215,7 @@ class Normalizer:
         key = (flips.name, request.kind, request.width, *detail)
         if key not in self._made:
             if request.kind == "plain":
-                self._made[key] = _plain(flips, h)
+                self._made[key] = _plain(flips, h, self.known.get(flips.name, flips.is_observed))
             else:
                 self._refuse_dependence(request.kind, flips)
                 maker = self._exposure if request.kind == "exposure" else self._spillover
@@ -222,6 +224,8 @@ class Normalizer:
 
     def _weights(self, h: Any, flips: Assignment) -> FloatArray:
         grid, known, remedy = self.grid, flips.is_observed, "Give each window one weight."
+        if len(flips.is_certain) > 1 and flips.is_certain.any():  # No flip there needs a weight.
+            known = ~flips.is_certain & (True if known is None else known)
         weights = collapse(grid.numbers(h, "h", known))
         refuse_change(grid, grid.window_id, weights, known, "h", "window", remedy)
         return weights
@@ -268,7 +272,8 @@ class Normalizer:
             np.append(grid.unit, theirs).astype(np.intp), np.append(grid.period, grid.period[rows])
         )
         sources = first_rows(codes)[codes[len(grid) :]]
-        usable = np.ones(len(grid), dtype=bool) if flips.is_observed is None else flips.is_observed
+        usable = self.known.get(flips.name, flips.is_observed)
+        usable = np.ones(len(grid), dtype=bool) if usable is None else usable
         seen = np.append(usable, False)[np.minimum(sources, len(grid))]
         known = usable & (np.bincount(rows[~seen], minlength=len(grid)) == 0)
         if grid.window_id is not None:
@@ -278,11 +283,13 @@ class Normalizer:
         return Spillover(flips, label, label, None, known, starts, sources[known[rows]])
 
 
-def _plain(flips: Assignment, h: FloatArray | None) -> list[NormalizedTreatment]:
+def _plain(
+    flips: Assignment, h: FloatArray | None, known: BoolArray | None
+) -> list[NormalizedTreatment]:
     if len(flips.arms) <= 2:
-        return [NormalizedTreatment(flips, flips.name, flips.name, h, flips.is_observed)]
+        return [NormalizedTreatment(flips, flips.name, flips.name, h, known)]
     labels = {arm: f"{flips.name}[T.{label}]" for arm, label in enumerate(flips.arms) if arm}
-    return [Arm(flips, label, label, h, flips.is_observed, arm) for arm, label in labels.items()]
+    return [Arm(flips, label, label, h, known, arm) for arm, label in labels.items()]
 
 
 def _refuse_other_windows(grid: Grid, rows: IntArray, sources: IntArray) -> None:

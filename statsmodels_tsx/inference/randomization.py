@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..arrays import BoolArray, FloatArray, IntArray, reciprocal
+from ..arrays import BoolArray, FloatArray, IntArray, reciprocal, runs
 from ..errors import Refused, fraction, one_of
 from ..fit.effects import Effects
 from ..fit.intervals import NO_INTERVAL, standard_errors, wald_statistic
@@ -18,7 +18,8 @@ from ..fit.run import Fit, Procedure
 from ..plots import draw_null_distribution
 from ..terms.columns import Paths, normalized_values
 from ..terms.model_data import ModelData
-from ..terms.parameters import ImpulseResponse, ParameterInfo
+from ..terms.normalized import Arm
+from ..terms.parameters import Estimand, ImpulseResponse, ParameterInfo
 from .joint import joint_covariance
 from .redraws import Redraws, redraw
 
@@ -117,6 +118,51 @@ class Score:
         return np.asarray(np.square(np.hstack(sums)).sum(axis=1, keepdims=True))
 
 
+@dataclass(frozen=True, eq=False)
+class Difference:
+    """The mean outcome in one arm less that in the control, averaged over the units with both."""
+
+    data: ModelData
+    treatment: str
+    arm: int
+
+    @classmethod
+    def of(cls, procedure: Procedure, lags: Any, term: Any) -> Difference:
+        """Return the statistic for the treatment or arm that `term` picks."""
+        data, curve = procedure.data, procedure.data.parameters.curve(term)
+        if lags is not None or procedure.estimator.scale.own_equation:
+            raise Refused(
+                "statistic='difference' compares the outcome by each row's own treatment, and "
+                "takes no lags, relative= or per=. Leave them out, or use statistic='total'."
+            )
+        if curve.estimand is not Estimand.ARMS:
+            raise Refused(
+                f"statistic='difference' compares two arms, which {curve.term} does not have. Use "
+                "statistic='total'."
+            )
+        mine = (x for part in data.parts for x, _ in part.product if x.curve == curve.term)
+        made = cls(data, curve.treatment, next((x.arm for x in mine if isinstance(x, Arm)), 1))
+        if np.isnan(made(data.observed)).any():
+            raise Refused(
+                f"statistic='difference' compares {curve.term} with the control within units, but "
+                "no unit has both. Use statistic='total'."
+            )
+        return made
+
+    def __call__(self, paths: Paths) -> FloatArray:
+        data = self.data
+        arms, y = paths[self.treatment][:, data.rows], data.outcome
+        y = (y - y.mean()) / y.std()  # Ties are judged on the scale of 1.
+        starts, rows = (
+            runs(data.timeline.unit[data.rows])[0],
+            np.array([arms == self.arm, arms == 0]),
+        )
+        sums, counts = (np.add.reduceat(rows * x, starts, axis=-1) for x in (y, 1.0))
+        (on, off), both = sums * reciprocal(counts), counts.all(axis=0)
+        with np.errstate(invalid="ignore"):
+            return np.asarray(((on - off) * both).sum(axis=1) / both.sum(axis=1))[:, None]
+
+
 def at_least(values: FloatArray, observed: Any) -> BoolArray:
     """Return which values reach the observed one, ties included."""
     slack = TIES * np.clip(np.abs(observed), 1e-3, 1e300)
@@ -183,13 +229,14 @@ def randomization_test(
     *draws: Any,
 ) -> RandomizationTest:
     """Hold the outcome, redraw the treatment, and compare. `draws` go to `redraw`."""
-    one_of(statistic, "statistic", ("wald", "total", "score"))
+    one_of(statistic, "statistic", ("wald", "total", "score", "difference"))
     one_of(alternative, "alternative", ("two-sided", "greater", "less"))
-    if alternative != "two-sided" and statistic != "total":
+    if alternative != "two-sided" and statistic in ("wald", "score"):
         raise Refused(f"statistic={statistic!r} has no sign. Use statistic='total' for one side.")
     data, estimator = procedure.data, procedure.estimator
-    parameters = data.parameters if statistic == "score" else estimator.parameters(data)
-    if statistic != "score":
+    refits = statistic in ("wald", "total")
+    parameters = estimator.parameters(data) if refits else data.parameters
+    if refits:
         procedure = procedure.for_redraws(data.outcome_all_rows)
     refit = Refit(procedure, data.outcome_all_rows)
     columns, size = parameters.select(lags, term), data.n * len(data.parameters.effects)
@@ -197,6 +244,8 @@ def randomization_test(
     if statistic == "score":
         function, size = Score(data, estimator.null_residuals(data), columns), data.n
         name = "score statistic"
+    elif statistic == "difference":
+        function, size, name = Difference.of(procedure, lags, term), data.n, "difference in means"
     else:
         weights = np.eye(len(parameters.effects))[columns]
         function, name = Wald(refit, columns), "Wald statistic"
@@ -216,6 +265,8 @@ def randomization_test(
         observed, null = over_std_err(*drawn.observed), over_std_err(*drawn.values.T)
     turn = {"two-sided": np.abs, "greater": np.positive, "less": np.negative}[alternative]
     pvalue = float(drawn.pvalue(at_least(turn(null), turn(observed))))
+    if isinstance(function, Difference):
+        observed, null = observed * data.outcome.std(), null * data.outcome.std()
     exact = drawn.chances is not None
     error = 0.0 if exact else float(np.sqrt(pvalue * (1 - pvalue) / max(len(null), 1)))
     return RandomizationTest(float(observed), pvalue, null, error, exact, name, drawn.chances)

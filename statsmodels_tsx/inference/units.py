@@ -57,6 +57,8 @@ def fit_units(procedure: Procedure, term: str) -> UnitTotals:
     value, error, df, noise = np.full((4, count), np.nan)
     found = UnitTotals(value, error, df, noise, np.full((4, count), np.nan))
     starts = np.searchsorted(data.timeline.unit, np.arange(count + 1))
+    # The two rows of an AB/BA trial give a difference, though no interval.
+    procedure = replace(procedure, data=replace(data, spare_rows=0))
     # A baseline is learnt from one path, and another scale reads more of the unit's own rows.
     apart = procedure.estimator.scale.own_equation or data.adjustment is not None
     for units in [[unit] for unit in range(count)] if apart else _alike(data, starts):
@@ -293,8 +295,16 @@ def by_unit(
     shrunken[known] = shrink(totals, variances, df, flips[known], between)
 
     errors = np.where(np.isnan(units.df), np.nan, units.error)
-    each = Pivot(units.value, errors, Reference(units.df, use_t), effects.relative)
-    each = each.shaped(Shape(*units.shape))
+    shape, rounding = Shape(*units.shape), 1e-9 * np.nanmax([*np.abs(totals), *errors])
+    if (exact := errors <= rounding).any():
+        typical = np.sqrt(np.nanmean(errors**2 * flips) / np.maximum(flips, 1))
+        errors = np.where(exact, np.where(typical > rounding, typical, np.nan), errors)
+        shape = shape._replace(variance=np.where(exact, errors**2, shape.variance))
+        notes.append(
+            f"The rows of {_some(exact, labels)} fit exactly, as whole numbers may by chance. They "
+            "take the standard error of a typical unit with as many flips, if any has noise."
+        )
+    each = Pivot(units.value, errors, Reference(units.df, use_t), effects.relative).shaped(shape)
     table = {key: x for key, x in each.table(alpha).items() if key not in ("statistic", "pvalue")}
     table |= {"shrunken": each.shown(shrunken), "flips": flips}
     title = f"Total effect of {curve.term} on {effects.outcome}"
@@ -317,22 +327,24 @@ def by_unit(
     )
 
 
+def _some(mask: BoolArray, labels: pd.Index) -> str:
+    return f"{mask.sum():,} of {len(mask):,} units ({show_all(labels[mask], 5)})"
+
+
 def _count_missing(units: UnitTotals, labels: pd.Index) -> list[str]:
     """Return notes on the units that lack an estimate or an interval. The first is a warning."""
-
-    def some(mask: BoolArray) -> str:
-        return f"{mask.sum():,} of {len(mask):,} units ({show_all(labels[mask], 5)})"
-
     lacking, notes = np.isnan(units.value), []
     if lacking.any():
         why = f"For the first: {units.reasons[int(lacking.argmax())]}"
         if lacking.all():
             raise Refused(f"No unit can be fitted alone. {why}")
-        notes.append(f"{some(lacking)} cannot be fitted alone, and are not in the mean. {why}")
+        notes.append(
+            f"{_some(lacking, labels)} cannot be fitted alone, and are not in the mean. {why}"
+        )
         warn(notes[0])
     if (bare := np.isnan(units.df) & ~lacking).any():
         notes.append(
-            f"{some(bare)} have too few flips for an interval, or an outcome that never varies. "
-            "They are in the mean, but not in the test of one effect."
+            f"{_some(bare, labels)} have too few flips for an interval, or an outcome that never "
+            "varies. They are in the mean, but not in the test of one effect."
         )
     return notes

@@ -19,7 +19,7 @@ from ..analyses.monitor import Progress
 from ..data.calendar import Clock
 from ..data.timeline import Timeline
 from ..designs.base import Assignment, Pooling
-from ..designs.samplers import Coins, Doses, FixedCounts, ListedPaths, Sampler, Strata
+from ..designs.samplers import Coins, DealtPaths, Doses, FixedCounts, ListedPaths, Sampler, Strata
 from ..designs.sequences import presumed_control
 from ..errors import Refused
 from ..fit.cov_types import CovOptions
@@ -109,6 +109,7 @@ _SAMPLERS: dict[str, type] = {
     "fixed_counts": FixedCounts,
     "strata": Strata,
     "listed_paths": ListedPaths,
+    "dealt_paths": DealtPaths,
     "doses": Doses,
     "none": type(None),
     "unsaved": _UnsavedSampler,
@@ -134,15 +135,16 @@ _KEYS: dict[type, str] = {
     Adjustment: "asked origin clock_changes covariates",
     Arm: "label curve h is_observed arm",
     Assignment: "name observed is_observed arms moments flip=flip_id description "
-    "dependence_span independent_units adaptive",
-    Cells: "name codes labels unfitted",
+    "dependence_span independent_units adaptive centre",
+    Cells: "name codes labels unfitted by_design",
     Clock: "calendar step",
     Coins: "probabilities n_flips",
     ColumnSpec: "name term effects=ztildes",
+    DealtPaths: "listed chances unit step dealt",
     Doses: "distribution=dist n_flips",
     EMEE: "numerator",
     Exposure: "label curve h is_observed span threshold table",
-    FactorColumn: "code column by_level",
+    FactorColumn: "code column by_level lag",
     Estimates: "params cov cov_type cov_kwds description",
     FitStatistics: "n rank has_constant normalized_cov ssr centered_tss uncentered_tss",
     FixedCounts: "group position size treated",
@@ -151,11 +153,12 @@ _KEYS: dict[type, str] = {
     ImpulseResponse: "members treatment refusal weighted moderated",
     LagProduct: "moderators columns",
     LagWeights: "name first last weights in_mean",
-    Levels: "mean_outcome=mean mean_exposure log_ratios",
+    Levels: "mean_outcome=mean mean_exposure log_ratios risk_ratios",
     ListedPaths: "listed chances unit step",
     LocalProjections: "outcome_lags",
     MethodOfMoments: "circular",
-    ModelData: "outcome=outcome_all_rows controls groupings safe_outcome_lag idle_controls",
+    ModelData: "outcome=outcome_all_rows controls groupings safe_outcome_lag idle_controls "
+    "controls_at_flips",
     ModelSpec: "arguments given_as_arrays=unportable reads depth",
     NormalizedTreatment: "label curve h is_observed",
     ParameterInfo: "outcome names effects terms rescaling intercept",

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from ..errors import Refused, flag, show, show_all, warn
 from ..fit.effects import Effects
 from ..fit.intervals import Contrasts, Estimate, sup_t_critical
 from ..fit.run import Procedure
+from ..fit.trials import RiskRatios
 from ..formula.problem import Problem
 from ..inference.randomization import RandomizationTest, randomization_test
 from .render import Summary
@@ -42,6 +44,11 @@ class EffectResults(Saving):
     def _scale(self, relative: Any = False, per: Any = None, received: Any = None) -> Effects:
         """Return the effects on a scale, and raise any doubt about it."""
         effects = self._state.effects(relative, per, received)
+        if effects.levels.log_ratios:
+            source = self._state.source
+            data = None if source is None else source.problem.data
+            scale = RiskRatios(effects.relative, levels=effects.levels, data=data)
+            effects = replace(effects, scale=scale)
         for message in effects.warnings:
             warn(message)
         return effects
@@ -243,11 +250,12 @@ class EffectResults(Saving):
             The lags to test; by default all.
         term : str, optional
             The treatment or arm to test. Other treatments then stay as observed.
-        statistic : {"wald", "total", "score"}
+        statistic : {"wald", "total", "score", "difference"}
             "wald" and "total" are studentized with the fit's covariance. "score" is much
-            faster, and tests only the sharp null.
+            faster, and tests only the sharp null. So does "difference", the plain difference in
+            means of the fitted rows; in a panel, the mean of the units' own.
         alternative : {"two-sided", "greater", "less"}
-            One side needs ``statistic="total"``.
+            One side needs ``statistic="total"`` or ``"difference"``.
         relative, per, received : optional
             The scale, as for `total_effect`.
         n_resamples : int
@@ -398,6 +406,17 @@ class EstimatorResults(EffectResults):
     def bse(self) -> pd.Series:
         """Their standard errors."""
         return self.summary_frame()["std_err"].rename(None)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Their test statistics."""
+        return self.summary_frame()["statistic"].rename(None)
+
+    @property
+    def model(self) -> Any:
+        """The names of the outcome and the effects, where ``summary_col`` looks for them."""
+        info = self._state.parameters
+        return SimpleNamespace(endog_names=info.outcome, exog_names=info.effect_names)
 
     @property
     def pvalues(self) -> pd.Series:

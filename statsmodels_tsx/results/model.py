@@ -17,6 +17,7 @@ from ..fit.cov_types import CovOptions
 from ..fit.equation import Scores
 from ..fit.regressions import Estimator, LeastSquares
 from ..fit.run import Fit
+from ..fit.trials import TrialEstimator
 from ..formula.build import build_problem
 from ..formula.inputs import Inputs, Options
 from ..formula.problem import Problem
@@ -115,6 +116,7 @@ class DesignOLS(OLS):
         absorb: Any = None,
         subset: Any = None,
         gaps: str | None = None,
+        before: str | None = None,
         adjust: Any = None,
         history: Any = None,
         eval_env: Any = 0,
@@ -159,6 +161,9 @@ class DesignOLS(OLS):
         gaps : {"off"}, optional
             "off" says that absent periods were untreated and not randomized, as when a shop is
             closed at night, so the rows after them keep their lags. By default they are dropped.
+        before : {"off"}, optional
+            "off" says that nothing was given before a unit's first row, as in a crossover or a
+            stepped wedge, so its first rows keep their lags. By default they are dropped.
         adjust : str or list of str, optional
             Take out of the outcome a baseline that the flips cannot have moved, which narrows the
             intervals and leaves what is estimated as it is. It is learnt from the ``"calendar"``,
@@ -180,7 +185,7 @@ class DesignOLS(OLS):
         {'Z.L0': 1.0, 'Z.L1': 0.5}
         """
         options = Options(
-            p, design, time, unit, freq, window, absorb, subset, gaps, adjust, history
+            p, design, time, unit, freq, window, absorb, subset, gaps, adjust, history, before
         )
         return cls._of(build_problem(Inputs(formula, data, caller_scope(eval_env), options)))
 
@@ -330,9 +335,11 @@ class EstimatorModel:
         """Return the model, if the estimator can take these arguments of ``ols``."""
         if options.get("adjust") not in (None, False):
             raise Refused("adjust= is offered by the main fit alone. Use tsx.ols, or leave it out.")
-        problem = build_problem(
-            Inputs(formula, data, scope, Options.of(options)), estimator.lookback
+        inputs, by_lag = (
+            Inputs(formula, data, scope, Options.of(options)),
+            isinstance(estimator, TrialEstimator),
         )
+        problem = build_problem(inputs, estimator.lookback, main=False, by_lag=by_lag)
         estimator.check(problem.data)
         return cls(estimator, problem)
 

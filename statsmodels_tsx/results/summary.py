@@ -108,14 +108,15 @@ def explain_total(curve: ImpulseResponse, effects: Effects) -> str:
     dose, whole = curve.estimand is Estimand.DOSE, len(covered) == last + 1
     regular = whole and len(names) == last + 1 > 2
     summed = f"{names[0]} to {names[-1]}" if regular else " + ".join(names)
+    of_means = bool(effects.levels.risk_ratios)
     text = (
-        f"It {'compounds' if effects.relative else 'sums'} {summed}"
+        f"It {'compounds' if effects.relative or of_means else 'sums'} {summed}"
         if len(names) > 1
         else f"It is {summed} alone"
     )
     text += (
         ", over the moderators' values"
-        if effects.scale.own_equation
+        if effects.scale.own_equation or of_means
         else ", at the mean of the moderators"
     ) * curve.moderated
     text += ", weighted by h" * curve.weighted

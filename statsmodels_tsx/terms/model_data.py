@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray, IntArray, Rows, as_positions
+from ..arrays import BoolArray, FloatArray, IntArray, Rows, as_positions, first_rows, pair_codes
 from ..data.timeline import Timeline
 from ..designs.base import Assignment, Pooling
 from ..errors import Refused
@@ -60,11 +60,23 @@ class Cells:
     codes: IntArray
     labels: list[tuple[Any, ...]]
     unfitted: tuple[tuple[Any, ...], ...] = ()  # the labels of cells that had a single row
+    by_design: bool = False  # whether the design asked for them, so that they may cost no row
 
     def take(self, keep: BoolArray | IntArray) -> Cells:
         """Return the cells of some of the fitted rows."""
         present, codes = np.unique(self.codes[keep], return_inverse=True)
         return replace(self, codes=codes, labels=[self.labels[i] for i in present])
+
+    def with_lone_pooled(self, rows: Rows, window_id: IntArray | None) -> Cells:
+        """Return the cells of these timeline rows, with those that hold a single flip as one."""
+        flip = as_positions(rows) if window_id is None else window_id[rows]
+        lone = np.bincount(self.codes[first_rows(pair_codes(self.codes, flip))]) == 1
+        if not lone.any():
+            return self
+        pool = lone.argmax() if lone.sum() > 1 else lone.argmin()
+        gone = tuple(self.labels[i] for i in np.flatnonzero(lone) if i != pool)
+        pooled = replace(self, codes=np.where(lone[self.codes], pool, self.codes), unfitted=gone)
+        return pooled.take(np.arange(len(flip)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +100,9 @@ class ModelData:
     adjustment: Adjustment | None = None
     divisor: FloatArray | None = None  # of per=, by timeline row
     received: Paths = field(default_factory=dict)  # what was really given, if not what was assigned
+    # By lag, for an estimator that fits each alone: the controls in the period of that lag's flip.
+    controls_at_flips: dict[int, FloatArray] = field(default_factory=dict)
+    spare_rows: int = 1  # that a fit needs beyond its parameters; 0 if an estimate alone will do
 
     @property
     def rows(self) -> Rows:
@@ -169,7 +184,7 @@ class ModelData:
         """Return the basis of the controls and of some further ones."""
         info, levels = self.parameters, self._levels
         rank = len(info.names) + len(extra) + (0 if levels is None else levels.rank)
-        if self.n <= rank:
+        if self.n < rank + self.spare_rows:
             raise Refused(
                 f"Too few rows: {self.n} can be fitted, for {rank} parameters and cells. Use fewer "
                 f"lags, controls or cells, or set freq= if a period is not "
@@ -209,15 +224,16 @@ class ModelData:
 
     @cached_property
     def ever_randomized(self) -> BoolArray:
-        """The fitted rows in which some lag was randomized."""
-        found = np.zeros(self.n, dtype=bool)
+        """The fitted rows in which some lag was randomized; all, for the treatment itself."""
+        found = np.full(self.n, any(x.centre is not None for x in self.flips.values()))
         for part in self.parts:
             found |= self.lagged.multiply(part.product, lambda x: x.is_randomized) > 0
         return found
 
     def _switched_off(self, name: str, paths: Paths) -> Paths:
         flips = self.flips[name]
-        return {**paths, name: paths[name] * (flips.moments[0] == 0 if flips.arms else False)}
+        stays = flips.moments[0] == 0 if flips.arms and flips.centre is None else False
+        return {**paths, name: paths[name] * stays}
 
     def exposure(self, name: str, paths: Paths) -> FloatArray:
         """Return the centred columns, as received, less their values with this treatment off."""

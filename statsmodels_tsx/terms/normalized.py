@@ -70,7 +70,12 @@ class NormalizedTreatment:
     @cached_property
     def swing(self) -> FloatArray:
         """By how much the level rises from always off to on wherever possible."""
-        return self.is_randomized
+        return self.is_randomized if self._centre is None else np.ones(1)
+
+    @property
+    def _centre(self) -> float | None:
+        """What the regressor subtracts in every row, if it is the treatment itself."""
+        return None if self.flips.centre is None else float(self.flips.centre[1])
 
     @cached_property
     def weight(self) -> FloatArray:
@@ -88,7 +93,9 @@ class NormalizedTreatment:
         return value
 
     def centred(self, path: Array) -> FloatArray:
-        """Return the level less its mean, and 0 where it could not vary."""
+        """Return the level less its mean, and 0 where it could not vary; or less its centre."""
+        if self._centre is not None:
+            return np.asarray(self.level(path) - self._centre)
         return (self.level(path) - self.mean) * self.is_randomized
 
     def moment(self, other: NormalizedTreatment) -> FloatArray:
@@ -99,9 +106,13 @@ class NormalizedTreatment:
     def _second_moment(self) -> FloatArray:
         return self.weight * self._scale
 
+    def _counting(self, rows: Rows) -> BoolArray:
+        """Return which of these rows have a regressor that tells their arm."""
+        return np.asarray((take(self.weight, rows) != 0) | (self._centre is not None))
+
     def varies(self, path: Array, rows: Rows) -> BoolArray:
-        """Return the paths on which the level takes two values in the randomized rows."""
-        level, live = take(self.level(path), rows), take(self.weight, rows) != 0
+        """Return the paths on which the level takes two values in the rows that count."""
+        level, live = take(self.level(path), rows), self._counting(rows)
         level = level if live.all() else level[..., live]
         return np.asarray(level.min(axis=-1) < level.max(axis=-1))
 
@@ -123,6 +134,10 @@ class Arm(NormalizedTreatment):
     def arm_label(self) -> str:
         return str(self.flips.arms[self.arm])
 
+    @property
+    def _centre(self) -> float | None:
+        return None if self.flips.centre is None else float(self.flips.centre[self.arm])
+
     @cached_property
     def mean(self) -> FloatArray:
         return self.flips.mean(self.arm)
@@ -136,7 +151,7 @@ class Arm(NormalizedTreatment):
         return np.asarray(on - (path == 0) * (self.weight * reciprocal(self.flips.mean(0))))
 
     def varies(self, path: Array, rows: Rows) -> BoolArray:
-        arms, live = take(path, rows), take(self.weight, rows) != 0
+        arms, live = take(path, rows), self._counting(rows)
         return np.asarray(
             ((arms == self.arm) & live).any(axis=-1) & ((arms == 0) & live).any(axis=-1)
         )

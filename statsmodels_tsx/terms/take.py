@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import BoolArray, IntArray, Rows, as_positions, as_rows, runs, take
-from ..errors import Refused
+from ..errors import Refused, show
 from .columns import LagProduct, group_parts
 from .controls import orthonormalize
 from .model_data import Cells, Dropped, ModelData, Sample, lag_rows
@@ -25,10 +25,16 @@ def take_rows(data: ModelData, chosen: IntArray, span: IntArray | None = None) -
     """
     fitted, places = _among(data.rows, chosen)
     dropped = _why_dropped(data, chosen[~fitted])
-    kept = places[not_alone([x.take(places) for x in data.absorbed], len(places))]
+    if not len(places):
+        raise Refused("Each row is outside the subset or lacks a value or a lag.")
+    factors = [x.take(places) for x in data.absorbed if not x.by_design]
+    kept = places[not_alone(factors, len(places))]
     if not len(kept):
-        why = ", or is alone in its absorbed cell" * bool(data.absorbed)
-        raise Refused(f"Each row is outside the subset or lacks a value or a lag{why}.")
+        finest = max(factors, key=lambda x: len(x.labels))
+        raise Refused(
+            f"Each row is alone in its absorbed cell of {show(finest.name)}, whose level leaves "
+            "nothing to compare. Fit without that factor in absorb=."
+        )
     dropped[Dropped.ALONE] = dropped.get(Dropped.ALONE, 0) + len(places) - len(kept)
     span = _needed(data, chosen) if span is None else span
     small, mask = _cut(data, kept, span), np.isin(span, chosen)
@@ -102,6 +108,7 @@ def _without(info: ParameterInfo, places: IntArray) -> ParameterInfo:
 def _cut(data: ModelData, kept: IntArray, span: IntArray | None) -> ModelData:
     """Return the model fitted on these of its fitted rows, and on this span of its timeline."""
     rows = kept + data.rows.start if isinstance(data.rows, slice) else data.rows[kept]
+    changes: dict[str, Any]
     if span is None:
         changes, parts = {"timeline": data.timeline, "windows": data.window_id}, data.parts
     else:
@@ -109,13 +116,16 @@ def _cut(data: ModelData, kept: IntArray, span: IntArray | None) -> ModelData:
     parts, idle = _moderated_in(parts, kept)
     lagged = lag_rows(changes["timeline"], as_rows(rows), parts, changes.pop("windows"))
     info = _without(data.parameters, data.parameters.effects[idle])
-    q = len(info.effects)
+    q, cells = len(info.effects), (x.take(kept) for x in data.absorbed)
     return replace(
         data,
         **changes,
         sample=replace(data.sample, rows=as_rows(rows)),
         controls=data.controls[:, kept],
-        absorbed=tuple(x.take(kept) for x in data.absorbed),
+        controls_at_flips={lag: x[:, kept] for lag, x in data.controls_at_flips.items()},
+        absorbed=tuple(
+            x.with_lone_pooled(rows, lagged.window_id) if x.by_design else x for x in cells
+        ),
         groupings={name: _renumber(codes[kept]) for name, codes in data.groupings.items()},
         blocks=group_parts(parts, lagged, info.effect_names),
         lagged=lagged,

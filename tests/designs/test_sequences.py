@@ -15,7 +15,7 @@ from design_runs import (
 )
 from numpy.testing import assert_allclose
 from scipy import stats
-from support import assert_rate, assert_same_fit, words
+from support import assert_rate, assert_same_fit, past, words
 
 import statsmodels_tsx as tsx
 
@@ -222,3 +222,42 @@ def test_the_checks_are_quiet_when_everyone_starts_alike(rng):
         Z=lambda d: np.where((d.t < 20) == (d.u > 0), "A", "B")
     )
     assert fit("Y ~ lags(Z, 0)", df, design=design, **PANEL).check_design().pvalue.min() > 0.01
+
+
+@pytest.mark.parametrize(
+    ("paths", "n_units", "last"),
+    [
+        (["A" * start + "B" * (20 - start) for start in range(5, 16)], 1, 0),
+        (["A" * start + "B" * (20 - start) for start in range(5, 16)], 1, 1),
+        (["AABC", "ABCC", "ACAB"], 1, 0),
+        (["0111", "0011", "0001"], 2, 1),
+    ],
+    ids=["AB", "AB with a lag", "arms", "stepped wedge"],
+)
+def test_a_constant_effect_without_noise_is_found_on_every_path(paths, n_units, last):
+    design, treated = tsx.Sequences(paths), "B" if "B" in paths[0] else "1"
+    for chosen in itertools.product(paths, repeat=n_units):
+        z = np.array([list(x) for x in chosen])
+        y = 50 + 10 * (z == treated) + 4 * last * past(z == treated, 1) + 7 * (z == "C")
+        df = pd.DataFrame({"Y": y.ravel(), "Z": z.ravel(), "u": np.indices(z.shape)[0].ravel()})
+        if last and set(chosen) == {"0001"}:  # Nobody was seen a period after the treatment.
+            continue
+        res = fit(f"Y ~ lags(Z, {last})", df, design=design, unit="u", before="off")
+        term = "B" if "C" in paths[0] else None
+        total, lift = (res.total_effect(term=term, relative=x) for x in (False, True))
+        assert total.effect == pytest.approx(10 + 4 * last)
+        if term is None:
+            assert (total.baseline, lift.effect) == pytest.approx((50, total.effect / 50))
+        assert_allclose(res.predict(df), df.Y)
+
+
+def test_a_trend_adds_noise_and_next_to_no_bias():
+    paths = [[0] * start + [1] * (20 - start) for start in range(5, 16)]
+    df = pd.DataFrame(
+        {"Y": np.arange(60) % 20 * 1.0, "Z": np.ravel(paths[:3]), "u": np.arange(60) // 20}
+    )
+    res = fit("Y ~ lags(Z, 0)", df, design=tsx.Sequences(paths), unit="u")
+    every, chances = all_draws(res)
+    estimates = procedure_of(res).run({"Z": every}).params[:, 0]
+    # The plain difference in means takes this trend for an effect of 10 on every path.
+    assert abs(chances @ estimates) < 0.15 * estimates.std() and abs(chances @ estimates) < 0.5

@@ -225,3 +225,30 @@ def test_a_schedule_across_a_skipped_hour_goes_through_csv_to_the_fit(rng):
     res = fit("Y ~ lags(Z, 0)", df, design=tsx.Stratified("stratum"), time="time", unit="unit")
     assert res.total_effect().effect == pytest.approx(1, abs=0.15)
     assert "6 strata of 4 to 5" in words(res.summary())
+
+
+def hours(rng, window=1):
+    """Return six days in which each hour is a stratum at its own level, with three arms."""
+    hour = np.tile(range(24), 6).repeat(window)
+    z = tsx.Stratified("unit", UNEVEN).draw(6, units=24, rng=rng).T.ravel().repeat(window)
+    y = 5 * rng.normal(size=24)[hour] + rng.normal(size=len(hour))
+    return pd.DataFrame({"Y": y, "Z": z, "hour": hour, "half": hour % 2})
+
+
+def test_strata_are_absorbed_where_arms_leave_a_remainder(rng):
+    df, design = hours(rng), tsx.Stratified("hour", UNEVEN)
+    res = pickle.loads(pickle.dumps(fit("Y ~ lags(Z, 0)", df, design=design)))
+    for absorb in ("hour", "half"):
+        assert_same_fit(res, fit("Y ~ lags(Z, 0)", df, design=design, absorb=absorb))
+    assert "Absorbed: hour, 24 cells" in words(res.summary())
+    assert_allclose(res.predict(df), res.fittedvalues)
+    base = df.Y.to_numpy()[None]
+    assert_covers(study(res, base, [np.ones(base.shape)], 800, rng, "b"), widest=1.1)
+
+
+@pytest.mark.parametrize("window", [1, 2])
+def test_absorbing_the_strata_costs_no_row(window, rng):
+    df, options = hours(rng, window), {"design": tsx.Stratified("hour", UNEVEN), "window": window}
+    for count in (36 * window, 47 * window):
+        res = tsx.ols("Y ~ lags(Z, 0)", df, subset=df.index < count, **options).fit()
+        assert res.nobs == count and res.total_effect(term="b").std_err > 0

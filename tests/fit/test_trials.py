@@ -7,8 +7,9 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from heterogeneity import TRIAL, trial, trial_study
-from scipy import optimize
-from support import assert_rate, assert_same_fit, quiet, real_data, words
+from scipy import optimize, signal
+from statsmodels.iolib.summary2 import summary_col
+from support import assert_rate, assert_same_fit, experiment, past, quiet, real_data, words
 
 import statsmodels_tsx as tsx
 from statsmodels_tsx.estimators import emee, wcls
@@ -43,7 +44,8 @@ def test_the_examples_of_mrtanalysis(make, file, covariance, expected):
 
 def dense(df, lag, q, log):
     """Return one lag's effects and each person's corrected influence on them, as published."""
-    df = df.assign(**df.groupby("u")[["A", "p"]].shift(lag)).query("t >= 1 and 0 < p < 1")
+    df = df.assign(**df.groupby("u")[["A", "p", "s", "t"]].shift(lag))[df.t >= 1]
+    df = df.query("0 < p < 1")
     a, p, y = (df[name].to_numpy() for name in "ApY")
     g = np.column_stack([np.ones(len(df)), df.s, df.t])
     s, w = g[:, :2], np.where(a, q / p, (1 - q) / (1 - p))
@@ -175,3 +177,93 @@ def test_wcls_is_statsmodels_weighted_fit(df):
 def test_refusals(df, make, formula, options, message):
     with quiet(), pytest.raises(ValueError, match=message):
         make(formula, df, **TRIAL | options).fit()
+
+
+def test_the_last_outcome_is_a_control_as_it_stood_at_each_flip(rng):
+    a = rng.binomial(1, 0.5, (100, 100))
+    y = signal.lfilter([1], [1, -0.6], 0.4 * a + rng.normal(size=a.shape))
+    data = pd.DataFrame({"u": np.arange(a.size) // 100, "A": a.ravel(), "Y": y.ravel()})
+    data["previous"] = data.groupby("u").Y.shift()
+    column, lagged, older = (
+        wcls(f"Y ~ lags(A, 1) + {x}", data, p=0.5, unit="u").fit()
+        for x in ("previous", "lag(Y, 1)", "lag(Y, 2)")
+    )
+    assert_same_fit(column, lagged)
+    assert_same_fit(
+        column,
+        pickle.loads(pickle.dumps(wcls("Y ~ lags(A, 1) + previous", data, p=0.5, unit="u"))).fit(),
+    )
+    assert np.all(abs(column.params - [0.4, 0.24]) < 3 * column.bse) and all(column.bse < older.bse)
+    assert "goes with" not in words(column.summary())
+    with pytest.raises(ValueError, match=r"Use lag\(Y, 1\)"):
+        wcls("Y ~ lags(A, 1) + I(2 * Y)", data, p=0.5, unit="u")
+
+
+@pytest.mark.parametrize("make", [wcls, emee])
+@pytest.mark.parametrize(
+    ("short", "long"),
+    [
+        ("lags(A, 1):s", "lags(A, [0]):s + lags(A, [1]):lag(s, 1)"),
+        ("lags(A, 1):lag(Y, 1)", "lags(A, [0]):lag(Y, 1) + lags(A, [1]):lag(Y, 2)"),
+        ("lags(A, 1):lag(Y, 1)", "lags(A, [0]):lag(Y, 1) + lags(A, [1]):lag(Y, 1)"),
+    ],
+)
+def test_a_moderator_that_is_already_lagged_to_its_flip_stays_there(df, make, short, long):
+    assert_same_fit(
+        *(make(f"Y ~ lags(A, 1) + {x}", df, subset=df.t > 1, **TRIAL).fit() for x in (short, long))
+    )
+
+
+def test_a_covariate_may_be_blank_where_nothing_was_randomized(df):
+    data = df.assign(g=np.where(df.t % 3, "a", "b"), w=np.cos(df.t))
+    blank = data.assign(**data[["A", "s", "g", "w"]].where(df.p > 0))
+    fits = [wcls("X ~ lags(A, 2) * s + lags(A, 2):w + g", x, **TRIAL).fit() for x in (blank, data)]
+    assert_same_fit(*fits)
+    np.testing.assert_allclose(*(x.total_effect(at={"s": 1}).conf_int() for x in fits))
+
+
+def test_the_total_of_emee_is_the_ratio_of_mean_risks_over_a_moderator(rng):
+    x, a = rng.integers(0, 2, (2, 8000))
+    data = pd.DataFrame({"u": np.arange(8000) // 100, "x": x, "A": a})
+    data["Y"] = rng.binomial(1, np.where(x, 0.02 * 4.5**a, 0.6 * 1.05**a))
+    res = emee("Y ~ lags(A, 0) * x", data, p=0.5, unit="u").fit()
+    risks = data.pivot_table("Y", "x", "A")
+    off, on = np.bincount(x) @ risks.to_numpy()
+    total, at = res.total_effect(relative=True), res.total_effect(relative=True, at={"x": 1})
+    assert 1 + total.effect == pytest.approx(on / off)
+    assert 1 + at.effect == pytest.approx(risks[1][1] / risks[0][1])
+    assert total.conf_int()[0] < 0.16 < total.conf_int()[1] < 0.3
+    res.remove_data()
+    res = pickle.loads(pickle.dumps(res))
+    assert res.total_effect(relative=True).conf_int() == pytest.approx(total.conf_int())
+    assert np.expm1(res.cumulative_effects().effect.iloc[-1]) == pytest.approx(total.effect)
+
+
+def test_the_total_of_emee_counts_a_lag_only_where_it_was_available(rng):
+    possible = rng.random((40, 100)) < 0.3
+    recent = sum(past(possible, k) for k in range(3))[:, 2:]
+    truth, found = (1.25 ** recent[recent > 0]).mean() - 1, []
+    for _ in range(60):
+        a = possible * rng.integers(0, 2, possible.shape)
+        y = rng.binomial(1, 0.2 * 1.25 ** sum(past(a, k) for k in range(3)))
+        columns = {"u": np.arange(a.size) // 100, "A": a.ravel(), "Y": y.ravel()}
+        res = emee("Y ~ lags(A, 2) * I(u > 19)", columns, p=0.5 * possible.ravel(), unit="u").fit()
+        total = res.total_effect(relative=True)
+        found.append([total.effect, *total.conf_int()])
+    effect, low, high = np.transpose(found)
+    assert truth == pytest.approx(0.36, abs=0.01)
+    assert abs(effect.mean() - truth) < 3 * effect.std() / np.sqrt(len(effect))
+    assert_rate((low < truth) & (truth < high), low=0.95)
+    assert np.mean(high - low) < 1.4 * 3.92 * effect.std()
+    assert res.total_effect(relative=True, at={"u": 0}).effect < np.expm1(res.params.iloc[:3].sum())
+
+
+@pytest.mark.parametrize("name", tsx.estimators.__all__)
+def test_summary_col_takes_every_estimator(name):
+    data = experiment(20, units=8).eval("Y = Y ** 2")
+    units = {"unit": "u"} if name in ("wcls", "emee") else {}
+    res = getattr(tsx.estimators, name)("Y ~ lags(Z, 1)", data, p=0.5, **units).fit()
+    res.remove_data()
+    table = summary_col([res, tsx.ols("Y ~ lags(Z, 1)", data, p=0.5).fit()]).tables[0]
+    assert table.loc["Z.L1"].iloc[0] == f"{res.params['Z.L1']:.4f}"
+    np.testing.assert_allclose(res.tvalues, res.summary_frame().statistic)

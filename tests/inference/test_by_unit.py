@@ -231,7 +231,7 @@ def test_units_whose_flips_depend_on_each_other(shared):
     ("right", "options", "message"),
     [
         ("lags(Z, 0)", {}, "needs several units"),
-        ("lags(Z, 0)", {**PANEL, "absorb": "t"}, "No unit can be fitted.*alone in its absorbed"),
+        ("lags(Z, 0)", {**PANEL, "absorb": "t"}, "No unit can be fitted.*absorbed cell of 't'"),
         ("lags(Z, 0) + spillover(Z, {0: [1], 1: [2], 2: [0]}, 0)", PANEL, "needs its neighbours"),
     ],
 )
@@ -239,3 +239,17 @@ def test_refusals(right, options, message):
     res = tsx.ols(f"Y ~ {right}", experiment(40, units=3), p=0.5, **options).fit()
     with pytest.raises(ValueError, match=message):
         res.by_unit()
+
+
+def test_whole_number_scores_give_no_patient_an_interval_of_width_zero(rng):
+    df = pd.DataFrame({"u": np.arange(6000) // 6, "t": np.arange(6000) % 6})
+    df["Z"] = tsx.Blocked(2, 1).draw(6, units=1000, rng=rng).ravel()
+    df["Y"] = np.round(5 - 1.3 * df.Z + rng.normal(0, 0.6, 6000))
+    found = tsx.ols("Y ~ lags(Z, 0)", df, **PAIRS).fit().by_unit()
+    gaps = (df.Y * (2 * df.Z - 1)).to_numpy().reshape(1000, 3, 2).sum(axis=-1)
+    table = found.table.assign(alike=np.ptp(gaps, axis=1) == 0).dropna()
+    width, covered = table.ci_upper - table.ci_lower, table.eval("ci_lower < -1.3 < ci_upper")
+    assert width.min() > 1 and table.alike.sum() > 100 and "typical unit" in repr(found)
+    assert_rate(covered, low=0.95)
+    assert_rate(covered[table.alike], low=0.95)
+    assert width[table.alike].mean() < 1.2 * width[~table.alike].mean()

@@ -274,3 +274,24 @@ def test_plot_shows_the_null_distribution_and_the_observed_value(pyplot):
     (ax,) = test.plot().axes
     assert sum(bar.get_height() for bar in ax.patches) == pytest.approx(1)
     assert ax.lines[0].get_xdata()[0] == test.statistic
+
+
+def test_the_difference_in_means_is_the_permutation_test():
+    design, df = tsx.Blocked(10, 4), experiment(10).eval("Y = 1e-9 * Y")
+    df["Z"] = design.draw(10, rng=0)
+    res = tsx.ols("Y ~ lags(Z, 0) + x", df, design=design).fit()
+    groups = df.Y[df.Z == 1], df.Y[df.Z == 0]
+    scipy = stats.permutation_test(groups, lambda a, b: a.mean() - b.mean(), alternative="less")
+    test = res.randomization_test(statistic="difference", alternative="less")
+    assert (test.statistic / scipy.statistic, test.pvalue) == pytest.approx((1, scipy.pvalue))
+
+
+def test_the_difference_of_an_arm_is_averaged_over_the_units_that_have_both():
+    p = {"a": 0.4, "b": 0.3, "c": 0.3}
+    df = experiment(4, units=12).assign(Z=tsx.Bernoulli(p).draw(48, rng=0))
+    res = tsx.ols("Y ~ lags(Z, 0)", df, p=p, unit="u").fit()
+    means = df.pivot_table("Y", "u", "Z")
+    test = res.randomization_test(term="c", statistic="difference", n_resamples=9, rng=0)
+    assert test.statistic == pytest.approx((means.c - means.a).mean())
+    with pytest.raises(ValueError, match="takes no lags"):
+        res.randomization_test([0], term="c", statistic="difference")

@@ -139,6 +139,7 @@ def test_what_cannot_be_absorbed_is_refused(monkeypatch):
 def test_a_restriction_keeps_the_levels_of_its_own_rows():
     data = tsx.ols("Y ~ lags(Z, 1)", panel(), absorb="u + t", **PANEL)._problem.data
     keep = (np.arange(data.n) % 4 > 0) & (data.absorbed[0].codes != 3)
+    keep &= np.bincount(data.absorbed[1].codes, keep)[data.absorbed[1].codes] > 1
     dummies, y = dummies_of(*(x.codes[keep] for x in data.absorbed)), data.outcome[keep]
     net = y - dummies @ np.linalg.lstsq(dummies, y, 1e-10)[0]
     assert_allclose(take_rows(data, data.rows[keep]).control_basis.net(y), net, atol=1e-10)
