@@ -18,7 +18,7 @@ from .designs import (
     Stratified,
 )
 from .errors import DesignWarning
-from .events import aggregate
+from .events import Metric, aggregate
 from .fit.intervals import Estimate
 from .formula.transforms import expo, lag, lags, ztilde
 from .io import _restore as _restore
@@ -39,6 +39,7 @@ __all__ = [
     "DesignOLSResults",
     "DesignWarning",
     "Estimate",
+    "Metric",
     "RegularSwitchback",
     "Sequences",
     "Stratified",

@@ -31,8 +31,10 @@ from ..data.calendar import (
 from ..data.table import Table
 from ..data.timeline import Timeline, row_times
 from ..data.times import read_moment
+from ..data.values import as_numbers
 from ..data.windows import window_length
 from ..errors import Refused, is_number, show, whole_number
+from ..events.periods import KEPT
 from ..terms.model_data import ModelData
 
 MOST_LOOKS = 2000
@@ -46,6 +48,7 @@ class LookTimes:
     first: Any  # when period 0 starts: a number, or microseconds
     kind: str = "number"  # or "duration" or "date"
     zone: Any = None
+    washed_out: frozenset[int] = frozenset()  # the periods that will never have an outcome
 
     @classmethod
     def of(cls, line: Timeline, table: Table, time: Any, unit: Any) -> LookTimes:
@@ -53,7 +56,7 @@ class LookTimes:
         times = None if line.clock.calendar == "rows" else row_times(table, line, time, unit)
         if times is not None:
             first = times.instant[line.period.argmin()].item()
-            return cls(line.clock, first, times.kind, zone_of(times))
+            return cls(line.clock, first, times.kind, zone_of(times), _washed_out(line, table))
         if not line.aligned:
             raise Refused(
                 "monitor must know which rows come first, but the units' rows do not line up. "
@@ -126,6 +129,15 @@ class LookTimes:
         )
 
 
+def _washed_out(line: Timeline, table: Table) -> frozenset[int]:
+    """Return the periods of which `aggregate` has kept no time, in any unit."""
+    if KEPT not in table.frame:
+        return frozenset()
+    empty = as_numbers(*table.read(KEPT, "data"))[line.order] == 0
+    periods, empty = line.period[_present(line)], empty[_present(line)]
+    return frozenset(np.setdiff1d(periods[empty], periods[~empty]).tolist())
+
+
 def _is_length(value: Any) -> bool:
     try:
         return read_duration(value, "end").calendar != "number"
@@ -138,11 +150,12 @@ def plan_looks(
 ) -> tuple[IntArray, int | None]:
     """Return the looks that are complete, and the next one unless the end is among them.
 
-    If the experiment `closes`, a look does not wait for times at which it has never been open.
+    A look does not wait for a washout or, if the experiment `closes`, for times at which it has
+    never been open.
     """
     line, measured = data.timeline, ~np.isnan(data.outcome_all_rows)
     reach = int(line.period[measured].max()) + 1
-    reach_open = _next_open(line, calendar, reach) if closes and calendar.dated else reach
+    reach_open = _next_outcome(line, calendar, reach, closes and calendar.dated)
     looks = calendar.after(start, every, "every", min(reach_open, end or reach_open))
     if end is not None and looks[-1] >= end:
         looks = np.append(looks[looks < end], end)
@@ -163,6 +176,16 @@ def plan_looks(
 
 def _present(line: Timeline) -> BoolArray:
     return np.ones(len(line), dtype=bool) if line.absent is None else ~line.absent
+
+
+def _next_outcome(line: Timeline, calendar: LookTimes, period: int, closes: bool) -> int:
+    """Return the first period, from this one on, that may yet bring an outcome."""
+    while True:
+        period = _next_open(line, calendar, period) if closes else period
+        if period not in calendar.washed_out:
+            return period
+        while period in calendar.washed_out:
+            period += 1
 
 
 def _next_open(line: Timeline, calendar: LookTimes, reach: int) -> int:

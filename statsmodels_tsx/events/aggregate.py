@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import FloatArray
-from ..data.calendar import DAY, extent, refuse_too_many
-from ..data.values import as_labels
-from ..errors import Refused, one_of, show
-from .doubts import doubt_ends, doubt_lost, doubt_time_kept, doubt_zeros
-from .log import Metrics, read_log
-from .periods import BETWEEN, NO_TIME, NO_UNIT, OUTSIDE, WASHOUT, Periods, make_periods
+from ..data.calendar import DAY
+from ..errors import Refused, show
+from .doubts import doubt_time_kept
+from .log import read_log
+from .metric import Metric, read_metrics, threshold_name
+from .periods import KEPT, make_periods, read_until
+from .quantiles import Bins
 from .reduce import reduce
 from .rows import history_rows, read_schedule
+from .tabulate import Placed, place, tabulate
+from .unfinished import guess_until
 
 
 def aggregate(
@@ -24,13 +26,14 @@ def aggregate(
     schedule: Any,
     *,
     time: str,
-    metrics: Mapping[str, tuple[str, str]],
+    metrics: Mapping[str, Metric | tuple[str, str]],
     unit: str | None = None,
     freq: Any = None,
     washout: Any = None,
     window: Any = None,
     exclude: Any = None,
     by: str | None = None,
+    until: Any = None,
 ) -> pd.DataFrame:
     """Reduce a log of events to one row for each period of a schedule.
 
@@ -50,10 +53,10 @@ def aggregate(
         The events' column of times, dates or text. These and the schedule's must all have a
         zone, or none.
     metrics : dict
-        ``{name: (column, how)}``, where how is "sum", "mean", "count" or "nunique". Missing
-        values are skipped, as in pandas.
+        ``{name: Metric}``. A pair ``(column, how)``, where how is "sum", "mean", "count" or
+        "nunique", gives one column of each period's own value. Missing values are skipped.
     unit : str, optional
-        The events' column of units.
+        The events' column of units. The table has them under this name, and as ``unit``.
     freq : str, optional
         Cut each row of the schedule into periods of this length. Then fit with
         ``window="start"``.
@@ -67,14 +70,19 @@ def aggregate(
         Spans that the log does not cover. A period that overlaps one has missing metrics.
     by : str, optional
         A column of the events. The table then has a row for each of its values in each period.
+    until : str or Timestamp, optional
+        The time up to which the log is complete. Periods that are not over by then keep their
+        treatment, and have missing metrics. Without it, a log that clearly stops before the
+        schedule does is taken to be complete up to its last event, with a warning.
 
     Returns
     -------
     pandas.DataFrame
         ``time``, the schedule's columns, the metrics and ``n_events``. A period without events
         has sums and counts of 0 and missing means; one that is wholly washed out has every metric
-        missing. ``attrs["events"]`` counts the events used and those left out, by reason, and
-        ``attrs["share_of_time_kept"]`` tells by how much the washout shrinks the sums.
+        missing. After a washout, ``share_kept`` is the share of each period that the sums cover.
+        ``attrs["events"]`` counts the events used and those left out, by reason, and
+        ``attrs["share_of_time_kept"]`` is the share of all time outside the washouts.
 
     Warns
     -----
@@ -93,99 +101,52 @@ def aggregate(
     >>> table.attrs["events"]
     {'used': 2, 'no_time': 0, 'outside_schedule': 1, 'washout': 0}
     """
-    metrics = _read_metrics(metrics)
+    metrics = read_metrics(metrics)
     log = read_log(events, time, unit, by, metrics)
     if schedule is None:
         length = (freq, "freq") if window is None else (window, "window")
         rows, freq = history_rows(log, unit, *length), None if window is None else freq
     else:
         rows = read_schedule(schedule, log, unit, window)
-    taken = {"time", "start", "end", "n_events", *rows.frame}
-    if by is not None and by in {*taken, unit, time}:
-        raise Refused(f"by={show(by)} already has another part in the table. Rename the column.")
-    for name in metrics:
-        if name in taken or name == by:
-            raise Refused(f"The metric {show(name)} has the name of another column. Rename it.")
+    _refuse_taken_names(metrics, {*rows.frame}, by, time)
     periods = make_periods(rows, freq, washout, exclude)
+    reached = None if until is None else read_until(until, periods)
     if log.dated and (np.array([periods.counts_from, periods.counts_until]) % DAY).any():
         raise Refused(
             f"The events' column {show(time)} holds dates, but the periods are not whole days. "
             "Give the events their time of day."
         )
-    sums = reduce(log, periods, [how for _, how in metrics.values()], unit)
-    return tabulate(periods, sums, metrics, by, exclude is not None)
-
-
-def _read_metrics(metrics: Any) -> Metrics:
-    try:
-        pairs = {
-            k: (x.column, x.aggfunc) if hasattr(x, "aggfunc") else x for k, x in metrics.items()
-        }
-        pairs = {name: (column, how) for name, (column, how) in pairs.items()}
-    except (AttributeError, TypeError, ValueError):
-        raise Refused(
-            f"metrics must look like {{'revenue': ('fare', 'sum')}}; got {show(metrics)}."
-        ) from None
-    for name, (_, how) in pairs.items():
-        one_of(how, f"The reduction of {show(name)}", ("sum", "mean", "count", "nunique"))
-    return pairs
-
-
-def tabulate(
-    periods: Periods, sums: pd.DataFrame, metrics: Metrics, by: str | None, excluding: bool
-) -> pd.DataFrame:
-    """Return one row for each period, or for each period and value of `by`."""
-    slot, n = sums["slot"].to_numpy(), sums["n"].to_numpy()
-    left_out = {
-        "no_time": slot == NO_TIME,
-        "outside_schedule": (slot == OUTSIDE) | (slot == BETWEEN),
-        "washout": slot == WASHOUT,
-    }
-    used = slot >= 0
-    if periods.rows.units:
-        left_out["no_unit"] = slot == NO_UNIT
-    if excluding:
-        left_out["excluded"] = used & periods.excluded[np.maximum(slot, 0)]
-        used &= ~left_out["excluded"]
-    kind, kinds = np.zeros(len(sums), dtype=np.intp), list[Any]([None])
-    if by is not None:
-        kind, kinds = as_labels(sums["kind"].where(used), f"The events' column {show(by)}")
-        left_out["no_group"] = used & (kind < 0)
-        used &= kind >= 0
-        cause = f"by={show(by)}, with {len(kinds):,} values,"
-        refuse_too_many(len(kinds) * len(periods.row), cause, "Split by a coarser column.")
-    counts = {reason: int(n[rows].sum()) for reason, rows in {"used": used, **left_out}.items()}
-    if not counts["used"]:
-        first, last = extent(periods.begin, periods.end, periods.rows.zone)
-        raise Refused(
-            f"No event falls in the schedule, from {first} to {last}: {counts}. Check the dates, "
-            "the time zone and the units' labels."
-        )
-
-    table = periods.table()
-    place = kind[used] * len(table) + slot[used]
-    if by is not None:
-        labels = pd.Series(kinds).repeat(len(table)).array
-        table = pd.concat([table] * len(kinds), ignore_index=True).assign(**{by: labels})
-
-    def total(column: str) -> FloatArray:
-        return np.bincount(place, sums[column][used].astype(float), len(table))
-
-    def blank(values: FloatArray, rows: Any, whole: bool) -> Any:
-        if rows.any():
-            return np.where(np.tile(rows, len(kinds)), np.nan, values)
-        return values.astype(np.int64) if whole else values
-
-    for i, (name, (_, how)) in enumerate(metrics.items()):
-        values = total(f"value{i}" if how in ("sum", "mean") else f"count{i}")
-        if how == "mean":
-            present = total(f"count{i}")
-            values = values / np.where(present > 0, present, np.nan)
-        table[name] = blank(values, periods.kept == 0, how in ("count", "nunique"))
-    table["n_events"] = blank(total("n"), periods.excluded, True)
-    table.attrs = {"events": counts, "share_of_time_kept": periods.share_kept}
-    doubt_lost(counts)
-    doubt_ends(periods.rows, int(n[slot == BETWEEN].sum()))
     doubt_time_kept(periods)
-    doubt_zeros(periods, total("n").reshape(len(kinds), -1), kinds)
-    return table
+    bins = {i: Bins() for i, x in enumerate(metrics.values()) if x.how == "quantile"}
+    sums = reduce(log, periods, metrics, bins, unit)
+    periods = periods.until(guess_until(log, periods, sums) if reached is None else reached)
+    placed = place(periods, sums, by, exclude is not None)
+    while (finer := _refined(bins, placed, metrics)) != bins:
+        bins, sums = finer, reduce(log, periods, metrics, finer, unit)
+        placed = place(periods, sums, by, exclude is not None)
+    return tabulate(placed, metrics, bins, by)
+
+
+def _refined(bins: dict[int, Bins], placed: Placed, metrics: dict[str, Metric]) -> dict[int, Bins]:
+    """Return each quantile's bins, finer where its values crowd into few."""
+    levels = {i: x.q for i, x in enumerate(metrics.values()) if x.q is not None}
+    return {i: bins[i].refined(placed.binned(i), q) for i, q in levels.items()}
+
+
+def _refuse_taken_names(
+    metrics: dict[str, Metric], scheduled: set[Any], by: str | None, time: str
+) -> None:
+    taken = {"time", "start", "end", "n_events", KEPT, *scheduled}
+    if by is not None and by in {*taken, time}:
+        raise Refused(f"by={show(by)} already has another part in the table. Rename the column.")
+    taken |= {by, "unit"}
+    counted = tuple(threshold_name(k, "") for k, x in metrics.items() if x.how == "quantile")
+    for name, metric in metrics.items():
+        for column in metric._names(name):
+            if column is None or column == metric.per:
+                continue
+            if column in taken or str(column).startswith(counted):
+                raise Refused(
+                    f"The metric {show(name)} would make a second column {show(column)}. Rename it."
+                )
+            taken.add(column)

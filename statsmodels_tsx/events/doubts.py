@@ -189,8 +189,8 @@ def _doubt_short_log(periods: Periods, kept: IntArray, total: FloatArray, report
         if suspect > 1.5 * usual and not empty["reported"].any():
             warn(
                 f"The {len(empty):,} periods {word} {extent(at, at, zone)[0]} have no "
-                "event, and got sums of 0. If the log does not cover them, cut the schedule to "
-                "the log, or pass exclude=."
+                "event, and got sums of 0. If the log does not cover them, pass "
+                f"{'an earlier until=' if word == 'after' else 'exclude='}."
             )
 
 

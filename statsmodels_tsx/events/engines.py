@@ -94,6 +94,17 @@ def with_floats(frame: Any, names: list[str]) -> Any:
     return nw.from_native(table).lazy()
 
 
+def with_logs(frame: Any, column: str) -> Any:
+    """Return the lazy frame with a column of positive numbers as their natural logarithms."""
+    native = frame.to_native()
+    # narwhals would have DuckDB test each sign twice, and PostgreSQL work in slow decimals.
+    if frame.implementation.is_duckdb():
+        return nw.from_native(native.project(f"* replace (ln({column}) as {column})"))
+    if frame.implementation.is_ibis():
+        return nw.from_native(native.mutate(**{column: native[column].ln()}))
+    return frame.with_columns(nw.col(column).log())
+
+
 def with_micros(frame: Any, column: str) -> Any:
     """Return the lazy frame with a column of times as microseconds since 1970."""
     native, dtype = frame.to_native(), frame.collect_schema()[column]
@@ -160,7 +171,11 @@ def fetch(query: Any) -> pd.DataFrame:
     """Return a query's answer, with labels as Python objects so that large ids stay exact."""
     if query.implementation.is_ibis():
         warehouses.refuse_unsupported(query.to_native())
-    columns = query.collect().to_dict(as_series=False)
-    return pd.DataFrame(
-        {k: pd.Series(v, dtype=object) if k in ("unit", "kind") else v for k, v in columns.items()}
-    )
+    columns = {}
+    for x in query.collect().iter_columns():
+        if x.name not in ("unit", "kind"):
+            columns[x.name] = x.to_numpy()
+        else:
+            labels = x.to_numpy() if x.dtype == nw.String else x.to_list()
+            columns[x.name] = pd.Series(labels, dtype=object)
+    return pd.DataFrame(columns, copy=False)

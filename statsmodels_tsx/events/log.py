@@ -20,9 +20,9 @@ from ..data.times import read_dates
 from ..data.values import missing_cells, plain
 from ..errors import Refused, show, show_all
 from .engines import distinct, fetch, pick, with_floats, with_micros
+from .metric import Metric
 
 MOST_TEXT_TIMES = 5_000_000
-Metrics = Mapping[str, tuple[str, str]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +42,11 @@ class Log:
         if ends.isna().to_numpy().any():
             raise Refused("No event has a time. Check the filter or the file that made them.")
         return int(ends["first"][0]), int(ends["last"][0]) + (DAY if self.dated else 1)
+
+    def last_before(self, instant: int) -> int:
+        """Return the time of the last event before an instant, which takes a pass over the log."""
+        earlier = self.frame.filter(nw.col("micros") < instant)
+        return int(fetch(earlier.select(last=nw.col("micros").max()))["last"][0])
 
     def in_cells(self, width: int, origin: int = 0) -> Any:
         """Return the frame with "micros" from the origin, and the "cell" of time that holds it."""
@@ -90,23 +95,25 @@ def _as_key(unit: Any, dtype: Any) -> Any:
     return key if dtype.is_integer() else float(unit)
 
 
-def read_log(events: Any, time: str, unit: str | None, by: str | None, metrics: Metrics) -> Log:
+def read_log(
+    events: Any, time: str, unit: str | None, by: str | None, metrics: Mapping[str, Metric]
+) -> Log:
     """Return the columns that are needed, ready to be grouped and summed."""
     frame = _lazy(events)
     names = {k: x for k, x in (("unit", unit), ("kind", by)) if x is not None} | {"micros": time}
-    names |= {f"m{i}": column for i, (column, _) in enumerate(metrics.values())}
+    names |= {f"m{i}": x.column for i, x in enumerate(metrics.values())}
     present = list(frame.collect_schema())
     for column in names.values():
         if not isinstance(column, str) or column not in present:
             raise Refused(f"aggregate needs {show(column)}, but {lacks(column, present)}")
     frame = pick(frame, names)
     schema = frame.collect_schema()
-    summed = {f"m{i}": x for i, x in enumerate(metrics.values()) if x[1] in ("sum", "mean")}
-    for name, (column, how) in summed.items():
+    summed = {f"m{i}": x for i, x in enumerate(metrics.values()) if x._needs_numbers}
+    for name, metric in summed.items():
         if not _holds_numbers(frame, name, schema[name]):
             raise Refused(
-                f"The {how} of {show(column)} needs numbers, but it holds {schema[name]}. "
-                f"Convert it first."
+                f"The {metric.how} of {show(metric.column)} needs numbers, but it holds "
+                f"{schema[name]}. Convert it first."
             )
     frame = with_floats(frame, list(summed))
     # Some engines tell NaN from missing, and would sum it to NaN.
@@ -118,7 +125,8 @@ def read_log(events: Any, time: str, unit: str | None, by: str | None, metrics: 
         if not (text or schema["unit"].is_integer() or schema["unit"].is_float()):
             changes.append(nw.col("unit").cast(nw.String))
     frame, dtype = frame.with_columns(changes) if changes else frame, schema["micros"]
-    what = f"The events' column {show(time)}"
+    caps = [nw.col(k).clip(*x._limits) for k, x in summed.items() if x._limits != (None, None)]
+    frame, what = frame.with_columns(caps) if caps else frame, f"The events' column {show(time)}"
     if dtype in (nw.Datetime, nw.Date):
         zone = getattr(dtype, "time_zone", None)
         return Log(with_micros(frame, "micros"), zone, dtype == nw.Date, schema.get("unit"))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from .rows import Rows
 
 # BETWEEN is outside the schedule too, but lies between two rows of a unit.
 OUTSIDE, WASHOUT, NO_TIME, BETWEEN, NO_UNIT = -1, -2, -3, -4, -5
+KEPT = "share_kept"  # the column of the share of each period that lies outside the washouts
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,11 @@ class Periods:
     end: IntArray
     excluded: BoolArray
     local: IntArray | None  # each start on the local clock, if the schedule follows it
+    unfinished: BoolArray  # not over when the log ends
+
+    def until(self, instant: int | None) -> Periods:
+        """Return the periods as of the time up to which the log is complete, if there is one."""
+        return self if instant is None else replace(self, unfinished=self.end > instant)
 
     @property
     def wall(self) -> IntArray:
@@ -41,7 +47,7 @@ class Periods:
     @property
     def kept(self) -> IntArray:
         """How much of each period counts."""
-        return np.where(self.excluded, 0, self.counts_until - self.counts_from)
+        return np.where(self.excluded | self.unfinished, 0, self.counts_until - self.counts_from)
 
     @property
     def share_kept(self) -> float:
@@ -52,7 +58,7 @@ class Periods:
         )
 
     def table(self) -> pd.DataFrame:
-        """Return "time" and the schedule's columns."""
+        """Return "time", the schedule's columns and, after a washout, the share that is kept."""
         rows = self.rows
         ends = {"start": as_dates(rows.opens, rows.zone), "end": as_dates(rows.closes, rows.zone)}
         time = as_dates(self.begin, rows.zone)
@@ -61,7 +67,8 @@ class Periods:
             ends["local_start"], time = as_dates(rows.local, None), as_dates(self.local, None)
         frame = rows.frame.assign(**ends).iloc[self.row].reset_index(drop=True)
         frame.insert(0, "time", time)
-        return frame
+        share = (self.counts_until - self.counts_from) / (self.end - self.begin)
+        return frame.assign(**{KEPT: share}) if (share < 1).any() else frame
 
     def spans(self, unit: int) -> tuple[IntArray, IntArray]:
         """Return the times at which one unit's slot changes, and the slot from each on.
@@ -93,7 +100,23 @@ def make_periods(rows: Rows, freq: Any, washout: Any, exclude: Any) -> Periods:
         excluded |= np.maximum(first, since) < np.minimum(last, until)
     if (excluded | (since == until)).all():
         raise Refused("exclude= touches every period. Check it, or cut finer ones with freq=.")
-    return Periods(rows, row, rows.unit[row], begin, since, until, end, excluded, local)
+    unfinished = np.zeros(len(row), dtype=bool)
+    return Periods(rows, row, rows.unit[row], begin, since, until, end, excluded, local, unfinished)
+
+
+def read_until(until: Any, periods: Periods) -> int:
+    """Return the instant up to which the log is complete."""
+    moment, zoned = read_moment(until, "until"), periods.rows.zone is not None
+    if (moment.tz is not None) != zoned:
+        raise Refused(
+            f"until is {moment}, but the events' times have {'a' if zoned else 'no'} time zone. "
+            "Give all a zone, or none."
+        )
+    instant = int(as_micros(moment)[0])
+    if instant < periods.end.min():
+        first = as_dates(periods.end.min(keepdims=True), periods.rows.zone)[0]
+        raise Refused(f"No period is over by until={moment}. The first ends at {first}.")
+    return instant
 
 
 def _read_washout(washout: Any) -> list[int]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +15,9 @@ from ..data.values import missing_cells, plain
 from ..errors import Refused, show
 from .engines import distinct, fetch, send
 from .log import Log
+from .metric import Metric
 from .periods import NO_TIME, NO_UNIT, OUTSIDE, Periods
+from .quantiles import Bins
 
 CELLS_PER_SPAN = 8
 
@@ -65,9 +68,15 @@ def build_lookup(periods: Periods) -> Lookup:
     return Lookup(origin, width, np.array(slots), np.array(cuts))
 
 
-def reduce(log: Log, periods: Periods, hows: list[str], unit: str | None) -> pd.DataFrame:
+def reduce(
+    log: Log,
+    periods: Periods,
+    metrics: Mapping[str, Metric],
+    bins: Mapping[int, Bins],
+    unit: str | None,
+) -> pd.DataFrame:
     """Return counts and sums, each row with its "slot" and, under by=, its "kind"."""
-    lookup = build_lookup(periods)
+    lookup, hows = build_lookup(periods), [x.how for x in metrics.values()]
     keys = log.unit_keys(periods.rows.units) if unit else None
     frame = log.in_cells(lookup.width, lookup.origin)
     cell = nw.col("cell").clip(0, lookup.last_cell)
@@ -76,14 +85,14 @@ def reduce(log: Log, periods: Periods, hows: list[str], unit: str | None) -> pd.
     if lookup.cuts.size or ("nunique" in hows and not lookup.one_cell_each):
         frame = _with_slots(frame, lookup, keys, by)
         by[-1] = "slot"
-    sums = _sum(frame, by + ["kind"] * ("kind" in frame.collect_schema()), hows)
+    sums = _sum(frame, by + ["kind"] * ("kind" in frame.collect_schema()), hows, bins)
     slots = _slots(sums, lookup, keys, unit)
     if unit is not None:
         slots = np.where(missing_cells(sums["unit"]) & (slots != NO_TIME), NO_UNIT, slots)
     return sums.assign(slot=slots)
 
 
-def _sum(frame: Any, by: list[str], hows: list[str]) -> pd.DataFrame:
+def _sum(frame: Any, by: list[str], hows: list[str], bins: Mapping[int, Bins]) -> pd.DataFrame:
     reductions, queries = {"n": nw.len()}, []
     for i, how in enumerate(hows):
         if how in ("mean", "count"):
@@ -94,7 +103,13 @@ def _sum(frame: Any, by: list[str], hows: list[str]) -> pd.DataFrame:
             # On Dask, narwhals' n_unique counts a value once in every partition that holds it.
             values = distinct(frame.select(*by, f"m{i}").drop_nulls(f"m{i}"))
             queries.append(values.group_by(by).agg(nw.len().alias(f"count{i}")))
-    queries.append(frame.group_by(by).agg(**reductions))
+    for i, each in bins.items():
+        binned = each.place(frame, f"m{i}").rename({"bin": f"bin{i}"})
+        counts = {f"count{i}": nw.col(f"m{i}").count(), f"fraction{i}": nw.col("fraction").sum()}
+        queries.append(binned.group_by([*by, f"bin{i}"]).agg(**counts, **reductions))
+        reductions = {}  # The first quantile's pass over the log has brought the other sums too.
+    if reductions:
+        queries.append(frame.group_by(by).agg(**reductions))
     found = [fetch(query) for query in queries]
     names = list(dict.fromkeys(name for part in found for name in part))
     parts = [part.reindex(columns=names, fill_value=0) for part in found]
@@ -128,7 +143,8 @@ def _slots(
     codes = np.zeros(len(sums), dtype=np.intp)
     if keys is not None:
         numbers = {key: i for i, key in enumerate(keys)}
-        codes = np.array([numbers.get(label, -1) for label in sums["unit"]], dtype=np.intp)
+        seen, labels = pd.factorize(sums["unit"].to_numpy())
+        codes = np.array([*(numbers.get(label, -1) for label in labels), -1], dtype=np.intp)[seen]
         spelt = {plain(key).lstrip("0"): key for key in keys}
         for label in sums["unit"][codes < 0].dropna().unique():
             if plain(label) and plain(label).lstrip("0") in spelt:

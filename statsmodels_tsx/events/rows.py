@@ -155,10 +155,22 @@ def read_schedule(schedule: Any, log: Log, unit: str | None, window: Any) -> Row
         _refuse_misnamed_end(table)
     order = np.lexsort((start.instant, codes))
     times = start.instant[order], closes[order], zone_of(start, log.zone)
-    rows = Rows(table.frame.iloc[order], codes[order], units, *times)
+    rows = Rows(_with_both_names(table, unit).iloc[order], codes[order], units, *times)
     rows = _refuse_overlap(_with_ends(rows, log, merged=window is not None))
     rows = _with_local_clocks(rows) if {"tz", "local_start"} <= set(rows.frame) else rows
     return rows if window is None else _split_flips(rows, window)
+
+
+def _with_both_names(table: Table, unit: str | None) -> pd.DataFrame:
+    """Return the schedule with its units under "unit" and under the events' name for them."""
+    frame = table.frame.copy(deep=False)
+    if unit is not None:
+        known = unit if unit in table else "unit"
+        at = list(frame).index(known) + 1 if known in frame else 0
+        for name in ("unit", unit):
+            if name not in frame and name not in ("time", "end"):
+                frame.insert(at, name, table.column(known, "unit=").array)
+    return frame
 
 
 def _read_column(values: pd.Series, zoned: bool) -> Times:

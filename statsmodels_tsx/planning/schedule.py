@@ -155,9 +155,10 @@ def schedule(
     -------
     DataFrame
         One row for each flip of each unit: ``start``, ``end``, ``unit`` (for a panel), ``Z`` and
-        ``p``. With three arms or more, ``p_<label>`` for each arm takes the place of ``p``; for
-        doses, ``mean`` and ``var`` do. `Stratified` adds ``stratum``. On local clocks with a zone,
-        ``tz`` and ``local_start`` follow; with several zones, ``start`` and ``end`` are in UTC.
+        ``p``. Labelled arms have ``p_<label>`` for each, the control first, and with three or more
+        there is no ``p``. Doses have ``mean`` and ``var``. `Stratified` adds ``stratum``. On local
+        clocks with a zone, ``tz`` and ``local_start`` follow; with several zones, ``start`` and
+        ``end`` are in UTC.
 
     Examples
     --------
@@ -207,7 +208,7 @@ def schedule(
     moments = np.broadcast_to(flips.moments, (len(flips.moments), len(grid)))[:, opens]
     if len(flips.arms) == 2:
         frame["p"] = moments[1]
-    else:
+    if tuple(flips.arms) != (0, 1):  # Their order tells which label is the control's.
         names = [f"p_{arm}" for arm in flips.arms] or ["mean", "var"]
         frame = frame.assign(**dict(zip(names, moments, strict=True)))
     frame = frame.assign(**{name: values[opens] for name, values in columns.items()})

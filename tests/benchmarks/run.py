@@ -307,8 +307,8 @@ def planning():
 WRITE_LOG = """copy (
     select timestamp '2026-03-02' + to_microseconds((hash(i) % 1209600000000)::bigint) as placed,
         'city ' || (hash(i, 1) % 12) as city, (hash(i, 2) % 5000) / 100 as fare
-    from range(50000000) as t(i)
-) to '{}'"""
+    from range({rows}) as t(i) {order}
+) to '{path}'"""
 BY_HAND = """select city, time_bucket(interval 1 hour, placed), sum(fare), avg(fare), count(*)
 from '{}' where placed >= '2026-03-02' and placed < '2026-03-16' group by all"""
 AGGREGATE = """
@@ -320,13 +320,22 @@ events = duckdb.connect(config={"threads": 1}).read_parquet(path)
 metrics = {"revenue": ("fare", "sum"), "fare": ("fare", "mean")}
 tsx.aggregate(events, plan, time="placed", unit="city", metrics=metrics)
 """
+WITH_QUANTILE = AGGREGATE.replace(
+    '"mean")}', '"mean"), "p90": tsx.Metric("fare", "quantile", q=0.9)}'
+)
 RESIDENT = "print(' ', [x.split()[1] for x in open('/proc/self/status') if 'VmHWM' in x][0])"
+
+
+def report_resident(case, code, path):
+    code = f"import statsmodels_tsx as tsx\npath = {path!r}\n{code}\n{RESIDENT}"
+    kilobytes = int(subprocess.check_output([sys.executable, "-c", code]).split()[-1])
+    report(case, "GB resident in the whole process", kilobytes / 1e6, "<= 1")
 
 
 def aggregate():
     with tempfile.TemporaryDirectory() as folder:
         path, case = f"{folder}/log.parquet", "aggregate 50 million rows in DuckDB"
-        duckdb.execute(WRITE_LOG.format(path))
+        duckdb.execute(WRITE_LOG.format(path=path, rows=50_000_000, order=""))
         times = race(
             case,
             {"tsx": lambda tsx: exec(AGGREGATE, {"path": path, "tsx": tsx})},
@@ -334,9 +343,21 @@ def aggregate():
         )
         detail = f"{times['tsx']:.3g} s against {times['sql']:.3g} s"
         report(case, "time over hand-written SQL", times["tsx"] / times["sql"], "<= 1.5", detail)
-        code = f"import statsmodels_tsx as tsx\npath = {path!r}\n{AGGREGATE}\n{RESIDENT}"
-        kilobytes = int(subprocess.check_output([sys.executable, "-c", code]).split()[-1])
-        report(case, "GB resident in the whole process", kilobytes / 1e6, "<= 1")
+        report_resident(case, AGGREGATE, path)
+
+
+def quantile(rows=50_000_000):
+    for words, order in (("in order of time", "order by placed"), ("shuffled", "")):
+        with tempfile.TemporaryDirectory() as folder:
+            path = f"{folder}/log.parquet"
+            case = f"a quantile of {rows // 10**6} million rows in DuckDB; {words}"
+            duckdb.execute(WRITE_LOG.format(path=path, rows=rows, order=order))
+            sums, both = (
+                lambda tsx, code=code, path=path: exec(code, {"path": path, "tsx": tsx})
+                for code in (AGGREGATE, WITH_QUANTILE)
+            )
+            grows(case, sums, both, "their sums alone", "<= 2")
+            report_resident(case, WITH_QUANTILE, path)
 
 
 def imports():
@@ -351,7 +372,7 @@ def imports():
 
 
 FITS = [small, medium, large, panel, absorb, scaling, growth, adjustment]
-CASES = {x.__name__: x for x in [*FITS, randomization, planning, aggregate, imports]}
+CASES = {x.__name__: x for x in [*FITS, randomization, planning, aggregate, quantile, imports]}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

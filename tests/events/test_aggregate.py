@@ -210,6 +210,38 @@ def test_every_engine_gives_the_table_of_a_plain_loop(name, load):
     assert events.equals(before[0]) and plan.equals(before[1])
 
 
+def test_every_engine_caps_values_and_counts_them_below_thresholds(load):
+    plan = across_a_clock_change()
+    events = log(plan)
+    events["signed"] = (events["fare paid"].astype(float) - 6).where(events.tipped, 0)
+    events["whole"] = events.signed.round().astype("Int64")
+    events["narrow"] = 1000 + events["fare paid"].astype(float)
+    metrics = {
+        "fare": tsx.Metric("fare paid", "mean", cap=(2, 15)),
+        "signed": tsx.Metric("signed", "quantile", q=0.5, cap=12.25),
+        "whole": tsx.Metric("whole", "quantile", q=0.5),
+        "narrow": tsx.Metric("narrow", "quantile", q=0.9),
+        "riders": tsx.Metric("rider", "nunique"),
+    }
+    until = plan.start[6] + pd.Timedelta("1h")
+    options = {"time": "at", "unit": "city", "washout": "7min", "until": until}
+    table = tsx.aggregate(load(events), plan, metrics=metrics, **options)
+    pd.testing.assert_frame_equal(table, tsx.aggregate(events, plan, metrics=metrics, **options))
+    over = table[table.end <= until]
+    assert len(over) == 24 and table.drop(over.index).loc[:, "fare_sum":].isna().all(axis=None)
+    found = {name: metrics[name]._counts(name, over) for name in ("signed", "whole", "narrow")}
+    for i, row in enumerate(over.itertuples()):
+        inside = events["at"].between(row.start + pd.Timedelta("7min"), row.end, "left")
+        mine = events[inside & (events.city == row.city)]
+        fares = mine["fare paid"].astype(float).clip(2, 15)
+        assert_allclose([row.fare_sum, row.fare_count], [fares.sum(), fares.count()])
+        assert row.riders == mine.rider.nunique() and row.n_events == len(mine)
+        for name, (thresholds, counts) in found.items():
+            values = mine[name].dropna().astype(float).clip(upper=metrics[name].cap).to_numpy()
+            assert getattr(row, f"{name}_count") == len(values)
+            assert counts[i].tolist() == (values[:, None] <= thresholds).sum(axis=0).tolist()
+
+
 def test_every_engine_matches_units_that_are_numbers_or_categories(load):
     plan = another_platforms()
     events, numbers = log(plan), dict(zip([*UNITS, "Atlantis"], range(5), strict=True))
@@ -385,8 +417,8 @@ def test_zeros_from_a_misspelt_unit_or_a_short_log_draw_a_warning():
     )
     with pytest.warns(tsx.DesignWarning, match="unit 'São Paulo'"):
         tsx.aggregate(events.replace({"São Paulo": "Sao Paulo"}), plan, **options)
-    with pytest.warns(tsx.DesignWarning, match="4 periods after"):
-        tsx.aggregate(events[events["at"] < plan.start[4]], plan, **options)
+    with pytest.warns(tsx.DesignWarning, match="4 periods after.*an earlier until="):
+        tsx.aggregate(events[events["at"] < plan.start[4]], plan, until=plan.end.max(), **options)
 
 
 def test_an_empty_period_keeps_its_treatment_and_the_share_of_time_kept_is_reported():
@@ -447,6 +479,10 @@ def test_an_empty_period_keeps_its_treatment_and_the_share_of_time_kept_is_repor
         ),
         (lambda e, p: {"metrics": {"x": ("rider", "median")}}, "'median'"),
         (lambda e, p: {"metrics": {"Z": ("rider", "count")}}, "metric 'Z'"),
+        (lambda e, p: {"metrics": {"city": ("rider", "count")}}, "second column 'city'"),
+        (lambda e, p: {"until": "2026-10-25"}, "until is .* have a time zone"),
+        (lambda e, p: {"until": p.start[0]}, "No period is over"),
+        (lambda e, p: {"until": 6}, "until must be a time"),
         (lambda e, p: {"washout": "2h"}, "as long as every window"),
     ],
 )

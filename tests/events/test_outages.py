@@ -37,6 +37,7 @@ def shop(rng, closed="never", rate=20, days=14, zone=None):
 
 def complaints(events, freq="1h", ends=("2026-03-16", "2026-03-30"), units=2, **options):
     plan = tsx.schedule(tsx.Bernoulli(0.5), *ends, freq, units=units, rng=0)
+    options = {"until": ends[1], **options}
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always", tsx.DesignWarning)
         tsx.aggregate(events, plan, time="at", unit="unit", metrics={}, **options)
