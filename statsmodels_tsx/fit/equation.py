@@ -114,10 +114,10 @@ def find_root(equation: Equation) -> tuple[FloatArray, FloatArray, BoolArray]:
         size = equation.step_size(step)
         if size is None:
             return params + step, bread, exists
+        solved = exists & (size < TOLERANCE)
         if size.max() < TOLERANCE:
             break
         params = params + step / np.maximum(size, 1)[:, None]
-    solved = exists & (size < TOLERANCE)
     return params * solved[:, None], bread * solved[:, None, None], solved
 
 

@@ -125,6 +125,7 @@ def moments_of(fit: Fit, gradient: FloatArray, less: list[FloatArray] | None = N
     weights = gradient[:, None] @ fit.influence.bread
     shares = (weights @ covariance.credit(fit.data, fit.paths, plain, moved))[:, 0]
     squares, pooling = np.square(errors), fit.data.pooling
+    second, third = _redrawn_moments(fit, weights[:, 0] * np.sqrt(covariance.factor))
     return Moments(
         squares.sum(axis=-1),
         _near(errors, covariance.bandwidth),
@@ -132,7 +133,8 @@ def moments_of(fit: Fit, gradient: FloatArray, less: list[FloatArray] | None = N
         shares.sum(axis=-1),
         _dot(shares, shares),
         _dot(errors, shares),
-        *_redrawn_moments(fit, weights[:, 0] * np.sqrt(covariance.factor)),
+        second,
+        third,
         # A fixed count in each group spends nothing on the level.
         np.full(len(errors), 1.0 if pooling.corrected or pooling.centred else 2.0),
         np.full(len(errors), covariance.share_spent),

@@ -86,12 +86,11 @@ class Replay:
         return res._scale(**self.scale).fit.procedure if self.scale else res._procedure
 
     def totals(self, procedure, day, paths):
-        """Return the total, its standard error and degrees of freedom on each of these paths."""
-        z, data = self.paths[paths, :, : day * self.day], procedure.data
-        solution, cov, usable = procedure.run({"Z": z.reshape(len(z), -1)}, [data.outcome_all_rows])
-        error = np.sqrt(np.where(usable, cov.sum(axis=(1, 2)), np.nan))
-        df = procedure.covariance.degrees_of_freedom(data, solution)
-        return np.array([solution.params.sum(axis=1), error, df])
+        """Return the total on each of these paths, with the rest of its Pivot."""
+        z = self.paths[paths, :, : day * self.day]
+        fit = procedure.run({"Z": z.reshape(len(z), -1)})
+        x = fit.pivot(fit.total(procedure.data.parameters.curve(None)))
+        return np.array([x.value, x.std_err, x.reference.df, x.drift[0], x.variance])
 
     def batched(self, procedure, day):
         pieces = np.array_split(np.arange(len(self.paths)), len(self.paths) // 25)
@@ -111,15 +110,25 @@ class Replay:
     def check(self, totals):
         """Assert that the first path's intervals are those of monitor."""
         table = tsx.monitor(FORMULA, self.df, end="28D", **self.options, **self.scale).table
-        upper = totals[0] + totals[1] * critical(self.bounds(28, True), totals[2])
+        upper = np.array(ends(totals, self.bounds(28, True)))[1]
         np.testing.assert_allclose(table.ci_upper.iloc[-8:], upper[-8:], rtol=1e-5)
 
 
 PLANS = [(14, True), (28, True), (14, False), (28, False)]
 
 
-def critical(bounds, df):
-    return np.where(np.isinf(bounds), np.inf, stats.t.isf(stats.norm.sf(bounds), df))
+def ends(totals, bounds):
+    """Return the intervals at these normal bounds; unbounded where there is no look."""
+    value, _, df, lean, variance = totals
+    t = stats.t.isf(stats.norm.sf(np.minimum(bounds, 20)), df)
+    half = t * np.sqrt(variance + (t * lean) ** 2)
+    reach = (np.maximum(half + x * t * t * lean, t * np.sqrt(variance) / 2) for x in (1, -1))
+    below, above = (np.where(np.isinf(bounds), np.inf, x) for x in reach)
+    return value - below, value + above
+
+
+def excludes(interval, value=0):
+    return (interval[0] > value) | (interval[1] < value)
 
 
 def report(rows, columns):
@@ -127,25 +136,25 @@ def report(rows, columns):
     print(pd.concat([table, table.agg(["mean", "max"])]).round(3).to_string())
 
 
-def looks(*, draws=1000):
+def looks(draws=1000):
     """Print the false positives of daily looks, the day of a stop, and the last width."""
     rows = {}
     for name in sorted(x.stem for x in HISTORIES.glob("*.csv")):
-        replay, found = Replay(name, draws), np.full((3, draws, 28), np.nan)
+        replay, found = Replay(name, int(draws)), np.full((5, int(draws), 28), np.nan)
         for day in range(min(replay.first, 14), 29):
             found[..., day - 1] = replay.batched(replay.procedure(day), day)
         replay.check(found[:, 0])
-        effect, error, df = found
-        ordinary, limits = stats.t.isf(0.025, df), [critical(replay.bounds(*x), df) for x in PLANS]
-        row = [(abs(effect) > error * x).any(axis=1).mean() for x in limits]
-        row += [(abs(effect) > error * ordinary)[:, :n].any(axis=1).mean() for n in (14, 28)]
+        ordinary = np.array(ends(found, np.full(28, stats.norm.isf(0.025))))
+        limits = [np.array(ends(found, replay.bounds(*x))) for x in PLANS]
+        row = [excludes(x).any(axis=1).mean() for x in limits]
+        row += [excludes(ordinary)[:, :n].any(axis=1).mean() for n in (14, 28)]
         for n, limit in zip((14, 28), limits, strict=False):
-            # A constant effect shifts each estimate and leaves its standard error as it is.
-            shifts = np.linspace(2, 5, 301)[:, None] * np.nanstd(effect[:, n - 1])
-            power = (abs(effect[:, n - 1] + shifts) > (error * ordinary)[:, n - 1]).mean(axis=1)
-            stops = (abs(effect + 2 * shifts[np.argmax(power >= 0.8)]) > error * limit)[:, :n]
+            # A constant effect shifts each interval and leaves its width as it is.
+            shifts = np.linspace(2, 5, 301)[:, None] * np.nanstd(found[0, :, n - 1])
+            power = excludes(ordinary[..., n - 1], -shifts).mean(axis=1)
+            stops = excludes(limit, -2 * shifts[np.argmax(power >= 0.8)])[:, :n]
             row += [np.where(stops.any(axis=1), stops.argmax(axis=1) + 1, n).mean()]
-            row += [np.nanmean((limit / ordinary)[:, n - 1])]
+            row += [np.nanmean(np.ptp(limit[..., n - 1], 0) / np.ptp(ordinary[..., n - 1], 0))]
         rows[name] = row
     report(rows, "end14 end28 open14 open28 naive14 naive28 stop14 width14 stop28 width28".split())
 
@@ -156,13 +165,13 @@ def adjusted_looks(*names, draws=1500):
     tuned_on = ["bike_rentals", "highway_traffic", "ride_pickups", "taxi_rides"]
     for name in names or [*tuned_on, "ad_prices", "electricity", "pizza_revenue"]:
         replay, crossed = Replay(name, draws, True), np.zeros((4, draws), bool)
-        bounds, first = np.array([replay.bounds(*x) for x in PLANS]), np.full((3, 28), np.nan)
+        bounds, first = np.array([replay.bounds(*x) for x in PLANS]), np.full((5, 28), np.nan)
         for day in range(replay.first, 29):
             procedure = replay.procedure(day)
             # A fit that learns its baseline takes one path at a time.
             totals = np.hstack([replay.totals(procedure, day, [i]) for i in range(draws)])
-            (effect, error, df), first[:, day - 1] = totals, totals[:, 0]
-            crossed |= abs(effect) > error * critical(bounds[:, day - 1, None], df)
+            first[:, day - 1] = totals[:, 0]
+            crossed |= excludes(ends(totals, bounds[:, day - 1, None]))
         replay.check(first)
         rows[name] = crossed.mean(axis=1)
     report(rows, "end14 end28 open14 open28".split())
