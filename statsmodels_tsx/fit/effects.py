@@ -80,7 +80,9 @@ class Effects:
         if versus is not None:
             other = self.sum(versus, versus.steps, parts)
             found = Sum(found.value - other.value, found.gradient - other.gradient)
-            baseline += baseline * float(np.expm1(other.value)) if self.relative else float(other.value)
+            baseline += (
+                baseline * float(np.expm1(other.value)) if self.relative else float(other.value)
+            )
         return replace(found, baseline=baseline)
 
     def pivots(self, sums: Sequence[Sum]) -> Pivot:

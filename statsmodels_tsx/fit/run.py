@@ -126,6 +126,11 @@ class Fit:
         accepted = self.procedure.estimator.accepts(self.data, self.paths)
         return self.has_variance & accepted & (self.reference.df > FEWEST_DF)
 
+    @cached_property
+    def exposures(self) -> dict[str, FloatArray]:
+        """For each treatment, the centred columns less their values with it switched off."""
+        return {name: self.data.exposure(name, self.paths) for name in self.data.flips}
+
     def total(self, curve: ImpulseResponse) -> Sum:
         """Return each path's total effect."""
         curve.total()

@@ -295,7 +295,7 @@ class SolvedScale(Scale):
     ) -> float:
         assert fit is not None
         data, divisor = fit.data, fit.data.fitted_divisor
-        off = self.untreated(data, params @ data.exposure(treatment, fit.paths)[0], data.outcome)
+        off = self.untreated(data, params @ fit.exposures[treatment][0], data.outcome)
         return float(off.mean() / (1 if divisor is None else divisor.mean()))
 
     def why_unsolved(self, data: ModelData) -> Refused:

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -21,6 +21,7 @@ from ..arrays import Array, FloatArray, IntArray, chunks, reciprocal, sum_by, ta
 from ..designs.base import Assignment
 from ..designs.samplers import Groups
 from ..terms.instruments import SharedLags
+from ..terms.normalized import NormalizedTreatment
 from .equation import Regression, Scores, solve
 
 if TYPE_CHECKING:
@@ -159,35 +160,41 @@ def _redrawn_moments(fit: Fit, weights: FloatArray) -> FloatArray:
     data, found = fit.data, np.zeros((2, len(weights)))
     if all(len(x.arms) == 2 and np.isin(x.moments, (0, 0.5, 1)).all() for x in data.flips.values()):
         return found
-    columns = [column for x in fit.solution.scores for column in x.effects]
+    multiplied = _multiplied(fit, weights)
+    for name, flips in data.flips.items():
+        mine = {x: sums for x, sums in multiplied.items() if x.flips.name == name}
+        if not mine:
+            continue
+        rows, (levels, chances) = flips.randomized_rows, _ways_to_fall(flips, fit.paths[name])
+        sums, count = np.stack(list(mine.values()))[..., flips.flips_at(rows)], np.ones(len(rows))
+        if flips.groups is not None:
+            sums, count, rows = _within_groups(flips.groups, flips.flips_at(rows), sums, rows)
+        values = np.broadcast_arrays(*(take(replace(x, h=None).value(levels), rows) for x in mine))
+        errors = (np.transpose(values) @ sums.transpose(2, 0, 1)).T  # by sum, level and flip
+        squares = count * np.square(errors)
+        found[0] += (take(chances[0], rows) * squares).sum(axis=(1, 2))
+        found[1] += (take(chances[1], rows) * squares * errors).sum(axis=(1, 2))
+    return found
+
+
+def _multiplied(fit: Fit, weights: FloatArray) -> dict[NormalizedTreatment, FloatArray]:
+    """Return for each main effect's ztilde what it multiplies in each sum's error, flip by flip."""
+    data, found = fit.data, dict[NormalizedTreatment, FloatArray]()
     resids = {column: x.resid for x in fit.solution.scores for column in x.effects}
-    raw = np.empty_like(weights)  # the weights of the columns before they were rescaled
+    weights, held = weights[:, np.argsort(list(resids))], data.window_id is not None
+    counts = SharedLags.of(data.lagged, data.parameters.last_lag).counts if held else None
     for block in data.blocks:
-        mine = [columns.index(x) for x in block.columns]
-        raw[:, block.columns] = weights[:, mine] @ block.rescaling.T
-    last, held = data.parameters.last_lag, data.window_id is not None
-    counts = SharedLags.of(data.lagged, last).counts if held and data.inverses else None
-    for flips in data.flips.values():
-        rows = flips.randomized_rows
-        seen, size = (
-            flips.flips_at(rows),
-            int(flips.flips_at(slice(0, len(data.timeline))).max()) + 1,
-        )
-        for path, chances in _ways_to_fall(flips, fit.paths[flips.name]):
-            sums = np.zeros((len(weights), size))
-            for part in data.parts:
-                (ztilde, lag), *older = part.product
-                if ztilde.flips.name == flips.name and ztilde.one_flip and not older:
-                    source, mine = data.lagged.source[lag], list(part.columns)
-                    values = raw[:, mine] @ part.moderators * resids[mine[0]]
-                    values *= take(ztilde.value(path), source) / (counts[lag] if counts else 1)
-                    sums += sum_by(values, flips.flips_at(source), size)
-            sums, count, at = sums[:, seen], np.ones(len(seen)), rows
-            if flips.groups is not None:
-                sums, count, at = _within_groups(flips.groups, seen, sums, rows)
-            squares = count * np.square(sums)
-            found[0] += (take(chances[0], at) * squares).sum(axis=-1)
-            found[1] += (take(chances[1], at) * squares * sums).sum(axis=-1)
+        raw = weights[:, block.columns] @ block.rescaling.T  # on the columns before rescaling
+        ends = np.cumsum([len(part.columns) for part in block.parts])
+        for part, mine in zip(block.parts, np.split(raw, ends[:-1], axis=1), strict=True):
+            (ztilde, lag), *older = part.product
+            if ztilde.one_flip and not older:
+                flips, source = ztilde.flips, data.lagged.source[lag]
+                values = mine @ part.moderators * resids[part.columns[0]]
+                values *= take(ztilde.weight, source) / (1 if counts is None else counts[lag])
+                size = len(data.timeline) if flips.flip_id is None else flips.flip_id.max() + 1
+                sums = sum_by(values, flips.flips_at(source), size)
+                found[ztilde] = found.get(ztilde, 0) + sums
     return found
 
 
@@ -203,17 +210,21 @@ def _within_groups(
     size = groups.size[present]
     mean = sum_by(sums, group, len(size)) / size
     count = np.append(np.ones(len(seen)), size - np.bincount(group))
-    return np.hstack([sums - mean[:, group], -mean]), count, np.append(rows, rows[first])
+    return (
+        np.concatenate([sums - mean[..., group], -mean], axis=-1),
+        count,
+        np.append(rows, rows[first]),
+    )
 
 
-def _ways_to_fall(flips: Assignment, paths: Array) -> Iterator[tuple[Array, tuple[Array, Array]]]:
-    """Yield paths with one value throughout, and their weights in the second and third moments."""
-    for arm in range(len(flips.arms)):
-        yield np.full((1, len(flips.observed)), arm), (flips.moments[arm],) * 2
-    if not flips.arms:  # A dose's skewness is not declared, so it is that of the draws.
-        sd = np.sqrt(flips.variance())
-        standard = ((paths - flips.mean()) * reciprocal(sd))[:, flips.randomized_rows]
-        yield (flips.mean() + sd)[None], (np.ones(1), (standard**3).mean(axis=1, keepdims=True))
+def _ways_to_fall(flips: Assignment, paths: Array) -> tuple[Array, tuple[Array, Array]]:
+    """Return the levels that a flip can take, and their weights in the second and third moments."""
+    if flips.arms:
+        levels = np.arange(len(flips.arms))[:, None] * np.ones(flips.moments.shape[1], dtype=int)
+        return levels, (flips.moments, flips.moments)
+    sd = np.sqrt(flips.variance())  # A dose's skewness is not declared, so it is that of the draws.
+    standard = ((paths - flips.mean()) * reciprocal(sd))[:, flips.randomized_rows]
+    return (flips.mean() + sd)[None], (np.ones(1), (standard**3).mean(axis=1)[:, None, None])
 
 
 @dataclass(frozen=True, eq=False)
