@@ -10,12 +10,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, BoolArray, FloatArray, IntArray, as_positions, first_rows, pair_codes
+from ..arrays import (
+    Array,
+    BoolArray,
+    FloatArray,
+    IntArray,
+    as_positions,
+    first_rows,
+    pair_codes,
+    runs,
+)
 from ..errors import Refused, is_number, show, show_all, whole_number
 from .calendar import MOST_PERIODS, Clock, read_duration
 from .table import Table, is_vector
 from .timeline import Timeline
 from .values import as_labels, as_numbers
+
+FEWEST_TREATED = 3  # windows that must show a washout, for it to be no accident
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,29 +174,24 @@ def align_windows(
     return replace(grid, window=(period + lead) // length), note
 
 
-def refuse_coded_washout(grid: Grid, name: str, arm: Array, known: BoolArray | None) -> None:
-    """Refuse windows that are off only at their edges, as when washout days are coded 0."""
+def coded_washout(grid: Grid, arm: Array, known: BoolArray | None) -> BoolArray | None:
+    """Return the rows at the places in a window that are off in every window, as washout days are.
+
+    None if there are no such rows, or if the treatment also changes between the other places.
+    """
     if grid.window_id is None:
-        return
-    rows = np.arange(len(grid)) if known is None else np.flatnonzero(known)
-    window, on = grid.window_id[rows], arm[rows] != 0
-    inside = (window[1:] == window[:-1]) & (on[1:] != on[:-1])
-    if not inside.any():
-        return
-    treated = np.unique(window[on])
-    ups, downs = (
-        np.bincount(window[1:][inside & x], minlength=window[-1] + 1)[treated]
-        for x in (on[1:], on[:-1])
+        return None
+    seen, (starts, sizes) = (
+        np.ones(len(grid), bool) if known is None else known,
+        runs(grid.window_id),
     )
-    # The treated windows, but for one that the data cut short, all have one of these shapes.
-    alike = max(((ups == a) & (downs == b)).sum() for a, b in ((1, 0), (0, 1), (1, 1)))
-    if alike >= max(len(treated) - 1, 2):
-        mixed = np.isin(np.arange(len(grid)), rows[~on & np.isin(window, treated)])
-        raise Refused(
-            f"Treatment {show(name)} changes within a window: it is off at the edge of the treated "
-            f"windows, {grid.where(mixed)}. If these are washout periods, leave the treatment "
-            "blank in the washout of every window, treated or not; else check window=."
-        )
+    on = (arm != 0) & seen
+    lacking = seen & ~on & np.logical_or.reduceat(on, starts).repeat(sizes)  # off, in a treated one
+    if not lacking.any():
+        return None
+    place = np.unique(grid.period - grid.period[starts].repeat(sizes), return_inverse=True)[1]
+    idle = (np.bincount(place, on) == 0) & (np.bincount(place, lacking) >= FEWEST_TREATED)
+    return np.asarray(idle[place]) if idle[place[lacking]].all() else None
 
 
 def window_length(window: Any, clock: Clock, argument: str = "window") -> int:

@@ -273,7 +273,10 @@ class Design:
             raise Refused(f"Treatment {show(name)} is missing in every row. Check its column.")
         flips = self._fill_certain(grid, self._assign(grid, name, observed, known))
         observed, known = flips.observed, flips.is_observed
-        remedy = "Check window= and the first period, or name each row's window in a column."
+        remedy = (
+            "Check window= and the first period, or name each row's window in a column. In a "
+            "washout, leave the treatment blank in every window, treated or not."
+        )
         refuse_change(
             grid, grid.window_id, observed, known, f"Treatment {show(name)}", "window", remedy
         )

@@ -180,8 +180,8 @@ class Sequences(Design):
             raise Refused(
                 f"The paths of {self!r} have {length} flips, but a unit has {step.max() + 1}, "
                 f"{grid.where(step >= length)}. Give unit=; window=, if a flip is held for several "
-                "rows; and freq='rows', if absent periods do not count. Remove any rows before or "
-                "after the paths."
+                "rows or has rows of washout; and freq='rows', if absent periods do not count. "
+                "Remove any rows before or after the paths."
             )
         number = {label: i for i, label in enumerate(self._arms())}
         listed = np.array([[number[x] for x in path] for path in self._paths], dtype=np.int16)

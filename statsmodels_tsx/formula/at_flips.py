@@ -6,8 +6,10 @@ included, while the values of the outcome's own period may have been moved by it
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -42,6 +44,11 @@ class AtFlips:
                 back.update({(effect, code, k): k - gone for k in mine})
         return cls(terms, lags, back)
 
+    @cached_property
+    def _effect_names(self) -> set[str]:
+        products = itertools.chain(*self.terms.products.values())
+        return {ztilde.name(lag) for product in products for ztilde, lag in product}
+
     def missing(self) -> list[BoolArray]:
         """Return masks of the rows that lack a value for a flip that was randomized."""
         line, flips = self.terms.grid.line, next(iter(self.terms.flips.values()))
@@ -56,10 +63,12 @@ class AtFlips:
         line = self.terms.grid.line
         return np.unique([line.back(k)[rows] for k in {0, *self.back.values()}])
 
-    def moderated(self, spec: ColumnSpec) -> ColumnSpec:
-        """Return an effect column with its moderators read at its flip."""
-        if not spec.ztildes:
-            return spec
+    def column(self, spec: ColumnSpec) -> ColumnSpec:
+        """Return a column with its covariates read at the flip."""
+        if (
+            not spec.ztildes
+        ):  # The control lag(A, 1) is not the effect A.L1, and needs another name.
+            return replace(spec, name=spec.term) if spec.name in self._effect_names else spec
         code, i = spec.ztildes[0]
         lag = self.terms.products[code][i][0][1]
         factors = (replace(x, lag=self.back[code, x.code, lag]) for x in spec.factors)

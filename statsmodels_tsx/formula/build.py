@@ -115,7 +115,7 @@ def build_problem(
     with_intercept = tuple(dict.fromkeys([(), *formula.terms])) if cells else formula.terms
     specs = specify_columns(with_intercept, terms.products, terms.covariates, read)
     specs = [x for x in specs if not cells or x.ztildes or x.factors]
-    specs = list(map(at_flips.moderated, specs)) if at_flips else specs
+    specs = list(map(at_flips.column, specs)) if at_flips else specs
     parts, controls = (
         terms.parts([x for x in specs if x.ztildes], rows),
         terms.controls(specs, rows),

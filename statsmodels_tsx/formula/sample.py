@@ -60,9 +60,12 @@ def choose_rows(
             dropped[reason], count = count - (left := int(np.count_nonzero(kept))), left
     dropped = {reason: n for reason, n in dropped.items() if n}
     if not count:
+        washouts = " If the blank treatments are washouts, give them a p of 0, or pass window=."
         raise Refused(
             f"Too few rows: none of {supplied} can be fitted ({count_dropped(dropped)}). Use fewer "
             f"lags, or set freq= if a period is not {line.clock.span(1)}."
+            + washouts
+            * (Dropped.NO_TREATMENT in dropped and Dropped.NO_LAG in dropped)
         )
     reachable = reasons[Dropped.NO_LAG]
     assert reachable is not None

@@ -14,7 +14,7 @@ from ..arrays import BoolArray, FloatArray, IntArray, collapse, first_rows, pair
 from ..data.table import is_vector
 from ..data.timeline import LONGEST_LAG
 from ..data.values import distinct
-from ..data.windows import Grid, align_windows, refuse_coded_washout
+from ..data.windows import Grid, align_windows, coded_washout
 from ..designs import Bernoulli, Design
 from ..designs.base import Assignment, needs_panel, refuse_change
 from ..designs.bernoulli import KnownMoments
@@ -138,6 +138,15 @@ def _without_other_phases(request: Request, grid: Grid, law: Design, chosen: Boo
     return replace(request, values=values.astype(object).mask(np.isin(codes, foreign) & ~chosen))
 
 
+def _left_blank(request: Request, grid: Grid, rows: BoolArray | None) -> Request:
+    """Return the request with no treatment in these rows of the timeline."""
+    if rows is None:
+        return request
+    blank = np.zeros(len(grid.table), dtype=bool)
+    blank[grid.line.order] = rows
+    return replace(request, values=request.column(grid).astype(object).mask(blank))
+
+
 def bind_observed(
     requests: list[Request],
     grid: Grid,
@@ -157,8 +166,10 @@ def bind_observed(
             read[name] = law._read(grid.sort(request.column(grid)), name)
     if read and window_length is not None:
         grid, note = align_windows(grid, window_length, list(read.values()))
-    for name, (observed, known) in read.items():
-        refuse_coded_washout(grid, name, observed, known)
+    washouts = {name: x for name in read if (x := coded_washout(grid, *read[name])) is not None}
+    if washouts:
+        requests = [_left_blank(x, grid, washouts.get(x.treatment)) for x in requests]
+        note += "; " * bool(note) + "the periods that are off in every window are washouts"
     try:
         flips = bind_treatments(requests, grid, design)
     except Refused:

@@ -214,6 +214,12 @@ def test_a_moderator_that_is_already_lagged_to_its_flip_stays_there(df, make, sh
     )
 
 
+def test_the_last_treatment_is_a_control_beside_its_own_effect(df):
+    data = df.assign(previous=df.groupby("u").A.shift())
+    fits = [wcls(f"X ~ lags(A, 1) + {x}", data, **TRIAL).fit() for x in ("lag(A, 1)", "previous")]
+    assert_same_fit(*fits)
+
+
 def test_a_covariate_may_be_blank_where_nothing_was_randomized(df):
     data = df.assign(g=np.where(df.t % 3, "a", "b"), w=np.cos(df.t))
     blank = data.assign(**data[["A", "s", "g", "w"]].where(df.p > 0))

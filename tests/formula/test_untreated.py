@@ -223,6 +223,20 @@ def test_a_blank_washout_is_off_as_if_its_rows_were_absent(design, window, days)
     assert_allclose(res.predict(df).dropna(), res.fittedvalues)
 
 
+@pytest.mark.parametrize("days", [(0, 1), (6,), (0, 6)])
+@pytest.mark.parametrize("formula", ["Y ~ lags(Z, 0)", "Y ~ lags(Z == 1, 1)"])
+def test_a_washout_may_be_coded_as_off(formula, days):
+    design = tsx.Blocked(2, 1)
+    df = pills(design, days)[:-3].sample(frac=1, random_state=0)
+    options, zeros = {"design": design, "window": 7, **PANEL}, df.fillna(0)
+    res = fit(formula, zeros, **options)
+    assert_same_fit(res, fit(formula, df, **options))
+    assert "off in every window are washouts" in words(res.summary())
+    missed = zeros.assign(Z=zeros.Z.mask((zeros.t == 3) | (zeros.t == 10), 0))
+    with pytest.raises(ValueError, match="changes within a window.*washout, leave .* blank"):
+        fit(formula, missed, **options)
+
+
 def test_an_unrecorded_day_is_no_washout():
     design = tsx.Blocked(2, 1)
     options = {"design": design, "window": 7, **PANEL}
