@@ -16,35 +16,53 @@ from ..arrays import FloatArray
 from .layout import CLIP, SAMPLE, Layout, clipped_size, divide, shrinkage
 
 
+def _mix(means: FloatArray, runs: FloatArray) -> tuple[FloatArray, float]:
+    """Fit the runs' sums on the columns of means. Return the weights, and how many were fitted.
+
+    Calendars can have equal sums, as over whole weeks, and a centred unit's whole sum is 0. A small
+    ridge settles what rounding would otherwise choose.
+    """
+    count, target, ridge = means.shape[1], runs.sum(1), 1e-4 * np.linalg.norm(runs)
+    if not (ridge and means.any()):
+        return np.zeros(count), 0.0
+    stacked = np.vstack([means, ridge * np.eye(count)])
+    mix = optimize.nnls(stacked, np.append(target, np.zeros(count)), maxiter=1000)[0]
+    mix[mix < 1e-6] = 0
+    used = means[:, mix > 0]
+    fitted = float((np.linalg.eigvalsh(used.T @ used) > ridge**2).sum())
+    mix *= shrinkage(target, means @ mix, fitted, runs.shape[1])
+    return mix, fitted * mix.any()
+
+
 class CalendarMeans:
     """A mix of the means over the *other* periods in each cell, within the unit."""
 
     def __init__(self, layout: Layout, u: FloatArray) -> None:
         self.layout = layout
-        share = divide(1.0, layout.count - 1)
+        share = divide(1.0, layout.count - layout.holds_own)
         # The error of an effect is made of the residuals' sums over each flip's reach, so the
         # mix is fitted to such sums. Negative weights would let the means rebuild the row itself.
-        unit, period = layout.runs(layout.history)
-        own, cell = u[unit, period], unit * share.shape[1] + layout.cell[:, period]
+        runs, sampled = layout.runs(layout.history), np.zeros(u.shape, dtype=bool)
+        sampled[runs] = True
+        rows = np.flatnonzero(sampled)
+        unit, period = np.divmod(rows, u.shape[1])
+        cell = unit * share.shape[1] + layout.cell[:, period]
+        own = u.take(rows) * layout.holds_own[layout.cell[:, period]]
         means = (layout.sum_by_cell(u).take(cell) - own) * share.take(cell)
         # Where a row is alone in its cell, as beside an absent row, the other calendars stand in.
         alone = share.take(cell) == 0
         means += alone * divide(means.sum(0), len(cell) - alone.sum(0))
-        means = np.einsum("crh,rh->rc", means, layout.present[unit, period].astype(float))
-        self.mix = np.zeros(len(cell))
-        if means.any():
-            self.mix = optimize.nnls(means, own.sum(1), maxiter=1000)[0]
-            self.mix *= shrinkage(
-                own.sum(1), means @ self.mix, (self.mix > 0).sum(), layout.horizon
-            )
+        totals = np.zeros((len(cell), len(rows) + 1))
+        np.cumsum(means * layout.present.take(rows), 1, out=totals[:, 1:])
+        first = np.searchsorted(rows, runs[0][:, 0] * u.shape[1] + runs[1][:, 0])
+        self.mix, self.df = _mix((totals[:, first + layout.horizon] - totals[:, first]).T, u[runs])
         # The small addition lets a calendar with no weight stand in too.
         weights = (self.mix + 1e-6 * self.mix.sum())[layout.calendar]
         self.weight = share * weights
-        self.own = np.ascontiguousarray(layout.spread(self.weight))
+        self.own = np.ascontiguousarray(layout.spread(self.weight * layout.holds_own))
         self.stretch = divide(
             self.mix.sum(), np.ascontiguousarray(layout.spread((share > 0) * weights))
         )
-        self.df = float(np.count_nonzero(self.mix))
 
     def remove(self, x: FloatArray) -> FloatArray:
         """Return centred x less its calendar means."""
@@ -58,27 +76,30 @@ class CalendarMeans:
 
 # The experiment is cut into this many stretches, each with its own weights for the other units.
 FOLDS = 5
-# Units share at most one factor for this many periods.
-PERIODS_PER_FACTOR = 12
 # Ridge penalties to choose from, in multiples of units / periods.
 PENALTIES = (0.25, 1.0, 4.0, 16.0, 64.0)
 # Added to each unit's variance, as a share of the mean one. Without it a tiny unit can get a huge
 # weight, which multiplies any error in the effect that was taken out of that unit.
-FLOOR = 0.05
+FLOOR = 0.3
+# The weights also carry the other units' treatments into a unit's own. By chance that moves the
+# equations' slope, whose standard deviation may be at most this share of it.
+MOST_SWAY = 0.25
 
 
 class Units:
     """A ridge regression of each unit on the others in the same period.
 
     With Z the scaled residuals and P = (Z Z' + penalty I)^-1, the residuals of all these
-    regressions at once are P z / diag(P). With Z Z' = V diag(values) V', P is proportional to
-    I - V diag(values / (values + penalty)) V', of which the leading columns of V are kept.
+    regressions at once are P z / diag(P). Only the leading eigenvectors V of Z Z' are kept, and the
+    other eigenvalues are replaced by their mean, `rest`. P is then proportional to
+    I - V diag((values - rest) / (values + penalty)) V'.
 
     Many units can rebuild any series. So the weights for a stretch of periods come from the other
-    stretches, and the factors are few: centring ties each stretch to the rest.
+    stretches (for short units, the earlier ones), and the factors are few: stretches share flips,
+    and centring ties each to the rest.
     """
 
-    def __init__(self, layout: Layout, r: FloatArray) -> None:
+    def __init__(self, layout: Layout, r: FloatArray, factors: int) -> None:
         units, periods = r.shape
         self.present = layout.present
         squares = np.einsum("nt,nt->n", r, r)[:, None]
@@ -86,18 +107,21 @@ class Units:
         z = r / self.size
         edges = np.unique([0, *np.linspace(layout.history, periods, FOLDS + 1).astype(int)])
         penalties = np.array(PENALTIES)[:, None] * units / periods
-        top = slice(-max(periods // PERIODS_PER_FACTOR, 1), None)
+        top = slice(-factors, None)
         gram = z @ z.T if units <= periods else None
-        errors, fits = np.zeros(len(penalties) + 1), []
+        errors, sway, fits = np.zeros(len(penalties) + 1), np.zeros(len(penalties)), []
         for held in map(slice, edges, edges[1:]):
+            end = layout.ends[held].min() if held.start >= layout.history else periods
+            unused = held if end == periods else slice(min(end, held.start), periods)
             if gram is None:
-                train = np.delete(z, held, 1)
+                train = np.delete(z, unused, 1)
                 values, vectors = np.linalg.eigh(train.T @ train)
                 vectors = divide(train @ vectors[:, top], np.sqrt(values[top].clip(0)))
             else:
-                values, vectors = np.linalg.eigh(gram - z[:, held] @ z[:, held].T)
+                values, vectors = np.linalg.eigh(gram - z[:, unused] @ z[:, unused].T)
                 vectors = vectors[:, top]
-            shrink = values[top] / (values[top] + penalties)
+            rest = values[:-factors].sum() / max(units - factors, 1)
+            shrink = (values[top] - rest) / (values[top] + penalties)
             diagonal = 1 - shrink @ (vectors * vectors).T
             fits.append((held, vectors, shrink, diagonal))
             if held.start >= layout.history:
@@ -106,12 +130,25 @@ class Units:
                 left = test - vectors @ (shrink[..., None] * (vectors.T @ test))
                 errors[:-1] += ((left / diagonal[..., None] * weight) ** 2).sum((1, 2))
                 errors[-1] += ((test * weight) ** 2).sum()
+                sway += self._squared_weights(vectors, shrink, diagonal) * (held.stop - held.start)
+        # The slope is a mean over the units and over the independent stretches of each.
+        sway *= layout.horizon / (units * (periods - layout.history)) ** 2
+        errors[:-1][sway > MOST_SWAY**2] = np.inf
         # The last candidate is to leave the other units out.
         best = int(errors.argmin())
         self.folds = [
             (held, vectors * self.size, shrink[best, :, None] * (vectors / self.size).T, d[best])
             for held, vectors, shrink, d in (fits if errors[best] < errors[-1] else [])
         ]
+        self.df = float(np.mean([x[2][best].sum() for x in fits])) if self.folds else 0.0
+
+    def _squared_weights(
+        self, vectors: FloatArray, shrink: FloatArray, diagonal: FloatArray
+    ) -> FloatArray:
+        """Return for each penalty the sum of all units' squared weights on the others."""
+        loadings, scores = vectors * self.size * shrink[:, None], vectors / self.size
+        squares = (loadings @ (scores.T @ scores) * loadings).sum(-1) - (1 - diagonal) ** 2
+        return np.asarray((squares / diagonal**2).sum(-1))
 
     def remove(self, r: FloatArray) -> FloatArray:
         """Return r less what the other units predict."""
@@ -142,11 +179,11 @@ class Past:
         # A surprise at night foretells a larger one at the peak, so each row has a scale.
         size, usual = clipped_size(r, present)
         self.scale = usual * present
-        if len(layout.cell):
+        if layout.season is not None:
             # One curve serves all units, and no period is in its own point of it: a scale that
             # follows the row's own residual would follow its flip.
             seen, usually = (
-                np.bincount(layout.cell[0], a)[layout.cell[0]] - a
+                np.bincount(layout.season, a)[layout.season] - a
                 for a in (size.sum(0), self.scale.sum(0))
             )
             self.scale *= 1 + SEASONAL * divide(seen - usually, usually)
@@ -193,13 +230,14 @@ class Past:
 
 @dataclass(frozen=True)
 class Baseline:
-    """The fitted steps, and the level that they expect of each row of the experiment."""
+    """The fitted steps, and the centred level that they expect of each row of the experiment."""
 
     match: FloatArray
     calendar: CalendarMeans
     units: Units | None
     past: Past | None
     level: FloatArray
+    evenness: float  # 1 if all units are equally noisy, and 1 / N if one of N holds all the noise
 
     @classmethod
     def fit(
@@ -207,14 +245,13 @@ class Baseline:
         layout: Layout,
         u: FloatArray,
         *,
-        units: bool,
+        factors: int,
         past: bool,
         treated: FloatArray | None = None,
     ) -> Baseline:
         """Fit to u [unit, period], the outcome less the current estimate of the effects.
 
-        Set `units` to False if one unit's flips can move another's outcome, or say anything of
-        another's flips (shared or balanced flips). `treated` [unit, period] is the sum of the
+        With no `factors`, the other units are left out. `treated` [unit, period] is the sum of the
         centred lags of the treatment; leave it out where the fit must not see the flips.
         """
         x = layout.centre(u)
@@ -224,24 +261,27 @@ class Baseline:
         r = calendar.remove(x)
         now = np.s_[:, layout.history :]
         seen = layout.present[now]
-        mean = divide(np.where(seen, u[now], 0.0).sum(1), seen.sum(1))
-        level = mean[:, None] + (x[now] - r[now])
+        level = u[now] - r[now]
+        level -= level[seen].mean()
+        level *= np.ptp(level[seen]) > 1e-12 * np.abs(u).max()  # Rounding error is no pattern.
         others = None
-        if units and len(u) > 1:
+        if factors:
             if treated is not None:
                 # An effect that grows with the level is still in u. The weights must not learn it.
                 lift: FloatArray = np.zeros(u.shape)
-                lift[now] = (level - level[seen].mean()) * treated[now]
+                lift[now] = level * treated[now]
                 lift = calendar.remove(layout.centre(lift))
                 r -= lift * np.vdot(lift, r) / (np.vdot(lift, lift) or 1)
-            others = Units(layout, r)
+            others = Units(layout, r, factors)
             r = others.remove(r)
-        return cls(match, calendar, others, Past(layout, r) if past else None, level)
+        noise = np.linalg.norm(r[now], axis=1)
+        evenness = noise.mean() ** 2 / np.mean(noise**2) if noise.any() else 1.0
+        return cls(match, calendar, others, Past(layout, r) if past else None, level, evenness)
 
     @property
     def df(self) -> float:
         """The degrees of freedom that the fit took from the experiment."""
-        return float(self.calendar.df + (self.past.df if self.past else 0))
+        return float(sum(step.df for step in (self.calendar, self.units, self.past) if step))
 
     def remove(self, x: FloatArray) -> FloatArray:
         """Map x [..., unit, period] to x less its baseline, [..., lag, unit, experiment's period].
@@ -262,6 +302,9 @@ def _match(layout: Layout, x: FloatArray) -> FloatArray:
     h = layout.history
     if not h:
         return np.ones((len(x), h))
+    if layout.short:  # A factor of a unit's own would follow its flips.
+        before, now = (np.abs(x[:, p]).sum() / layout.present[:, p].sum() for p in layout.parts)
+        return np.full((len(x), h), divide(now, before))
     size, before = clipped_size(x[:, :h], layout.present[:, :h])
     _, now = clipped_size(x[:, h:], layout.present[:, h:])
     return divide(size * now, np.abs(x[:, :h]) * before)

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray, IntArray, runs
+from ..arrays import BoolArray, FloatArray, IntArray
 from ..fit.equation import Adjusted, Equation, Scores, Solution, find_root, solve
 from ..fit.projection import invert
 from ..fit.regressions import Estimator, LeastSquares
@@ -20,12 +20,14 @@ from ..fit.scale import DIFFERENCE, Scale, ScaleEquation, less_ratio
 from ..terms.columns import Paths
 from ..terms.model_data import ModelData
 from .baseline import Baseline
-from .layout import arrange
+from .layout import arrange, divide
 
 # The numbers that one pass of the baseline may make.
 PASS_SIZE = 2**21
 # With more rows than this, the unadjusted effects are already as good for fitting the baseline.
 REFIT_ROWS = 100_000
+# The largest share of the errors that the baseline's coefficients are supposed to take.
+MOST_TAKEN = 0.5
 
 
 def _on_grid(data: ModelData, values: FloatArray, history: FloatArray | None) -> FloatArray:
@@ -62,7 +64,7 @@ class Filter:
         baseline = Baseline.fit(
             where.layout,
             _on_grid(data, left, history),
-            units="units" in where.parts,
+            factors=where.factors * ("units" in where.parts),
             past="past" in where.parts,
             treated=None if treated is None else _on_grid(data, treated, None),
         )
@@ -117,6 +119,23 @@ class Filter:
         """The coefficients that it took from the experiment."""
         return self.baseline.df + len(self._covariates[0])
 
+    @cached_property
+    def inflation(self) -> float:
+        """The factor by which its own fit has left the residuals smaller than the errors.
+
+        An error is made of sums over each flip's reach. Where those overlap, or a few units hold
+        the noise, they are fewer in effect than the flips, and each coefficient takes more of them.
+        """
+        where = arrange(self.data)
+        overlap = 1 + where.lags[-1] * where.flips / self.data.n / 3
+        sums = where.flips * self.baseline.evenness / overlap
+        return 1 / (1 - min(self.df / sums, MOST_TAKEN))
+
+    @cached_property
+    def level(self) -> FloatArray:
+        """What the calendar expects of each fitted row, less the mean of that."""
+        return self.baseline.level.take(arrange(self.data).in_experiment)
+
 
 @dataclass(frozen=True, eq=False)
 class AdjustedEquation(Equation):
@@ -165,18 +184,28 @@ class AdjustedEquation(Equation):
         bread, exists = invert(np.concatenate(passes, axis=-1))
         return self._products(self.left(params)[:, None], self.filter.history), bread, exists
 
+    def _echo(self, params: FloatArray, resid: FloatArray) -> FloatArray:
+        """Return what an effect that follows the level puts into the other rows' calendar means.
+
+        Through it each of two flips moves the other's score by the same amount. The covariance
+        takes flips as independent, and so would find half of that variance.
+        """
+        data, calendar = self.filter.data, self.filter.baseline.calendar
+        lift = self.filter.level * (params[:, None] @ self.plain.centred)[:, 0]
+        rest = calendar.remove(calendar.layout.centre(_on_grid(data, lift, None)))
+        rest = rest.reshape(len(lift), -1).take(arrange(data).fitted, axis=-1)
+        slope = divide(np.einsum("bn,bn->b", rest, resid), np.einsum("bn,bn->b", rest, rest))
+        return slope[:, None] * data.control_basis.net(rest - lift)
+
     def solution(self, params: FloatArray, bread: FloatArray, solved: BoolArray) -> Solution:
-        data, groups, df = self.filter.data, self.filter.groups, self.filter.df
-        flips = min(len(runs(x.flips_at(data.rows))[0]) for x in data.flips.values())
-        level = self.filter.baseline.level.ravel()[arrange(data).in_experiment]
-        # Residuals are smaller than errors by what the baseline's coefficients took.
-        inflation, scores = flips / max(flips - df, 1), []
-        for i, resid in enumerate(self.filter.residuals(self.left(params), self.filter.history)):
-            remove = functools.partial(_residual, self.filter, i)
-            given = self.instruments[:, groups[i]], resid * inflation, groups[i].tolist()
-            adjusted = Adjusted(remove, df, level - level.mean())
+        filter, scores = self.filter, []
+        resids = filter.residuals(self.left(params), filter.history)
+        missed = (np.sqrt(2) - 1) * self._echo(params, resids[-1])
+        for i, (mine, resid) in enumerate(zip(filter.groups, resids, strict=True)):
+            given = self.instruments[:, mine], (resid + missed) * filter.inflation, mine.tolist()
+            adjusted = Adjusted(functools.partial(_residual, filter, i), filter.df, filter.level)
             scores.append(Scores(*given, self.projection, adjusted=adjusted))
-        return Solution(params, bread[..., np.concatenate(groups)], tuple(scores), solved)
+        return Solution(params, bread[..., np.concatenate(filter.groups)], tuple(scores), solved)
 
 
 def _residual(filter: Filter, group: int, values: FloatArray) -> FloatArray:
@@ -235,6 +264,13 @@ def _blind(data: ModelData, outcome: FloatArray) -> Filter:
     """Return a baseline that has seen no flip: the same on every path, so tests stay exact."""
     left = less_ratio(outcome[..., data.rows], data.fitted_divisor)
     return Filter.fit(data, np.atleast_2d(left)[0])
+
+
+def observed_filter(data: ModelData, scale: Scale = DIFFERENCE) -> Filter:
+    """Return the baseline that the fit of the observed path learns."""
+    estimator, paths = AdjustedLeastSquares(scale), data.observed
+    (equation,) = estimator.equations(data, paths, data.outcome)
+    return estimator.adjust(equation, solve(equation), data, paths, data.outcome_all_rows).filter
 
 
 def main_estimator(data: ModelData, scale: Scale = DIFFERENCE) -> LeastSquares:

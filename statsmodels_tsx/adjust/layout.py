@@ -15,7 +15,7 @@ from ..data.calendar import DAY
 from ..data.timeline import Timeline
 from ..designs.base import Assignment
 from ..errors import Refused
-from ..terms.adjustment import PARTS, Adjustment
+from ..terms.adjustment import Adjustment
 from ..terms.columns import LagProduct
 from ..terms.model_data import ModelData
 from ..terms.normalized import Spillover
@@ -26,6 +26,12 @@ SAMPLE = 200_000
 CLIP = 8.0
 # A forecast from before a longer run of dependent flips would be too old to help.
 LONGEST_BLOCK = 12
+# Units are short if each has fewer rows than this many times the number of units.
+SHORT = 16
+# The means of short units take in new rows at most this many times.
+UPDATES = 16
+# Units share at most one factor for so many periods, and for so many flips or blocks of each.
+PERIODS_PER_FACTOR, DRAWS_PER_FACTOR = 12, 4
 # The most numbers that the grid, or the table of forecasts, may hold beyond 20 for each row.
 SPARE_ROOM = 2 * 10**6
 
@@ -52,6 +58,40 @@ def clipped_size(x: FloatArray, present: BoolArray) -> tuple[FloatArray, FloatAr
     return size, divide(size.sum(1, keepdims=True), rows)
 
 
+def _usable_periods(present: BoolArray, history: int, start: IntArray) -> IntArray:
+    """Return for each period the end of those that may enter its baseline.
+
+    A mean over a unit's T rows takes in 1 / T of any carryover beyond the last lag. Among N units
+    that bias is about sqrt(N / T) standard errors for each unit of carryover. So only a share of
+    the rows, of order sqrt(T / N), may look ahead: the first, which have the least behind them.
+    The others use the rows before their flip.
+    """
+    units, periods = present.shape
+    rows = present[:, history:].sum(0).cumsum()
+    share = np.sqrt(rows[-1] / units / (SHORT * units))
+    if share >= 1:
+        return np.full(periods, periods)
+    step = -(-(periods - history) // UPDATES)
+    earlier = history + (start.min((0, 1)) - history).clip(0) // step * step
+    return np.append(
+        np.full(history, history), np.where(rows <= share * rows[-1], periods, earlier)
+    )
+
+
+def _number_cells(codes: IntArray) -> tuple[IntArray, IntArray, sparse.csr_matrix]:
+    """Number all calendars' cells in one series, given each one's codes [calendar, period].
+
+    Return those numbers, each cell's calendar, and a matrix of periods by cells.
+    """
+    sizes, (calendars, periods) = codes.max(1) + 1, codes.shape
+    cell = codes + (sizes.cumsum() - sizes)[:, None]
+    members = sparse.csr_matrix(
+        (np.ones(cell.size), cell.T.ravel(), np.arange(periods + 1) * calendars),
+        shape=(periods, sizes.sum()),
+    )
+    return cell, np.repeat(np.arange(calendars), sizes), members
+
+
 class Layout:
     """What the baseline needs to know of the rows and the design; no outcome, no flip.
 
@@ -66,10 +106,18 @@ class Layout:
         in which its block began. For rows that are not fitted, give the row's own period.
     cells : sequence of [period]
         Each calendar's labels of the periods, the first being the main one; empty without dates.
+    independent : bool
+        Whether a unit's flips are independent. If not, no fit withstands carryover beyond the last
+        lag, so short units gain nothing by leaving their later rows alone.
     """
 
     def __init__(
-        self, present: BoolArray, history: int, start: IntArray, cells: Sequence[IntArray] = ()
+        self,
+        present: BoolArray,
+        history: int,
+        start: IntArray,
+        cells: Sequence[IntArray] = (),
+        independent: bool = True,
     ) -> None:
         units, periods = present.shape
         period = np.arange(periods)
@@ -84,22 +132,36 @@ class Layout:
         unit = np.arange(units)[:, None]
         self.pick = (unit * len(self.origins) + (begins.cumsum() - 1)[start]) * self.horizon + ahead
 
-        # The experiment's own means stand beside the pooled ones, in case the history is unlike it.
         labels = [c for c in cells if c.min() < c.max()]
+        self.season = pd.factorize(labels[0])[0] if labels else None
+        self.ends = np.full(periods, periods)
+        if independent and units > 1:
+            self.ends = _usable_periods(present, history, start)
+        self.short = bool(self.ends.min() < periods)
+        if self.short:  # A short unit is not centred, so its level is a calendar with one cell.
+            labels.append(0 * period)
+        # The experiment's own means stand beside the pooled ones, in case the history is unlike it.
         if history:
             labels += [2 * c + (period >= history) for c in labels]
         codes = {c.tobytes(): c for c in (pd.factorize(c)[0] for c in labels)}.values()
-        sizes = [c.max() + 1 for c in codes]
-        self.calendar = np.repeat(np.arange(len(sizes)), sizes)
-        self.cell = np.array(
-            [c + first for c, first in zip(codes, np.cumsum([0, *sizes]), strict=False)], dtype=int
-        ).reshape(-1, periods)
-        self._members = sparse.csr_matrix(
-            (np.ones(self.cell.size), self.cell.T.ravel(), np.arange(periods + 1) * len(sizes)),
-            shape=(periods, sum(sizes)),
-        )
-        self._cells = self._members.T
+        whole = np.array(list(codes), dtype=int).reshape(-1, periods)
+        self.cell, self.calendar, self._members = _number_cells(whole)
+        self._cells, self.holds_own = self._members.T, np.ones(len(self.calendar))
+        if self.short:
+            self._end_cells()
         self.count = self.sum_by_cell(present.astype(float))
+
+    def _end_cells(self) -> None:
+        """Split the cells, so that each period's sum holds only the periods before its end."""
+        ends, period, whole = self.ends, np.arange(len(self.ends)), self.cell
+        kind = pair_codes(ends, (period < ends).astype(int))
+        parts = np.array([pair_codes(c, kind) for c in whole])
+        self.cell, self.calendar, self._members = _number_cells(parts)
+        first = first_rows(self.cell.ravel())
+        cells, example = self._cells.tocsr()[whole.ravel()[first]], first % len(ends)
+        cells.data *= cells.indices < np.repeat(ends[example], np.diff(cells.indptr))
+        cells.eliminate_zeros()
+        self._cells, self.holds_own = cells, (example < ends[example]).astype(float)
 
     def sum_by_cell(self, x: FloatArray) -> FloatArray:
         """Sum over the periods in each cell of each calendar: [..., unit, cell]."""
@@ -112,11 +174,14 @@ class Layout:
         return rows.T.reshape(*x.shape[:-1], -1)
 
     def centre(self, x: FloatArray) -> FloatArray:
-        """Centre each unit, in the history and the experiment apart. Absent rows become 0."""
-        x = np.where(self.present, x, 0.0)
+        """Centre each unit, or all short ones together, in the history and the experiment apart.
+
+        Absent rows become 0.
+        """
+        x, axes = np.where(self.present, x, 0.0), (-2, -1) if self.short else -1
         for part in self.parts:
-            seen = self.present[:, part]
-            x[..., part] -= divide(x[..., part].sum(-1), seen.sum(-1))[..., None]
+            rows = self.present[:, part].sum(axes, keepdims=True)
+            x[..., part] -= divide(x[..., part].sum(axes, keepdims=True), rows)
         x *= self.present
         return x
 
@@ -140,6 +205,8 @@ class Arrangement:
     lags: list[int]  # the oldest lags of the effect columns; each has its own forecast
     left_out: dict[str, str]  # the parts that cannot apply, and why
     parts: tuple[str, ...]
+    factors: int  # the most that the units may share
+    flips: int  # that the fitted rows show, of the treatment that has the fewest
 
 
 def _calendars(adjustment: Adjustment, line: Timeline, periods: IntArray) -> list[IntArray]:
@@ -230,12 +297,16 @@ def _arrange(
         left_out["calendar"] = left_out["units"] = "the units' rows do not line up in time"
     elif not cells:
         left_out["calendar"] = "the rows have no time of day or day of the week"
+    draw = (line.period - _draw_starts(line, treatments, True))[rows].max() + 1
+    factors = len(periods) // max(PERIODS_PER_FACTOR, DRAWS_PER_FACTOR * int(draw))
     if len(present) == 1:
         left_out["units"] = "there is one unit"
     elif any(isinstance(ztilde, Spillover) for ztilde in ztildes):
         left_out["units"] = "one unit's flips move another's outcome"
     elif not all(flips.independent_units for flips in treatments):
         left_out["units"] = "the units' flips depend on each other"
+    elif not factors:
+        left_out.setdefault("units", "there are too few periods or flips to learn their weights")
 
     before = 0 if history is None else int(column[n:].max()) + 1
     shape = (len(present), len(periods))
@@ -246,16 +317,19 @@ def _arrange(
     for part in adjustment.asked:
         if part in left_out:
             raise Refused(
-                f"adjust={part!r} cannot apply here: {left_out[part]}. Use adjust='auto', which "
-                "leaves out what cannot apply."
+                f"adjust={part!r} cannot apply here: {left_out[part]}. Use adjust='auto' or 'all', "
+                "which leave out what cannot apply."
             )
-    used = tuple(x for x in adjustment.asked or PARTS if x not in left_out)
+    used = tuple(x for x in adjustment.wanted if x not in left_out)
     place, seen = unit * shape[1] + column, np.zeros(shape, dtype=bool)
     seen.ravel()[place] = True
-    layout = Layout(seen, before, start, cells if "calendar" in used else ())
+    independent = all(flips.independent_in_time for flips in treatments)
+    layout = Layout(seen, before, start, cells if "calendar" in used else (), independent)
     in_experiment = unit[:n] * (shape[1] - before) + column[:n] - before
-    if adjustment.asked:
-        left_out = {}
-    elif not line.units:  # A single series needs no word about other units.
+    if not line.units:  # A single series needs no word about other units.
         del left_out["units"]
-    return Arrangement(layout, place[:n], in_experiment, place[n:], lags, left_out, used)
+    left_out = {part: why for part, why in left_out.items() if part in adjustment.wanted}
+    count = min(np.count_nonzero(np.bincount(x.flips_at(rows))) for x in treatments)
+    return Arrangement(
+        layout, place[:n], in_experiment, place[n:], lags, left_out, used, factors, int(count)
+    )

@@ -12,7 +12,7 @@ from ..fit.equation import solve
 from ..fit.intervals import standard_errors
 from ..fit.run import Estimates, Fit, Procedure
 from ..terms.model_data import ModelData
-from .estimator import AdjustedLeastSquares
+from .estimator import observed_filter
 from .layout import arrange
 
 _WORDS = {"calendar": "the calendar", "units": "the other units", "past": "the recent past"}
@@ -28,17 +28,13 @@ def _listed(parts: list[str]) -> str:
 def describe_adjustment(procedure: Procedure, fit: Estimates) -> str:
     """Return what the baseline used, and how much narrower it made the total."""
     data, estimator, where = procedure.data, procedure.estimator, arrange(procedure.data)
-    assert isinstance(estimator, AdjustedLeastSquares) and data.adjustment is not None
+    assert data.adjustment is not None
     y, history, paths = data.outcome_all_rows, data.adjustment.history, data.observed
     (equation,) = estimator.equations(data, paths, data.outcome)
     plain = Fit(procedure, paths, y, solve(equation))
-    baseline = estimator.adjust(equation, plain.solution, data, paths, y).filter.baseline
-    helped = {
-        "calendar": baseline.calendar.df,
-        "units": baseline.units and baseline.units.folds,
-        "past": baseline.past and baseline.past.df,
-    }
-    used = [part for part in where.parts if helped[part]]
+    baseline = observed_filter(data, estimator.scale).baseline
+    steps = {"calendar": baseline.calendar, "units": baseline.units, "past": baseline.past}
+    used = [part for part in where.parts if (step := steps[part]) and step.df]
     text = f"for {_listed(used)}" if used else "for each unit's level only"
     if history is not None:
         text += f", with {len(history.outcome):,} of {history.supplied:,} rows of history"
@@ -63,7 +59,7 @@ def adjustment_notes(data: ModelData, fit: Estimates) -> Iterator[str]:
         if "units" in arrange(data).parts:
             yield (
                 "Adjusting for the other units assumes that one unit's treatment does not move "
-                "another's outcome. If it may, pass adjust=['calendar', 'past'] or one of the two."
+                "another's outcome. If it may, pass adjust='auto'."
             )
         return
     effects = fit.params[data.parameters.effects] @ data.columns(data.observed)[0]

@@ -15,7 +15,7 @@ from ..data.timeline import Timeline, build_timeline, row_times, time_column
 from ..data.times import Times, read_times
 from ..data.values import missing_cells
 from ..errors import Refused, one_of, show, show_all
-from ..terms.adjustment import PARTS, Adjustment, History
+from ..terms.adjustment import PARTS, SETTINGS, Adjustment, History
 from .coding import Numbers
 from .evaluate import Evaluator
 from .inputs import Options
@@ -26,11 +26,11 @@ LENGTHS_OF_HISTORY, LEAST_HISTORY = 4, 1344
 
 
 def _read_parts(adjust: Any) -> tuple[str, ...]:
-    if isinstance(adjust, str) and adjust == "auto":
-        return ()
+    if isinstance(adjust, str) and adjust in SETTINGS:
+        return SETTINGS[adjust]
     listed = list(adjust) if is_vector(adjust) or isinstance(adjust, set) else [adjust]
     for part in listed or [adjust]:
-        one_of(part, "adjust", PARTS if part is not adjust else ("auto", *PARTS))
+        one_of(part, "adjust", PARTS if part is not adjust else (*SETTINGS, *PARTS))
     return tuple(part for part in PARTS if part in listed)
 
 

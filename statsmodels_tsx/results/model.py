@@ -166,8 +166,10 @@ class DesignOLS(OLS):
             stepped wedge, so its first rows keep their lags. By default they are dropped.
         adjust : str or list of str, optional
             Take out of the outcome a baseline that the flips cannot have moved, which narrows the
-            intervals and leaves what is estimated as it is. It is learnt from the ``"calendar"``,
-            the other ``"units"`` and the recent ``"past"``; ``"auto"`` uses all that apply.
+            intervals and leaves what is estimated as it is. ``"auto"`` learns it from the
+            ``"calendar"`` and the recent ``"past"``. ``"all"`` adds the other ``"units"``, and
+            assumes that one unit's treatment does not move another's outcome. Both leave out a
+            part that cannot apply; a part that is named must apply.
         history : DataFrame, optional
             Rows from before the experiment, with the time, unit and outcome, for `adjust`.
         eval_env : int or patsy.EvalEnvironment

@@ -10,6 +10,8 @@ import numpy as np
 from ..arrays import FloatArray, IntArray, members
 
 PARTS = ("calendar", "units", "past")
+# What `Adjustment.asked` holds for each setting that leaves out the parts that cannot apply.
+SETTINGS: dict[str, tuple[str, ...]] = {"auto": ("auto",), "all": ()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +45,13 @@ class History:
 class Adjustment:
     """The parts that were asked for, and what they need to know beyond the timeline."""
 
-    asked: tuple[str, ...]  # empty for "auto"
+    asked: tuple[str, ...]  # the parts that were named, or one of SETTINGS
     origin: int  # the periods from a Monday's midnight, or a January, to period 0
     clock_changes: IntArray  # periods, and by how many periods the local clock is ahead from each
     history: History | None
     covariates: tuple[int, ...]  # the controls that are numbers, and not made of the outcome
+
+    @property
+    def wanted(self) -> tuple[str, ...]:
+        """The parts to use, where they can apply."""
+        return ("calendar", "past") if self.asked == SETTINGS["auto"] else self.asked or PARTS

@@ -14,7 +14,7 @@ from scipy import signal, stats
 from support import assert_rate, assert_same_fit, past, quiet, words
 
 import statsmodels_tsx as tsx
-from statsmodels_tsx.adjust.baseline import Past
+from statsmodels_tsx.adjust.baseline import Baseline, Past
 from statsmodels_tsx.adjust.layout import Layout, arrange
 
 PANEL = {"time": "t", "unit": "u"}
@@ -44,7 +44,7 @@ def treat(df, rng, design=None, window=4, lifts=(0.06, 0.04)):
 
 def fit(df, formula="Y ~ lags(Z, 1)", **options):
     law = {} if "design" in options else {"p": 0.5}
-    return tsx.ols(formula, df, **{"window": 4, "adjust": "auto", **law, **PANEL, **options}).fit()
+    return tsx.ols(formula, df, **{"window": 4, "adjust": "all", **law, **PANEL, **options}).fit()
 
 
 CASES = {
@@ -152,8 +152,8 @@ def test_the_estimate_solves_its_equations_with_a_dense_copy_of_the_baseline(rng
     solution = procedure.run(data.observed)
     assert_allclose(solution.params[0], np.linalg.solve(left @ X.T, left @ df.Y[rows]))
     assert not np.allclose(left[0], D[0] - D[0].mean(), atol=0.05)
-    assert replace(procedure.estimator, baseline=None).solve(
-        data, data.observed, [data.outcome_all_rows]
+    assert replace(procedure.estimator, fixed=None).solve(
+        data, data.observed, data.outcome_all_rows
     ).params[0] == pytest.approx(res.params.iloc[1:])
 
 
@@ -285,13 +285,70 @@ def test_the_other_estimators_and_statsmodels_covariances_refuse_it(rng):
     assert model.fit("HAC").bse.iloc[1] == pytest.approx(model.fit().bse.iloc[1], rel=0.2)
 
 
-def test_many_short_units_draw_the_warning_of_any_level_for_each(rng):
-    df = treat(seasonal(rng, 12, 24)[0], rng)
-    with (
-        pytest.warns(tsx.DesignWarning, match="Unit 11 holds"),
-        pytest.warns(tsx.DesignWarning, match="adjust= gives each of 12 units of about 23 rows"),
-    ):
-        fit(df)
+def test_the_units_of_a_subset_draw_no_warning_for_those_left_out(rng):
+    base, history = seasonal(rng, 12, 168, 168)
+    df = treat(base, rng)
+    assert_same_fit(fit(df, history=history, subset=df.u == 0), fit(df[df.u == 0], history=history))
+
+
+def test_auto_is_the_calendar_and_the_past_and_all_adds_the_units(rng):
+    df = treat(seasonal(rng, 3)[0], rng, lifts=[0.0])
+    df["Y"] += np.tile(rng.normal(0, 1000, 336), 3)  # a shock that all units share
+    assert_same_fit(fit(df, adjust="auto"), fit(df, adjust=["calendar", "past"]))
+    assert_same_fit(fit(df, adjust="all"), fit(df, adjust=["calendar", "units", "past"]))
+    assert fit(df, adjust="all").bse.iloc[1] < 0.6 * fit(df, adjust="auto").bse.iloc[1]
+    assert "other units" not in words(fit(df, adjust="auto").summary())
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels_tsx.DesignWarning")
+def test_the_other_units_are_left_out_if_each_has_few_flips(rng):
+    df = treat(seasonal(rng, 6, 72)[0], rng, window=24)
+    assert_same_fit(fit(df, window=24, adjust="all"), fit(df, window=24, adjust="auto"))
+    with pytest.raises(ValueError, match="'units' cannot apply here: there are too few periods"):
+        fit(df, window=24, adjust="units")
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels_tsx.DesignWarning")
+@pytest.mark.parametrize("units", [1, 8])
+@pytest.mark.parametrize(
+    "design", [tsx.Sequences([[0, 1, 0, 1], [1, 0, 1, 0]]), tsx.Blocked(4, 2), tsx.Bernoulli(0.5)]
+)
+def test_rounding_breaks_no_tie_between_calendars_over_whole_weeks(design, units, rng):
+    for _ in range(4):
+        frames = seasonal(rng, units, 28, 28, "1D")
+        base, history = (x.assign(Y=rng.normal(100, 5, len(x))) for x in frames)
+        z = design.draw(4, units=units, rng=rng) if units > 1 else [0, 1, 0, 1]
+        df, found = base.assign(Z=np.repeat(z, 7)), []
+        for scale, level in ((1, 0), (100, 0), (1e-7, 1e4)):
+            now, before = (x.assign(Y=(x.Y + level) * scale) for x in (df, history))
+            total = fit(now, design=design, window=7, history=before).total_effect()
+            found.append(np.array([total.effect, *total.conf_int()]) / scale)
+        assert_allclose(found[1:], found[:1] * 2, rtol=1e-6)
+
+
+@pytest.mark.parametrize("history", [0, 14])
+def test_a_short_units_baseline_ignores_its_outcomes_from_the_flip_on(history, rng):
+    period = np.arange(history + 14)
+    present = rng.random((400, len(period))) < 0.9
+    start = history + (period[history:] - history) // 2 * 2
+    layout = Layout(present, history, start[None, None], [period % 7, period % 7 // 5])
+    u = rng.normal(size=present.shape) + 3 * rng.normal(size=(400, 7))[:, period % 7]
+    u += 3 * rng.normal(size=(400, 1))
+    baseline = Baseline.fit(layout, u, factors=0, past=True)
+    # Opposite changes in two units leave the mean of all units as it was.
+    one, other = np.flatnonzero(present.all(1))[:2]
+    change = np.zeros(u.shape)
+    change[[one, other], history + 6 :] = np.outer([1, -1], rng.normal(size=8))
+    moved = change[one, history:] - baseline.remove(change)[0, one]
+    assert_allclose(moved[:8], 0, atol=1e-12)
+    assert np.abs(moved[8:]).max() > 0.01
+
+
+def test_select_lags_finds_the_lags_that_only_an_adjusted_fit_can_see(rng):
+    df = treat(seasonal(rng, 1, 672)[0], rng, window=1, lifts=(0.05, 0.04, 0.03))
+    options = {"p": 0.5, **PANEL}
+    assert tsx.select_lags("Y ~ lags(Z, 5)", df, adjust="auto", **options).bic == 2
+    assert tsx.select_lags("Y ~ lags(Z, 5)", df, **options).bic < 2
 
 
 def test_a_history_may_be_numbered_below_zero_and_a_subset_pays_for_its_own_baseline(rng):

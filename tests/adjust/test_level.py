@@ -40,13 +40,19 @@ def dense(df, baseline, K, window, L, take_out_level):
     flips = pd.MultiIndex.from_arrays([df.u, df.t // window]).unique()
     own = flips.get_indexer(pd.MultiIndex.from_arrays([rows.u, rows.t // window]))
     count, constant = len(set(own)), np.ones((n, 1))
-    inflation = count / (count - baseline.df) * (1 - oracles.leverage(constant, own))
+    taken = baseline.df * (1 + K * count / n / 3) / count / baseline.evenness
+    inflation = (1 - oracles.leverage(constant, own)) / (1 - taken)
     inflation /= 1 - oracles.leverage(np.hstack([X, constant]), own)
     level, sums = baseline.level.ravel(), []
+    # What the calendar takes from a lift that follows the level counts twice in the variance.
+    calendar, lift = baseline.calendar, (level - level.mean()) * (X @ effects)
+    kept = calendar.remove(calendar.layout.centre(lift.reshape(-1, PERIODS - K))).ravel()
+    resids = [x @ (rows.Y - X @ effects) for x in maps]
+    echo = (kept - lift + lift.mean()) * (kept @ resids[-1]) / (kept @ kept)
     for k in range(K + 1):
         flip = flips.get_indexer(pd.MultiIndex.from_arrays([rows.u, (rows.t - k) // window]))
         credit = flip == np.arange(len(flips))[:, None]
-        scores = credit @ (X[:, k] * inflation * (maps[k] @ (rows.Y - X @ effects)))
+        scores = credit @ (X[:, k] * inflation * (resids[k] + (2**0.5 - 1) * echo))
         if take_out_level:  # The HC2 residuals of the flips' sums on their summed level.
             summed = (credit @ (level - level.mean()))[:, None]
             hat = summed @ np.linalg.pinv(summed)
@@ -62,7 +68,7 @@ def dense(df, baseline, K, window, L, take_out_level):
         ([100], 0, 1, "calendar"),
         ([100], 0, 3, "calendar"),
         ([100, 200, 800], 1, 1, "calendar"),
-        ([100, 200, 800], 2, 1, "auto"),
+        ([100, 200, 800], 2, 1, "all"),
     ],
 )
 def test_the_spread_that_follows_the_level_is_no_error(sizes, K, window, adjust, rng, monkeypatch):

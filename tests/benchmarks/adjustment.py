@@ -1,4 +1,4 @@
-"""The error of adjust="auto" on real series, beside the analyses that experts build by hand.
+"""The error of adjust= on real series, beside the analyses that experts build by hand.
 
     python tests/benchmarks/adjustment.py TABLE [DRAWS]
 
@@ -11,6 +11,7 @@ import os
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import datetime as dt
+import itertools
 import sys
 import warnings
 from pathlib import Path
@@ -102,13 +103,21 @@ def precision(draws, rng):
     """Each fit's error over that of the series' best hand recipe."""
     rows = {}
     for series in histories():
-        errors, ways = [], [{}, {"adjust": "auto"}, {"adjust": "auto", "history": series.history}]
+        # With one unit, "all" is "auto".
+        errors, widest = [], "all" if len(series.level) > 1 else "auto"
+        ways = [(None, False), *itertools.product(("auto", widest), (False, True))]
         for _ in range(draws):
             z, y, truth = series.draw(rng)
-            ours = [series.total(z, y, **options).effect for options in ways]
-            errors.append(np.array(ours + series.by_hand(z, y)) - truth)
-        rows[series.name] = rms(errors)[:3] / rms(errors)[3:].min()
-    table = pd.DataFrame(rows, ["no controls", "adjusted", "adjusted with history"]).T
+            ours = {
+                (adjust, past): series.total(
+                    z, y, adjust=adjust, history=series.history if past else None
+                ).effect
+                for adjust, past in set(ways)
+            }
+            errors.append(np.array([ours[x] for x in ways] + series.by_hand(z, y)) - truth)
+        rows[series.name] = rms(errors)[:5] / rms(errors)[5:].min()
+    names = ["no controls", "auto", "auto with history", "all", "all with history"]
+    table = pd.DataFrame(rows, names).T
     table.loc["geometric mean"] = np.exp(np.log(table).mean())
     return table.round(2)
 
