@@ -7,7 +7,6 @@ from functools import partial
 
 import numpy as np
 
-from ..adjust.layout import arrange
 from ..arrays import IntArray, as_positions, pair_codes, row_sum, take
 from ..data.values import plain
 from ..designs.arms import OFF
@@ -127,15 +126,6 @@ UNEVEN = 0.2  # the coefficient of variation of the rows' weights that draws one
 def short_runs(problem: Problem, estimator: Estimator) -> Iterator[str]:
     """Doubt a level for each of many short runs of rows, which mixes later rows into earlier."""
     data = problem.data
-    if (
-        data.adjustment is not None
-        and 4 * (units := len(arrange(data).layout.present)) ** 2 > data.n > 4
-    ):
-        yield (
-            f"adjust= gives each of {units:,} units of about {data.n / units:.0f} rows its own "
-            "level, which biases the effects if carryover outlasts the last lag. If it may, use "
-            "more lags, or in place of adjust= control for the mean before the experiment."
-        )
     for name, codes in data.groupings.items():
         levels = int(codes.max()) + 1
         if 4 * levels**2 <= data.n or 2 * (np.count_nonzero(codes[1:] != codes[:-1]) + 1) > data.n:
