@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..adjust.estimator import observed_filter
 from ..errors import Refused
 from ..fit.equation import Regression, solve
 from ..fit.projection import project
@@ -45,7 +46,7 @@ def select_lags(
     formula : str
         With the largest K to consider.
     data, eval_env, **options
-        As for `ols`.
+        As for `ols`. With ``adjust``, every fit has the same baseline taken out.
 
     Returns
     -------
@@ -65,6 +66,10 @@ def select_lags(
     full, arrays = DesignOLS._of(problem).fit(), problem.data
     controls, parameters, n = arrays.control_basis, arrays.parameters, arrays.n
     columns, outcome = arrays.columns(arrays.observed), controls.net(arrays.outcome)
+    if arrays.adjustment is not None:  # All K share the baseline from before the oldest flip.
+        learnt = observed_filter(arrays)
+        columns = learnt.residuals(columns)[-1]
+        outcome = learnt.residuals(arrays.outcome, learnt.history)[-1]
     oldest, rows = parameters.oldest_lags, {}
     for k in np.unique(oldest).tolist():
         mine = columns[:, oldest <= k]
