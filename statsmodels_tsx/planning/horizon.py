@@ -17,6 +17,7 @@ from ..formula.problem import Problem
 from ..terms.parameters import Estimand
 
 MOST_ROWS = MOST_PERIODS  # of a simulated experiment that is larger than its history
+MOST_STRETCHES = 20  # of its history, on which a shorter experiment is simulated
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,8 +132,22 @@ class Horizon:
                 return length
         return span
 
-    def lay_out(self, rng: np.random.Generator) -> Layout:
-        """Return the rows of one experiment.
+    @cached_property
+    def starts(self) -> list[int]:
+        """The first periods of the stretches that stand for the whole history, the latest first.
+
+        They are evenly spread, and begin with a window. One that is mostly a gap is left out.
+        """
+        data, span = self.history.data, self.history.data.timeline.span
+        count = min(-(-span // self.n_periods), MOST_STRETCHES)
+        last = max(span - self.n_periods, 0) // self.window
+        starts = np.unique(np.linspace(last, 0, count).round().astype(int))[::-1] * self.window
+        periods = np.sort(data.timeline.period[data.rows])
+        rows = np.searchsorted(periods, starts + self.n_periods) - np.searchsorted(periods, starts)
+        return [int(x) for x in starts[2 * rows >= rows.max()]]
+
+    def lay_out(self, start: int, rng: np.random.Generator) -> Layout:
+        """Return the rows of one experiment, which begins at one of `starts`.
 
         The history's periods and units are used equally often, as far as whole numbers allow. Drawn
         with replacement, a few weeks would often be all the same week, which has no noise at all
@@ -141,7 +156,6 @@ class Horizon:
         line, depth = self.history.data.timeline, self.history.spec.depth
         rows = np.arange(len(line)) if line.absent is None else np.flatnonzero(~line.absent)
         if self.n_periods <= line.span:
-            start = (line.span - self.n_periods) // self.window * self.window
             lap, period, end = 0 * rows, line.period[rows] - start, self.n_periods
         else:
             # A lag across a join would see a jump that no real series makes. So the periods that

@@ -206,18 +206,40 @@ class Plan:
             raise Refused(
                 "effect_sd is the spread between units, but there is one. Pass unit= or n_units=."
             )
-        self.simulator = self._simulator(np.random.default_rng(0))
+        self.simulator = self._simulator(self.horizon.starts[0], np.random.default_rng(0))
+        self._simulators = {self.horizon.starts[0]: self.simulator}
 
-    def _simulator(self, rng: np.random.Generator) -> Simulator:
-        experiment = self.stage.experiment(rng)
+    def _simulator(self, start: int, rng: np.random.Generator) -> Simulator:
+        experiment = self.stage.experiment(start, rng)
         same = experiment.inputs is self.stage.inputs
         problem = self.horizon.history if same else build_problem(experiment.inputs)
         return Simulator(experiment, problem, self.assumed)
 
-    def _run(self, scales: Sequence[float], seed: int, task: range) -> Trials:
-        rng = np.random.default_rng([seed, task.start])
-        simulator = self._simulator(rng) if self.stage.is_random else self.simulator
-        return simulator.run(task, scales, rng)
+    def _tasks(self, runs: Runs) -> dict[range, int]:
+        """Return the tasks, each with the start of its stretch. All stretches get equal shares."""
+        starts = self.horizon.starts[: runs.count]
+        if len(starts) == 1:
+            return dict.fromkeys(runs.tasks, starts[0])
+        # Fewer and longer tasks make up for the cost of preparing each stretch.
+        each = max(len(runs.tasks) // len(starts) // (1 if self.stage.is_random else 2), 1)
+        edges = np.linspace(0, runs.count, each * len(starts) + 1).astype(int).tolist()
+        return dict(zip(map(range, edges, edges[1:]), starts * each, strict=True))
+
+    def _run(
+        self, scales: Sequence[float], seed: int, starts: dict[range, int], task: range
+    ) -> Trials | None:
+        """Return a task's experiments; None if no fit is possible on its stretch."""
+        rng, start = np.random.default_rng([seed, task.start]), starts[task]
+        try:
+            if self.stage.is_random:
+                return self._simulator(start, rng).run(task, scales, rng)
+            if start not in self._simulators:
+                self._simulators[start] = self._simulator(start, rng)
+            return self._simulators[start].run(task, scales, rng)
+        except Refused:
+            if start == self.horizon.starts[0]:
+                raise
+            return None
 
     def simulate(self, runs: Runs, scales: Sequence[float] = (1.0,)) -> Trials:
         """Return the experiments that give an interval."""
@@ -233,11 +255,12 @@ class Plan:
                 "take that beyond 0 or 1. Give smaller ones: 0.02 means two percentage points, or "
                 "2% with relative=True."
             )
-        work = functools.partial(self._run, scales, runs.seed)
-        trials = Trials.join(run_tasks(work, runs.tasks, runs.n_jobs))
-        if not len(trials.total):
+        tasks = self._tasks(runs)
+        work = functools.partial(self._run, scales, runs.seed, tasks)
+        parts = [x for x in run_tasks(work, list(tasks), runs.n_jobs) if x and len(x.total)]
+        if not parts:
             raise Refused(_no_interval(1))
-        return trials
+        return Trials.join(parts)
 
     def figures(self, runs: Runs, trials: Trials, scale: float = 1.0) -> dict[str, Any]:
         """Return the fields of `Power` at this scale of the effects."""

@@ -111,7 +111,7 @@ def power(
         The standard deviation of the total between units. Each simulation draws their effects anew.
     n_periods : int or str, optional
         The length of the experiment, in periods or as a duration; by default the history's. A
-        shorter one uses the last periods; a longer one repeats whole seasons.
+        shorter one runs on stretches from all over it; a longer one repeats whole seasons.
     n_units : int, optional
         The number of units; by default the history's. Whole units are resampled.
     alpha : float

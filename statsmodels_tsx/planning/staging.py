@@ -184,12 +184,12 @@ class Stage:
         """Whether experiments differ in their rows, and not only in their flips."""
         return self.horizon.n_units % self.horizon.history_units > 0 or self.horizon.ties_laps
 
-    def experiment(self, rng: np.random.Generator) -> Experiment:
+    def experiment(self, start: int, rng: np.random.Generator) -> Experiment:
         """Return the history's rows, cut or repeated to the size of the experiment."""
         horizon, line = self.horizon, self.horizon.history.data.timeline
         if (horizon.n_periods, horizon.n_units) == (line.span, horizon.history_units):
             return Experiment(self.inputs, self.inputs.data)
-        layout = horizon.lay_out(rng)
+        layout = horizon.lay_out(start, rng)
         if layout.has_copies:
             return self._repeated(layout, rng)
         inputs = self._cut(layout.source)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from studies import noise
 from support import quiet
 
@@ -42,6 +43,26 @@ def test_the_baseline_learns_the_season_and_not_a_rows_own_copy(size, rng):
     # A mean of the 13 other days adds a thirteenth to the noise's variance.
     expected = 2 * np.sqrt((1 + 1 / 13) / 1344)
     assert found.rmse == pytest.approx(expected, rel=3 * np.sqrt(1 / 800 + 1 / 1344))
+
+
+@pytest.mark.parametrize("adjust", [None, "auto"])
+def test_a_short_experiment_is_planned_on_every_stretch_of_the_history(adjust, rng):
+    sds = np.array([3, 1, 2, 0.2])
+    history = pd.DataFrame({"Y": rng.normal(size=800) * np.repeat(sds, 200)})
+    options = {"effects": [0.3], "p": 0.5, "adjust": adjust, "rng": 0}
+    found = tsx.power(FORMULA, history, n_periods=200, n_sims=2000, **options)
+    errors = 2 * history.Y.to_numpy().reshape(4, -1).std(axis=1) / np.sqrt(200)
+    expected = np.mean([stats.nct.sf(stats.t.isf(0.025, 198), 198, 0.3 / x) for x in errors])
+    assert found.power == pytest.approx(expected, abs=3 * found.mc_error)
+    assert found.rmse == pytest.approx(np.sqrt(np.mean(errors**2)), rel=0.08)
+
+
+def test_a_gap_in_the_history_is_no_stretch_and_one_without_events_detects_nothing(rng):
+    y = np.concatenate([rng.poisson(9, 100), [np.nan] * 100, [0] * 100, rng.poisson(9, 100)])
+    options = {"effects": [1], "relative": True, "p": 0.5, "n_sims": 300, "rng": 0}
+    with pytest.warns(tsx.DesignWarning, match="33% of this plan's experiments give no interval"):
+        found = tsx.power(FORMULA, {"Y": y}, n_periods=100, **options)
+    assert found.power == pytest.approx(2 / 3)
 
 
 def test_the_detectable_effect_has_the_power_asked_for_with_times_given_as_an_array():
