@@ -4,6 +4,7 @@ Each case is a function of a seed, which gives another set of outcomes. The test
 draws. ``python tests/hard_cases.py [sets] [draws]`` prints the manual's table.
 """
 
+import functools
 import sys
 from dataclasses import dataclass, field, replace
 
@@ -84,10 +85,9 @@ class Case:
         """Return the coverage, Student's, and the median width over Student's and the ideal."""
         estimate, *ends = self.intervals(rng, draws)
         covered = [np.mean((a <= self.truth) & (self.truth <= b)) for a, b in (ends[:2], ends[2:])]
-        width, ideal = (
-            np.median(ends[1] - ends[0]),
-            2 * np.quantile(abs(estimate - self.truth), 0.95),
-        )
+        # The ideal interval knows the errors. Several quantiles around 0.95 smooth few paths.
+        ideal = 2 * np.quantile(abs(estimate - self.truth), np.linspace(0.92, 0.975, 12)).mean()
+        width = np.median(ends[1] - ends[0])
         return *covered, width / np.median(ends[3] - ends[2]), width / ideal
 
 
@@ -95,11 +95,15 @@ def noise(seed, units, periods, rho=0.5):
     return lfilter([1], [1, -rho], np.random.default_rng(seed).normal(size=(units, periods)))
 
 
+@functools.cache
+def _hours(name):
+    table = real_data(f"histories/{name}.csv")
+    return table.set_index(pd.to_datetime(table.pop("time"))).resample("h").sum().to_numpy(float)
+
+
 def series(name, seed, periods=336):
     """Return two weeks of a real series; each seed takes those that end a day earlier."""
-    table = real_data(f"histories/{name}.csv")
-    table = table.set_index(pd.to_datetime(table.pop("time"))).resample("h").sum()
-    return table.to_numpy(float)[: len(table) - 24 * seed][-periods:].T
+    return _hours(name)[: len(_hours(name)) - 24 * seed][-periods:].T
 
 
 def added(base, *effects, **more):

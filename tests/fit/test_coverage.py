@@ -29,9 +29,20 @@ TOO_WIDE = {
     "weekly_pairs_with_lags": 1.15,
     "blocks_of_two": 1.1,
 }
-# With 238 paths, coverage depends on the one noise: enumeration gives this one 0.916. Another test
-# holds the mean over noises to 0.95.
-LEAST_COVERAGE = {"eight_windows": 0.916}
+# The mean of that ratio over a study's effects, where it is known to exceed 1 (2,000 draws). Without
+# these, a standard error that shrank by a tenth would pass.
+KNOWN_MARGINS = {
+    "exposure_function": 1.09,
+    "doses": 1.08,
+    "uniform_doses": 1.14,
+    "adaptive": 1.05,
+    "paper_simulation_100": 1.05,
+    "weekly_pairs": 1.08,
+    "weekly_pairs_with_lags": 1.12,
+    "blocks_of_two": 1.08,
+    "horvitz_thompson": 1.19,
+    "sustained_effect": 1.49,
+}
 STUDIES = studies.TERMS + studies.DESIGNS + studies.ESTIMATORS
 
 
@@ -41,13 +52,13 @@ def test_intervals_cover_and_are_neither_narrow_nor_wide(make, rng):
     draws = 1000 if study.batched else 250
     found = study.measure(rng, draws)
     widest = (VARYING_EFFECTS | BOUNDS | TOO_WIDE).get(make.__name__, WIDEST)
-    least = LEAST_COVERAGE.get(make.__name__, 0.925)
+    least = 0.935
     for name, x in found.items():
         assert x.draws > 0.99 * draws
         assert x.coverage >= least - monte_carlo_error(least, draws), name
         assert x.has_width(NARROWEST, widest), name
     assert np.mean([np.log(x.width) + 3 * x.width_error for x in found.values()]) >= np.log(
-        NARROWEST_MEAN
+        NARROWEST_MEAN * KNOWN_MARGINS.get(make.__name__, 1)
     )
 
 

@@ -14,6 +14,41 @@ from support import experiment, monte_carlo_error, quiet
 
 import statsmodels_tsx as tsx
 
+# The median width over the ideal one, on the first three sets of outcomes and 1,000 draws of each.
+# With few flips, Student's t alone adds 30%. Lower one when its interval improves.
+WIDTHS = {
+    "long_series": 1.02,
+    "first_lag_of_two_weeks": 1.05,
+    "taxi_rides_as_a_percentage": 1.04,
+    "three_times_the_spread_when_on": 1.12,
+    "one_large_city": 1.15,
+    "one_large_city_in_pairs": 1.31,
+    "one_large_city_in_fours": 1.43,
+    "flips_shared_by_a_large_region": 1.09,
+    "pickups_as_a_percentage": 1.02,
+    "pickups_in_blocks_of_twelve": 1.05,
+    "eight_windows": 1.38,
+    "six_pairs_with_lags": 1.52,
+    "fares_in_24_windows": 1.15,
+    "rare_events": 1.24,
+    "rare_events_with_lags": 1.08,
+    "rare_events_in_windows": 1.13,
+    "rare_events_in_blocks": 1.2,
+    "rare_events_in_one_block": 1.23,
+    "rare_events_in_balanced_units": 1.17,
+    "rare_events_in_a_small_arm": 1.21,
+    "rare_events_with_varying_p": 1.11,
+    "a_doubled_risk": 1.14,
+    "a_doubled_risk_in_a_small_arm": 1.45,
+    "lognormal_effects": 1.06,
+    "skewed_doses": 1.37,
+    "taxi_rides_with_31_lags": 1.3,
+    "lags_that_interact": 0.99,
+    "an_effect_for_each_patient": 1.39,
+    "weak_adherence_in_a_month": 1.39,
+    "adherence_with_lags": 1.06,
+}
+
 
 @pytest.mark.parametrize("g", [[1, 1, 1], [0, 1, 0], [1, -2, 0]])
 @pytest.mark.parametrize("p", [0.5, 0.2])
@@ -26,12 +61,12 @@ def test_it_equals_the_formula_solved_by_bisection(p, g):
 
 @pytest.mark.parametrize("make", hard_cases.CASES)
 def test_it_covers_over_several_sets_of_outcomes_and_is_not_needlessly_wide(make):
-    draws = 200 if make is hard_cases.taxi_rides_with_31_lags else 400
+    draws = 400
     found = [make(seed).measure(np.random.default_rng(seed), draws) for seed in range(3)]
     coverage, _, over_students, over_ideal = np.mean(found, axis=0)
     assert coverage >= 0.94 - monte_carlo_error(0.94, 3 * draws)
-    # The ideal interval knows the error's distribution; with few flips, t alone adds 30%.
-    assert over_ideal <= (1.1 if make in hard_cases.WELL_BEHAVED else 1.7)
+    # The ideal width is a quantile of 1,200 errors, whose Monte Carlo error is about 3%.
+    assert over_ideal == pytest.approx(WIDTHS[make.__name__], rel=0.09)
     assert over_students <= 1.03 or make not in hard_cases.WELL_BEHAVED
 
 
