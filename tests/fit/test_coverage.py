@@ -29,8 +29,8 @@ TOO_WIDE = {
     "weekly_pairs_with_lags": 1.15,
     "blocks_of_two": 1.1,
 }
-# The mean of that ratio over a study's effects, where it is known to exceed 1 (2,000 draws). Without
-# these, a standard error that shrank by a tenth would pass.
+# The mean of that ratio over a study's effects, where it is known to exceed 1 (2,000 draws).
+# Without these, a standard error that shrank by a tenth would pass.
 KNOWN_MARGINS = {
     "exposure_function": 1.09,
     "doses": 1.08,
@@ -52,10 +52,9 @@ def test_intervals_cover_and_are_neither_narrow_nor_wide(make, rng):
     draws = 1000 if study.batched else 250
     found = study.measure(rng, draws)
     widest = (VARYING_EFFECTS | BOUNDS | TOO_WIDE).get(make.__name__, WIDEST)
-    least = 0.935
     for name, x in found.items():
         assert x.draws > 0.99 * draws
-        assert x.coverage >= least - monte_carlo_error(least, draws), name
+        assert x.coverage >= 0.935 - monte_carlo_error(0.935, draws), name
         assert x.has_width(NARROWEST, widest), name
     assert np.mean([np.log(x.width) + 3 * x.width_error for x in found.values()]) >= np.log(
         NARROWEST_MEAN * KNOWN_MARGINS.get(make.__name__, 1)

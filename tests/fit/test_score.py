@@ -61,7 +61,8 @@ def test_it_equals_the_formula_solved_by_bisection(p, g):
 
 @pytest.mark.parametrize("make", hard_cases.CASES)
 def test_it_covers_over_several_sets_of_outcomes_and_is_not_needlessly_wide(make):
-    draws = 400
+    # With a few events in an arm, the median width jumps with their number, and needs more draws.
+    draws = 1000 if make is hard_cases.a_doubled_risk_in_a_small_arm else 400
     found = [make(seed).measure(np.random.default_rng(seed), draws) for seed in range(3)]
     coverage, _, over_students, over_ideal = np.mean(found, axis=0)
     assert coverage >= 0.94 - monte_carlo_error(0.94, 3 * draws)
