@@ -131,6 +131,63 @@ def draw_over(
     return _finish(ax, labels, len(lines) > 1)
 
 
+def draw_horizons(
+    horizons: FloatArray, columns: FloatArray, labels: dict[str, str], ax: Any
+) -> Any:
+    """Draw totals and the ends of their intervals against the horizon. The first is the fit's."""
+    ax = _axes(ax)
+    ax.axhline(0, **_ZERO)
+    ax.axhline(columns[0, 0], color="C1", linewidth=1, linestyle="--")
+    _draw_points(ax, horizons[:1], *columns[:, :1], fmt="sC1", label="The fit's own K", zorder=3)
+    _draw_points(ax, horizons[1:], *columns[:, 1:], fmt="oC0", label="Refitted with more lags")
+    if len(horizons) <= 8:
+        ax.set_xticks(horizons, [f"{x:g}" for x in horizons])
+    return _finish(ax, labels, legend=True)
+
+
+def draw_progress(
+    times: list[Any],
+    columns: FloatArray,
+    marks: tuple[Any, Any],
+    level: str,
+    labels: dict[str, str],
+    ax: Any,
+) -> Any:
+    """Draw the estimate and its interval at each look. `marks` are the first stop and the end."""
+    ax, (effect, lower, upper) = _axes(ax), columns
+    # The first intervals can be millions of times wider than the last, and run off the plot.
+    reach = np.append(effect, [0, lower[-1], upper[-1]])
+    reach = reach[np.isfinite(reach)]
+    room = 1.5 * np.ptp(reach) or 1.0
+    bottom, top = reach.min() - room, reach.max() + room
+    lower, upper = np.maximum(lower, bottom - room), np.minimum(upper, top + room)
+    x = [_position(time) for time in times]
+    ax.axhline(0, **_ZERO)
+    ax.fill_between(x, lower, upper, color="C0", alpha=0.15, linewidth=0)
+    label = f"{level} interval, over all looks"
+    ax.vlines(x, lower, upper, color="C0", linewidth=1, alpha=0.6, label=label)
+    ax.plot(x, effect, "o-", color="C0", markersize=4, label="Estimate so far")
+    styles = ("First stop", "C3", "--"), ("Planned end", "0.3", ":")
+    for time, (name, color, style) in zip(marks, styles, strict=True):
+        if time is not None:
+            ax.axvline(_position(time), color=color, linestyle=style, label=name)
+    margin = 0.05 * room
+    ax.set_ylim(max(bottom, min(lower.min(), 0) - margin), min(top, max(upper.max(), 0) + margin))
+    if isinstance(times[0], pd.Timestamp):
+        from matplotlib import dates
+
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    xlabel = "Look" + " (days)" * isinstance(times[0], pd.Timedelta)
+    return _finish(ax, labels | {"xlabel": xlabel}, legend=True)
+
+
+def _position(time: Any) -> Any:
+    """Return a time as matplotlib takes it, on the local clock."""
+    if isinstance(time, pd.Timedelta):
+        return time / pd.Timedelta(days=1)
+    return time.tz_localize(None).to_datetime64() if isinstance(time, pd.Timestamp) else time
+
+
 def draw_null_distribution(
     null: FloatArray, chances: FloatArray | None, observed: float, pvalue: float, name: str, ax: Any
 ) -> Any:

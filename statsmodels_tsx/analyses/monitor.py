@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -20,7 +19,7 @@ from ..formula.build import build_problem
 from ..formula.inputs import Inputs, Options
 from ..formula.parse import parse
 from ..formula.problem import Problem
-from ..plots import _axes, _literal
+from ..plots import draw_progress
 from ..results.model import caller_scope
 from ..results.state import Source
 from ..terms.model_data import ModelData
@@ -113,39 +112,13 @@ class Progress:
         table = self.table.dropna()
         if not len(table):
             raise Refused(f"There is no interval to plot yet. {self._advice()}")
-        ax, unit = _axes(ax), 100 if self._relative else 1
-        effect, lower, upper = unit * table[["effect", "ci_lower", "ci_upper"]].to_numpy().T
-        # The first intervals can be millions of times wider than the last, and run off the plot.
-        reach = np.append(effect, [0, *np.append(lower[-1], upper[-1])])
-        reach = reach[np.isfinite(reach)]
-        room = 1.5 * np.ptp(reach) or 1.0
-        bottom, top = reach.min() - room, reach.max() + room
-        lower, upper = np.maximum(lower, bottom - room), np.minimum(upper, top + room)
-        x = [_position(time) for time in table["time"]]
-        ax.axhline(0, color="0.3", linewidth=0.8)
-        ax.fill_between(x, lower, upper, color="C0", alpha=0.15, linewidth=0)
-        label = f"{self._level} interval, over all looks"
-        ax.vlines(x, lower, upper, color="C0", linewidth=1, alpha=0.6, label=label)
-        ax.plot(x, effect, "o-", color="C0", markersize=4, label="Estimate so far")
-        marks = (self.stopped_at, "First stop", "C3", "--"), (self._end, "Planned end", "0.3", ":")
-        for time, name, color, style in marks:
-            if time is not None:
-                ax.axvline(_position(time), color=color, linestyle=style, label=name)
-        margin = 0.05 * room
-        ax.set_ylim(
-            max(bottom, min(lower.min(), 0) - margin), min(top, max(upper.max(), 0) + margin)
-        )
-        time = table["time"].iloc[0]
-        if isinstance(time, pd.Timestamp):
-            dates = importlib.import_module("matplotlib.dates")
-            ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
-        ax.set(
-            xlabel="Look" + " (days)" * isinstance(time, pd.Timedelta),
-            ylabel=_literal(f"Total effect on {self._outcome}{' (%)' * self._relative}"),
-            title="The effect so far, look by look",
-        )
-        ax.legend()
-        return ax.figure
+        columns = table[["effect", "ci_lower", "ci_upper"]].to_numpy().T
+        labels = {
+            "ylabel": f"Total effect on {self._outcome}{' (%)' * self._relative}",
+            "title": "The effect so far, look by look",
+        }
+        columns, marks = columns * (100 if self._relative else 1), (self.stopped_at, self._end)
+        return draw_progress(list(table["time"]), columns, marks, self._level, labels, ax)
 
 
 def _when(time: Any) -> str:
@@ -153,13 +126,6 @@ def _when(time: Any) -> str:
     if not isinstance(time, pd.Timestamp) or time.second or time.microsecond:
         return str(time)
     return f"{time:%Y-%m-%d %H:%M}".removesuffix(" 00:00")
-
-
-def _position(time: Any) -> Any:
-    """Return a time as matplotlib takes it, on the local clock."""
-    if isinstance(time, pd.Timedelta):
-        return time / pd.Timedelta(days=1)
-    return time.tz_localize(None).to_datetime64() if isinstance(time, pd.Timestamp) else time
 
 
 def _so_far(inputs: Inputs, seen: BoolArray) -> Inputs:

@@ -18,6 +18,7 @@ from ..errors import Refused, show_all
 from ..inference.bias import bias_term
 from ..inference.randomization import randomization_interval
 from ..inference.units import UnitEffects, by_unit
+from .horizons import Horizons, by_horizon
 from .inherited import LazyData, StandardResults
 from .render import Summary2
 from .state import Saving
@@ -180,6 +181,45 @@ class DesignOLSResults(StandardResults):
             self._scale(relative, per, received),
         )
         return by_unit(self._state.procedure(effects), effects, name, term, alpha)
+
+    def by_horizon(
+        self,
+        lags: Any = None,
+        alpha: float = 0.05,
+        *,
+        term: Any = None,
+        relative: bool = False,
+        per: Any = None,
+    ) -> Horizons:
+        """Return the total at longer horizons, and what each adds to the fit's own.
+
+        Every total is refitted on the rows that have all the lags, so the first differs a little
+        from `total_effect`. Choosing K from this table makes its interval too narrow.
+
+        Parameters
+        ----------
+        lags : list of int, optional
+            The K's to fit beside the fit's own. By default they about double, up to a day or six
+            windows, whichever is longer, and at most a tenth of the series.
+        alpha : float
+            The intervals have level 1 - `alpha`, each on its own.
+        term, relative, per : optional
+            As for `total_effect`. With `relative`, ``added`` is a difference of two shares.
+
+        Returns
+        -------
+        Horizons
+            With ``table`` and ``plot()``. Printed, it says what later effect the data rule out.
+
+        Examples
+        --------
+        >>> noise = np.random.default_rng(0).normal(size=2000)
+        >>> df = tsx.simulate.linear([1.0, 0.5], noise).draw(tsx.Bernoulli(0.5), rng=1)
+        >>> longest = tsx.ols("Y ~ lags(Z, 1)", df, p=0.5).fit().by_horizon().table.iloc[-1]
+        >>> bool(longest.added_lower < 0 < longest.added_upper)
+        True
+        """
+        return by_horizon(self._state, self._scale(relative, per), lags, alpha, term)
 
     def remove_data(self) -> None:
         """Forget every row of data. Summaries, tests, totals and plots of the effects remain."""

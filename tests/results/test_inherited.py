@@ -121,6 +121,7 @@ MODEL_CHECKED_BELOW = [
 ]
 CHECKED_ELSEWHERE = [
     "bias_term",
+    "by_horizon",
     "by_unit",
     "check_design",
     "conf_band",

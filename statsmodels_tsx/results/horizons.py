@@ -1,0 +1,236 @@
+"""The total at longer and longer horizons: how much later effect the data rule out."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import BoolArray, as_positions
+from ..data.calendar import DAY, Clock
+from ..errors import Refused, fraction, show, whole_number
+from ..fit.effects import Effects
+from ..fit.intervals import Pivot, standard_errors
+from ..fit.run import Procedure
+from ..formula.parse import parse
+from ..formula.problem import Problem
+from ..formula.sample import treated_rows
+from ..inference.joint import joint_covariance
+from ..plots import draw_horizons
+from ..terms.columns import LagProduct, group_parts
+from ..terms.model_data import ModelData, lag_rows
+from ..terms.parameters import list_spans, trace_curves
+from ..terms.take import take_rows
+from .state import ResultsState
+
+# The default ladder adds at most so many lags, and so many numbers to the effect columns.
+MOST_LAGS, MOST_NUMBERS = 72, 3 * 10**7
+FEWEST_KEPT = 0.75  # of the fit's rows must have every lag of the default ladder
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Horizons:
+    """The result of ``by_horizon``.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each K, the fit's own first. ``effect``, ``ci_lower`` and ``ci_upper`` are the
+        total up to K. ``added``, ``added_lower``, ``added_upper`` and ``pvalue`` are its difference
+        from the first row.
+    nobs : int
+        The rows that have every lag, on which all the totals are estimated.
+    """
+
+    table: pd.DataFrame
+    nobs: int
+    _alpha: float
+    _relative: bool
+    _outcome: str
+    _period: tuple[float, str]  # its length, as an amount and the name of a unit
+
+    def __repr__(self) -> str:
+        own, last = self.table.index[[0, -1]]
+        low, high = self.table.loc[last, ["added_lower", "added_upper"]]
+        show = ("{:+.1%}" if self._relative else "{:+.3g}").format
+        length, unit = last * self._period[0], self._period[1]
+        lags = f"lag {last}" if last == own + 1 else f"lags {own + 1} to {last}"
+        if np.isfinite(high - low):
+            found = (
+                f"At {100 * (1 - self._alpha):.4g}% confidence, the data rule out that {lags} "
+                f"add{'s' * (last == own + 1)} less than {show(low)} or more than {show(high)} to "
+                f"the total of {show(self.table['effect'].iloc[0])}"
+            )
+            found += "; they do not rule out anything in between, or"
+        else:
+            found = f"The flips are too few to rule out any effect at {lags}, or"
+        return (
+            f"Total effect on {self._outcome} up to lag K, on {self.nobs:,} rows\n"
+            f"{self.table.to_string(float_format='{:.3g}'.format, na_rep='')}\n"
+            f"{found} any effect after {length:g} {unit}{'s' * (length != 1)}."
+        )
+
+    def plot(self, ax: Any = None) -> Any:
+        """Plot the total, with its interval, against the horizon.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        amount, unit = self._period
+        columns = self.table[["effect", "ci_lower", "ci_upper"]].to_numpy().T
+        labels = {
+            "xlabel": f"Horizon ({unit}s since treatment)",
+            "ylabel": f"Total effect on {self._outcome}{' (%)' * self._relative}",
+            "title": f"The total by horizon, with {100 * (1 - self._alpha):.4g}% intervals",
+        }
+        horizons = amount * self.table.index.to_numpy()
+        return draw_horizons(horizons, columns * (100 if self._relative else 1), labels, ax)
+
+
+def by_horizon(
+    state: ResultsState, effects: Effects, lags: Any, alpha: float, term: Any
+) -> Horizons:
+    """Return the totals on the scale of `effects` at the fit's own K and at these."""
+    alpha, curve = fraction(alpha, "alpha"), effects.parameters.curve(term)
+    curve.total()
+    procedure, problem = state.procedure(effects), state.need_source().problem
+    data, own = procedure.data, max(step.last for step in curve.steps)
+    _refuse_unfit(procedure)
+    ladder = _ladder(problem, data, own) if lags is None else _read_lags(lags, own, data)
+    _refuse_earlier_outcome(problem, ladder[-1])
+    procedure = _on_common_rows(procedure, ladder[-1])
+    fits = [replace(procedure, data=_with_lags(procedure.data, K)).observed() for K in ladder]
+    fits.insert(0, procedure.observed())
+    sums = [x.total(x.data.parameters.curve(term)) for x in fits]
+    totals = [_as_asked(fit.pivot(x), state) for fit, x in zip(fits, sums, strict=True)]
+
+    # Percentages differ by points, and so each gradient is that of the total as it is shown.
+    shown = np.array([x.shown(x.value) for x in totals])
+    slopes = 1 + shown if effects.relative else np.ones(len(fits))
+    gradients = [slope * x.gradient for slope, x in zip(slopes, sums, strict=True)]
+    contrasts = np.eye(len(fits))[1:] - np.eye(len(fits))[0]
+    errors = standard_errors(contrasts, joint_covariance(fits, gradients)[0])
+    errors[[not (x.has_interval[0] and fits[0].has_interval[0]) for x in fits[1:]]] = np.nan
+    df = np.array([x.reference.df for x in totals[1:]])
+    added = Pivot(contrasts @ shown, errors, replace(totals[0].reference, df=df))
+
+    table = pd.DataFrame({"effect": shown}, pd.Index([own, *ladder], name="K"))
+    table[["ci_lower", "ci_upper"]] = np.array([x.interval(alpha) for x in totals])
+    columns = np.transpose([added.value, *added.interval(alpha), added.pvalue()])
+    table[["added", "added_lower", "added_upper", "pvalue"]] = [[0, 0, 0, np.nan], *columns]
+    period = effects.parameters.clock.unit
+    return Horizons(table, procedure.data.n, alpha, effects.relative, effects.outcome, period)
+
+
+def _as_asked(pivot: Pivot, state: ResultsState) -> Pivot:
+    """Return the observed path's pivot, with the fit's own choice of t or the normal."""
+    use_t = state.estimates.reference.use_t
+    return replace(pivot, reference=replace(pivot.reference, use_t=use_t))[0]
+
+
+def _refuse_unfit(procedure: Procedure) -> None:
+    if not procedure.covariance.batched:
+        raise Refused(
+            f"cov_type={procedure.options.name!r} gives no joint covariance of several fits, which "
+            "by_horizon() needs. Fit with the default."
+        )
+    if any(x.width > 1 for part in procedure.data.parts for x, _ in part.product):
+        raise Refused("by_horizon() adds plain lags, and cannot follow expo(). Fit with lags().")
+
+
+def _refuse_earlier_outcome(problem: Problem, last: int) -> None:
+    if last > _oldest_unabsorbed(problem):
+        safe = last + problem.data.safe_outcome_lag - problem.data.parameters.last_lag
+        raise Refused(
+            f"The formula controls for an earlier outcome, which would absorb effects up to lag "
+            f"{last}. Use adjust='auto' in its place, or an outcome at least {safe} periods old."
+        )
+
+
+def _oldest_unabsorbed(problem: Problem) -> float:
+    """Return the largest K that the formula's earlier outcomes allow."""
+    data, formula = problem.data, parse(problem.spec.formula)
+    outcome = {use.name for use in formula.factors[formula.outcome].uses}
+    lags = [lag for name, lag in problem.spec.reads if lag and name in outcome]
+    return min(lags, default=math.inf) - data.safe_outcome_lag + data.parameters.last_lag
+
+
+def _ladder(problem: Problem, data: ModelData, own: int) -> list[int]:
+    """Return K's that about double, up to a day or six windows, and a tenth of the series."""
+    line = data.timeline
+    window = 1 if data.window_id is None else round(len(line) / (data.window_id.max() + 1))
+    step, day = max(window, own + 1), line.clock.periods_in(Clock("elapsed", DAY))
+    added = min(MOST_LAGS, MOST_NUMBERS // data.n)
+    wanted = np.nanmax([day, 6 * step])
+    top = int(min(wanted, line.longest / 10, own + added, _oldest_unabsorbed(problem)))
+    while top > own + 1 and _have_lags(data, top).mean() < FEWEST_KEPT:
+        top = own + 3 * (top - own) // 4
+    ladder = [max(top, own + 1)]
+    while ladder[0] // 2 >= own + max(window / 2, own / 2, 1):
+        ladder.insert(0, ladder[0] // 2)
+    return ladder
+
+
+def _read_lags(lags: Any, own: int, data: ModelData) -> list[int]:
+    listed = lags if isinstance(lags, Iterable) and not isinstance(lags, str) else [lags]
+    ladder = set()
+    for lag in listed:
+        ladder.add(K := whole_number(lag, "Each of lags", own))
+        if data.timeline.longest <= K:
+            raise Refused(f"lags holds {K}, but no unit has more periods than that. Use fewer.")
+    if not ladder - {own}:
+        raise Refused(f"lags must hold a K above the fit's own, {own}; got {show(lags)}.")
+    return sorted(ladder - {own})
+
+
+def _have_lags(data: ModelData, last: int) -> BoolArray:
+    """Return the fitted rows that have every lag up to `last`."""
+    usable = treated_rows(data.flips.values())
+    return data.timeline.reaches(list(range(last + 1)), usable)[data.rows]
+
+
+def _on_common_rows(procedure: Procedure, last: int) -> Procedure:
+    """Return the procedure on the rows that have every lag, and on its whole timeline."""
+    data, kept = procedure.data, _have_lags(procedure.data, last)
+    if not kept.any():
+        raise Refused(
+            f"No fitted row has all the lags up to {last}: the units, or the runs between gaps, "
+            "are too short. Ask for fewer lags."
+        )
+    rows = as_positions(data.rows)
+    small = take_rows(data, rows[kept], np.arange(len(data.timeline)))
+    options = procedure.options.take(np.isin(rows, as_positions(small.rows)))
+    return Procedure(small, procedure.estimator, options)
+
+
+def _with_lags(data: ModelData, last: int) -> ModelData:
+    """Return the model with each treatment's main effects carried on to this lag."""
+    info, parts = data.parameters, list(data.parts)
+    names, q = info.effect_names, len(info.effects)
+    oldest = {
+        x.product[0][0].label: x
+        for x in sorted(parts, key=lambda x: x.newest)
+        if len(x.product) == 1
+    }
+    for ((ztilde, own),) in (x.product for x in oldest.values()):
+        for lag in range(own + 1, last + 1):
+            parts.append(LagProduct(((ztilde, lag),), np.ones((1, 1)), (len(names),)))
+            names.append(ztilde.name(lag))
+    lagged = lag_rows(data.timeline, data.rows, parts, data.window_id)
+    info = replace(
+        info,
+        names=(*info.names, *names[q:]),
+        effects=np.append(info.effects, len(info.names) + np.arange(len(names) - q)),
+        spans=list_spans(parts, len(names)),
+        curves=trace_curves(parts, lagged, len(names)),
+    )
+    return replace(data, blocks=group_parts(parts, lagged, names), lagged=lagged, parameters=info)
