@@ -65,10 +65,6 @@ class Sampler(ABC):
         """Return the paths with these serial numbers, and their probabilities."""
         raise NotImplementedError
 
-    def probability(self, path: Array, flips: IntArray) -> float:
-        """Return the probability that these flips fall as they did; by default, of any one path."""
-        return math.exp(-self.log_count)
-
 
 @dataclass(frozen=True, eq=False)
 class Selected(Sampler):
@@ -102,9 +98,6 @@ class Selected(Sampler):
         paths, chances = self.whole.paths(numbers)
         return paths[:, self.flips], chances
 
-    def probability(self, path: Array, flips: IntArray) -> float:
-        return self.whole.probability(path, self.flips[flips])
-
 
 @dataclass(frozen=True, eq=False)
 class Coins(Sampler):
@@ -134,10 +127,6 @@ class Coins(Sampler):
     def switched_off(self, old: IntArray, off: BoolArray) -> Sampler:
         control = np.eye(len(self.probabilities), 1)
         return Coins(np.where(off, control, take(self.probabilities, old)), len(old))
-
-    def probability(self, path: Array, flips: IntArray) -> float:
-        chance = np.broadcast_to(self.probabilities, (len(self.probabilities), self.n_flips))
-        return float(chance[path, flips].prod())
 
     @cached_property
     def _options(self) -> IntArray:
@@ -290,14 +279,6 @@ class Groups(Sampler):
         for groups, counts, _ in self.laws:
             found[groups] = (seen.take(groups, axis=1) <= counts[..., None]).all(axis=1).any(axis=0)
         return found
-
-    def probability(self, path: Array, flips: IntArray) -> float:
-        seen, total = self.count(path, flips).T, 1.0
-        for groups, counts, chances in self.laws:
-            unseen = counts - seen[groups, None]  # by group, possible count and arm
-            share = np.exp(_log_orders(np.maximum(unseen, 0)) - _log_orders(counts))
-            total *= ((share * (unseen >= 0).all(axis=-1)) @ chances).prod()
-        return float(total)
 
 
 @dataclass(frozen=True, eq=False)
@@ -526,9 +507,6 @@ class ListedPaths(Sampler):
         misses = (self.listed[:, self.step[flips]] != path).astype(float)
         return np.asarray(sum_by(misses, self.unit[flips], self._n_units) == 0)
 
-    def probability(self, path: Array, flips: IntArray) -> float:
-        return float((self.chances @ self.matches(path, flips)).prod())
-
 
 @dataclass(frozen=True, eq=False)
 class DealtPaths(ListedPaths):
@@ -574,9 +552,6 @@ class DealtPaths(ListedPaths):
     def paths(self, numbers: IntArray) -> tuple[Array, FloatArray]:
         chances = np.full(len(numbers), 1 / len(self._deals))
         return self.listed[self._deals[numbers][:, self.unit], self.step], chances
-
-    def probability(self, path: Array, flips: IntArray) -> float:
-        return math.exp(-self.log_count)
 
     def possible(self, matches: BoolArray) -> bool:
         """Return whether some deal gives every unit a path that it matches."""

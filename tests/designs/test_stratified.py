@@ -45,8 +45,6 @@ def test_every_flip_has_exactly_its_probability_and_counts_are_rounded(strata, o
     flips = np.arange(len(strata))
     covariance = np.einsum("n,nia,njb->ijab", chances, is_arm - p, is_arm - p)
     assert_allclose(sampler.covariance(flips[:, None], flips), covariance, atol=1e-8)
-    alike = (paths[:, 1:] == paths[-1, 1:]).all(axis=1)
-    assert sampler.probability(paths[-1, 1:], flips[1:]) == pytest.approx(chances[alike].sum())
 
 
 def test_draws_follow_the_listed_law():
