@@ -57,9 +57,13 @@ def test_totals_and_differences_cover(options, rng):
     assert_rate(found, low=0.95)
 
 
-def test_on_a_markov_chain_the_fit_warns_and_the_last_rung_covers(rng):
-    warns, covers = carryover.markov(rng, 6)
-    assert warns == 1 and covers >= 4 / 6
+def test_on_a_markov_chain_the_last_rung_covers_the_total_that_lag_0_misses(rng):
+    found = []
+    for y, z in carryover.markov_chains(rng, 6):
+        table = carryover.fit(y, z, 0, window=20)[0].by_horizon().table
+        found.append(table.ci_lower.iloc[-1] < 25.68 < table.ci_upper.iloc[-1])
+        assert table.ci_upper[0] < 25.68 and table.ci_upper.iloc[-1] - table.ci_lower.iloc[-1] < 5
+    assert_rate(found, low=0.95)
 
 
 @pytest.mark.parametrize(
