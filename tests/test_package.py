@@ -29,7 +29,7 @@ FLOORS = [
     {"results"},
     {"events"},
     {"analyses", "estimators", "planning", "simulate"},
-    {"io"},
+    {"io", "readout"},
     {"__init__"},
 ]
 
