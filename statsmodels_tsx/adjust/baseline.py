@@ -219,9 +219,11 @@ class Past:
     def remove(self, r: FloatArray) -> FloatArray:
         """Return the experiment's rows of r less each lag's forecast: [..., lag, unit, period]."""
         layout, now = self.layout, slice(self.layout.history, None)
-        totals, origins = self._totals(r * self.weight), layout.origins[:, None]
-        sums = totals.take(np.maximum(origins - self.spans, 0), -1) - totals.take(origins, -1)
-        forecasts = sums.reshape(np.prod(sums.shape[:-1]), -1) @ self.slopes
+        totals, origins = self._totals(r * self.weight), layout.origins
+        # With the origins last, each step runs along whole rows.
+        sums = totals.take(np.maximum(origins - self.spans[:, None], 0), -1)
+        sums -= totals.take(origins, -1)[..., None, :]
+        forecasts = self.slopes.T @ sums
         rest: FloatArray = forecasts.reshape(*r.shape[:-2], -1).take(layout.pick, -1)
         rest *= self.scale[:, now]
         rest += r[..., None, :, now]
@@ -276,7 +278,9 @@ class Baseline:
             r = others.remove(r)
         noise = np.linalg.norm(r[now], axis=1)
         evenness = noise.mean() ** 2 / np.mean(noise**2) if noise.any() else 1.0
-        return cls(match, calendar, others, Past(layout, r) if past else None, level, evenness)
+        forecast = Past(layout, r) if past else None
+        forecast = forecast if forecast and forecast.df else None  # The lags then share one pass.
+        return cls(match, calendar, others, forecast, level, evenness)
 
     @property
     def df(self) -> float:

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray, IntArray
+from ..arrays import BoolArray, FloatArray, IntArray, take
 from ..fit.equation import Adjusted, Equation, Scores, Solution, find_root, solve
 from ..fit.projection import invert
 from ..fit.regressions import Estimator, LeastSquares
@@ -83,7 +83,7 @@ class Filter:
     def remove(self, values: FloatArray, history: FloatArray | None = None) -> FloatArray:
         """Return the values less each group's baseline: ``[..., group, row]``."""
         rest = self.baseline.remove(_on_grid(self.data, values, history))
-        return rest.reshape(*rest.shape[:-2], -1).take(arrange(self.data).in_experiment, axis=-1)
+        return take(rest.reshape(*rest.shape[:-2], -1), arrange(self.data).in_experiment)
 
     @cached_property
     def _covariates(self) -> list[FloatArray]:
@@ -134,7 +134,7 @@ class Filter:
     @cached_property
     def level(self) -> FloatArray:
         """What the calendar expects of each fitted row, less the mean of that."""
-        return self.baseline.level.take(arrange(self.data).in_experiment)
+        return take(self.baseline.level.ravel(), arrange(self.data).in_experiment)
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,23 +193,32 @@ class AdjustedEquation(Equation):
         data, calendar = self.filter.data, self.filter.baseline.calendar
         lift = self.filter.level * (params[:, None] @ self.plain.centred)[:, 0]
         rest = calendar.remove(calendar.layout.centre(_on_grid(data, lift, None)))
-        rest = rest.reshape(len(lift), -1).take(arrange(data).fitted, axis=-1)
+        rest = take(rest.reshape(len(lift), -1), arrange(data).fitted)
         slope = divide(np.einsum("bn,bn->b", rest, resid), np.einsum("bn,bn->b", rest, rest))
         return slope[:, None] * data.control_basis.net(rest - lift)
 
     def solution(self, params: FloatArray, bread: FloatArray, solved: BoolArray) -> Solution:
-        filter, scores = self.filter, []
+        filter, scores, others = self.filter, [], _LastResiduals(self.filter)
         resids = filter.residuals(self.left(params), filter.history)
         missed = (np.sqrt(2) - 1) * self._echo(params, resids[-1])
         for i, (mine, resid) in enumerate(zip(filter.groups, resids, strict=True)):
             given = self.instruments[:, mine], (resid + missed) * filter.inflation, mine.tolist()
-            adjusted = Adjusted(functools.partial(_residual, filter, i), filter.df, filter.level)
+            adjusted = Adjusted(functools.partial(others.of_group, i), filter.df, filter.level)
             scores.append(Scores(*given, self.projection, adjusted=adjusted))
         return Solution(params, bread[..., np.concatenate(filter.groups)], tuple(scores), solved)
 
 
-def _residual(filter: Filter, group: int, values: FloatArray) -> FloatArray:
-    return filter.residuals(values)[group]
+class _LastResiduals:
+    """Each group asks for its residuals of the same values, and one pass gives those of all."""
+
+    def __init__(self, filter: Filter) -> None:
+        self.filter, self.last = filter, (np.empty(0), list[FloatArray]())
+
+    def of_group(self, group: int, values: FloatArray) -> FloatArray:
+        seen, found = self.last
+        if not np.array_equal(seen, values):
+            _, found = self.last = values.copy(), self.filter.residuals(values)
+        return found[group]
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..arrays import BoolArray, FloatArray, IntArray, Rows, first_rows, lay_out, pair_codes
+from ..arrays import BoolArray, FloatArray, IntArray, Rows, as_rows, first_rows, lay_out, pair_codes
 from ..data.calendar import DAY
 from ..data.timeline import Timeline
 from ..designs.base import Assignment
@@ -130,7 +130,7 @@ class Layout:
         begins = np.bincount(start.ravel(), minlength=periods) > 0
         self.origins = np.flatnonzero(begins)
         unit = np.arange(units)[:, None]
-        self.pick = (unit * len(self.origins) + (begins.cumsum() - 1)[start]) * self.horizon + ahead
+        self.pick = (unit * self.horizon + ahead) * len(self.origins) + (begins.cumsum() - 1)[start]
 
         labels = [c for c in cells if c.min() < c.max()]
         self.season = pd.factorize(labels[0])[0] if labels else None
@@ -199,8 +199,8 @@ class Arrangement:
     """The fitted rows and the history on one grid of units by periods."""
 
     layout: Layout
-    fitted: IntArray  # each fitted row's place in the flattened grid
-    in_experiment: IntArray  # the same without the history's periods
+    fitted: Rows  # each fitted row's place in the flattened grid
+    in_experiment: Rows  # the same without the history's periods
     earlier: IntArray  # each history row's place
     lags: list[int]  # the oldest lags of the effect columns; each has its own forecast
     left_out: dict[str, str]  # the parts that cannot apply, and why
@@ -330,6 +330,5 @@ def _arrange(
         del left_out["units"]
     left_out = {part: why for part, why in left_out.items() if part in adjustment.wanted}
     count = min(np.count_nonzero(np.bincount(x.flips_at(rows))) for x in treatments)
-    return Arrangement(
-        layout, place[:n], in_experiment, place[n:], lags, left_out, used, factors, int(count)
-    )
+    places = as_rows(place[:n]), as_rows(in_experiment), place[n:]
+    return Arrangement(layout, *places, lags, left_out, used, factors, int(count))

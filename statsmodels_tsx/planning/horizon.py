@@ -17,7 +17,7 @@ from ..formula.problem import Problem
 from ..terms.parameters import Estimand
 
 MOST_ROWS = MOST_PERIODS  # of a simulated experiment that is larger than its history
-MOST_STRETCHES = 20  # of its history, on which a shorter experiment is simulated
+MOST_STRETCHES = 12  # of its history, on which a shorter experiment is simulated
 
 
 @dataclass(frozen=True, eq=False)

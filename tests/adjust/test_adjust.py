@@ -134,7 +134,7 @@ def test_each_lag_is_forecast_from_before_its_flip_or_its_block(design, window, 
     df = treat(seasonal(rng)[0], rng, design, window)
     res = fit(df, "Y ~ lags(Z, 2)", design=design, window=window)
     layout = arrange(res.model._problem.data).layout
-    origin = layout.origins[layout.pick[:, 0] // layout.horizon] + 2  # The grid starts at period 2.
+    origin = layout.origins[layout.pick[:, 0] % len(layout.origins)] + 2  # The grid starts there.
     t = np.arange(2, 336)
     assert (origin == np.maximum((t - np.arange(3)[:, None]) // began * began, 2)).all()
 

@@ -123,7 +123,7 @@ def precision(draws, rng):
 
 
 def validity(draws, rng):
-    """Coverage, bias in Monte Carlo errors, and the standard error over the true error."""
+    """Coverage, and the standard error over the true error, over the series."""
     rows = {}
     for series in histories():
         units = len(series.level)
@@ -141,13 +141,9 @@ def validity(draws, rng):
                 low, high = total.conf_int()
                 found.append((total.effect - truth, total.std_err, low < truth < high))
             error, std_err, covered = np.transpose(found)
-            bias = error.mean() / error.std() * np.sqrt(draws)
-            rows[f"{series.name}: {case}"] = (
-                covered.mean().round(3),
-                bias.round(1),
-                (rms(std_err) / error.std()).round(2),
-            )
-    return pd.DataFrame(rows, ["coverage", "bias", "standard error"]).T
+            rows[case, series.name] = covered.mean(), rms(std_err) / error.std()
+    table = pd.DataFrame(rows, ["coverage", "standard error"]).T
+    return table.groupby(level=0, sort=False).mean().round({"coverage": 3, "standard error": 2})
 
 
 def harm(draws, rng):
