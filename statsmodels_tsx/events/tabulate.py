@@ -107,7 +107,7 @@ def tabulate(
     def blank(values: Any, rows: BoolArray) -> Any:
         return np.where(np.tile(rows, len(kinds)), np.nan, values) if rows.any() else values
 
-    columns, empty = {}, periods.kept == 0
+    columns, empty = dict[Any, Any](), periods.kept == 0
     for i, (name, metric) in enumerate(metrics.items()):
         found = _reduced(placed, i, name, metric)
         found |= _at_or_below(placed, i, name, metric, bins[i]) if i in bins else {}
