@@ -39,6 +39,12 @@ def lost_to_gaps(data: ModelData) -> Iterator[str]:
             f"{cycle}, so the effects leave that time out. If nothing was treated in the gaps (as "
             "when closed), pass gaps='off'."
         )
+    elif data.n < lacking <= data.parameters.last_lag * len(line.units):
+        yield (
+            f"Most rows lack a lag ({lacking:,} dropped, {data.n:,} fitted), since the units are "
+            "short. If nothing was given before a unit's first row, pass before='off'; else use "
+            "fewer lags."
+        )
     elif lacking > data.n:
         yield (
             f"Most rows lack a lag ({lacking:,} dropped, {data.n:,} fitted). Check that a period "

@@ -59,7 +59,8 @@ def read_arms(
         if design is not None and listed:
             raise Refused(
                 f"Treatment {show(name)} holds {label}, which is not among the arms of {design!r}. "
-                "Use the same labels in both, and leave the cells of a washout blank."
+                "Use the same labels in both, and leave the cells of a washout blank. The design's "
+                "control= chooses the arm with which the others are compared."
             )
         if design is not None:
             raise Refused(

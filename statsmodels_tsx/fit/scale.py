@@ -25,7 +25,7 @@ import numpy as np
 from ..arrays import BoolArray, FloatArray
 from ..errors import Refused, as_code, show
 from ..terms.columns import LagProduct, Paths
-from ..terms.model_data import ModelData
+from ..terms.model_data import Dropped, ModelData
 from ..terms.parameters import LagWeights
 from .equation import Equation, Regression, Scores, Solution
 from .projection import project
@@ -195,11 +195,19 @@ class Scale:
         net = data.control_basis.net(raw / size)
         weakest = np.abs(np.linalg.eigh(net @ net.T)[1][:, 0])
         involved = [name for name, x in zip(names, weakest, strict=True) if x > 0.1 * weakest.max()]
+        levels = "" if data.cells is None else f" and the levels of {data.cells.name}"
+        remedy = (
+            "Use fewer lags, remove any control that repeats the treatment, and check that the "
+            "treatment was drawn at random and does not alternate."
+        )
+        if (lacking := data.sample.dropped.get(Dropped.NO_LAG, 0)) >= data.n:
+            remedy = (
+                f"{lacking:,} rows lack a lag, and were dropped. If nothing was given before a "
+                "unit's first row, pass before='off'; else use fewer lags."
+            )
         return Refused(
             f"The effect(s) {', '.join(involved[:8])} are collinear with each other or with the "
-            "controls, so they cannot be told apart. Use fewer lags, remove any control that "
-            "repeats the treatment, and check that the treatment was drawn at random and does not "
-            "alternate."
+            f"controls{levels}, so they cannot be told apart. {remedy}"
         )
 
 

@@ -127,7 +127,10 @@ def _alone(whole: Procedure, rows: IntArray) -> Procedure:
         adjustment = None if adjustment.asked == ("units",) else replace(adjustment, asked=asked)
     data = replace(data, pooling=_own_pooling(data), adjustment=adjustment)
     scale.check(data)
-    return Procedure(data, main_estimator(data, scale), whole.options)
+    estimator = main_estimator(data, scale)
+    # With no row to spare there is no variance, which the default covariance knows how to say.
+    options = whole.options if data.n > estimator.rank(data) else CovOptions("design", {})
+    return Procedure(data, estimator, options)
 
 
 def _own_pooling(data: ModelData) -> Pooling:

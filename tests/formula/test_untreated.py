@@ -192,6 +192,19 @@ def test_what_before_cannot_mean_is_refused(formula, before, message):
         tsx.ols(formula, experiment(), p=0.5 if "Z" in formula else None, before=before)
 
 
+def test_short_units_are_pointed_to_before(rng):
+    design = tsx.Sequences([[0] * start + [1] * (7 - start) for start in range(1, 7)], equal=True)
+    df = table(seasonal(rng, 7, 18), design)
+    df["Y"] = df.groupby("u").Z.cumsum().clip(upper=3) + 0.3 * df.t + df.u
+    options = {"design": design, "absorb": "u + t", **PANEL}
+    with pytest.raises(ValueError, match="collinear.*90 rows lack a lag.*before='off'"):
+        fit("Y ~ lags(Z, 5)", df, **options)
+    res = tsx.ols("Y ~ lags(Z, 5)", df, before="off", **options).fit()
+    assert res.nobs == 126 and res.params.tolist() == pytest.approx([1, 1, 1, 0, 0, 0], abs=1e-9)
+    with pytest.warns(tsx.DesignWarning, match="Most rows lack a lag.*before='off'"):
+        tsx.ols("Y ~ lags(Z, 2)", experiment(3, units=60), p=0.5, **PANEL).fit()
+
+
 def pills(design, days, noise=0.3):
     """Return eight weeks of ten patients, with no pill on these days of each week."""
     df = pd.DataFrame({"u": np.arange(560) // 56, "t": np.arange(560) % 56})

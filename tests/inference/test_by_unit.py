@@ -241,6 +241,16 @@ def test_refusals(right, options, message):
         res.by_unit()
 
 
+@pytest.mark.parametrize("cov_type", ["design", "HC1", "CR3"])
+def test_two_periods_give_differences_without_intervals(cov_type, rng):
+    df = experiment(2, units=8).assign(Z=tsx.Blocked(2, 1).draw(2, units=8, rng=rng).ravel())
+    found = tsx.ols("Y ~ lags(Z, 0)", df, **PAIRS).fit(cov_type).by_unit()
+    gaps = (df.Y * (2 * df.Z - 1)).groupby(df.u).sum()
+    np.testing.assert_allclose(found.table.effect, gaps)
+    assert found.table.ci_lower.isna().all()
+    assert found.mean.pvalue == pytest.approx(stats.ttest_1samp(gaps, 0).pvalue)
+
+
 def test_whole_number_scores_give_no_patient_an_interval_of_width_zero(rng):
     df = pd.DataFrame({"u": np.arange(6000) // 6, "t": np.arange(6000) % 6})
     df["Z"] = tsx.Blocked(2, 1).draw(6, units=1000, rng=rng).ravel()
