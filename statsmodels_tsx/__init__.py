@@ -3,7 +3,7 @@
 Only the names in ``__all__`` are public.
 """
 
-from . import estimators, simulate
+from . import datasets, estimators, simulate
 from .analyses.lag_selection import select_lags
 from .analyses.monitor import monitor
 from .analyses.scorecard import scorecard
@@ -45,6 +45,7 @@ __all__ = [
     "Stratified",
     "aggregate",
     "compare_plans",
+    "datasets",
     "estimators",
     "expo",
     "lag",

@@ -29,7 +29,7 @@ FLOORS = [
     {"results"},
     {"events"},
     {"analyses", "estimators", "planning", "simulate"},
-    {"io", "readout"},
+    {"datasets", "io", "readout"},
     {"__init__"},
 ]
 
@@ -77,9 +77,9 @@ def test_every_spelling_of_an_import_is_seen(source, rooms):
 
 def test_every_public_name_is_in_the_reference():
     listed = (ROOT / "docs" / "reference.rst").read_text().split()
-    for prefix, module in (("", tsx), ("estimators.", tsx.estimators), ("simulate.", tsx.simulate)):
-        for name in set(module.__all__) - {"estimators", "simulate"}:
-            assert f"statsmodels_tsx.{prefix}{name}" in listed
+    for module in (tsx, tsx.datasets, tsx.estimators, tsx.simulate):
+        for name in set(module.__all__) - {"datasets", "estimators", "simulate"}:
+            assert f"{module.__name__}.{name}" in listed
 
 
 def test_docstring_examples_run():
