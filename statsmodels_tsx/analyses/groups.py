@@ -131,7 +131,7 @@ class Grouped:
         """Return the history of a group that is a table of its own."""
         if self.inputs.options.history is None:
             return None
-        history = Table(as_frame(self.inputs.options.history, "history"), {}, ())
+        history = Table(as_frame(self.inputs.dated.options.history, "history"), {}, ())
         if not (isinstance(self.by, str) and self.by in history):
             raise Refused("by= must name a column of the history too, to give each its own.")
         groups = read_groups(history, self.by, None)

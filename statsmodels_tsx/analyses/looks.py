@@ -129,6 +129,13 @@ class LookTimes:
         )
 
 
+def when(time: Any) -> str:
+    """Return a time without the zeros at its end."""
+    if not isinstance(time, pd.Timestamp) or time.second or time.microsecond:
+        return str(time)
+    return f"{time:%Y-%m-%d %H:%M}".removesuffix(" 00:00")
+
+
 def _washed_out(line: Timeline, table: Table) -> frozenset[int]:
     """Return the periods of which `aggregate` has kept no time, in any unit."""
     if KEPT not in table.frame:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import ChainMap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
@@ -12,11 +13,17 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import BoolArray, IntArray
-from ..data.table import Table, is_vector
+from ..data.calendar import as_dates, zone_of
+from ..data.table import Table, as_frame, is_vector
+from ..data.timeline import time_column
+from ..data.times import read_dates
+from ..data.values import missing_cells
 from ..designs import Bernoulli, Design
 from ..designs.base import as_design
 from ..errors import Refused, one_of, show, show_all
 from .parse import parse
+
+DATES = "time, read as dates"  # the column that `Inputs.dated` adds
 
 
 @dataclass(frozen=True)
@@ -101,11 +108,31 @@ class Inputs:
             frame[name] = values
         return replace(self, data=frame, scope=ChainMap(dict(self.table.loose), self.scope))
 
+    @cached_property
+    def dated(self) -> Inputs:
+        """The inputs with times such as 01/03/2026 read as dates, which takes the whole column.
+
+        The text keeps its own column, since the formula may use it.
+        """
+        time, unit, history = self.options.time, self.options.unit, self.options.history
+        dates = _read_text(time_column(self.table, time, unit)[0])
+        if dates is None:
+            return self
+        if history is not None:
+            table = Table(as_frame(history, "history"), {}, ())
+            if is_vector(time) or (stamps := time_column(table, time, unit)[0]) is None:
+                return self  # The fit refuses this history, and says why.
+            theirs = _read_text(stamps)
+            history = table.frame.assign(**{DATES: stamps.array if theirs is None else theirs})
+        return self.with_columns({DATES: dates}).with_options(time=DATES, history=history)
+
     def take(self, rows: IntArray, relabel: Callable[[Any], Any] | None = None) -> Inputs:
         """Return the inputs as if the table had no other row: nothing is learnt from the rest.
 
         Rows may repeat if `relabel` is given, which gives their copies labels of their own.
         """
+        if self.dated is not self:
+            return self.dated.take(rows, relabel)
         table, options, frame, size = self.table, self.options, self.table.frame, (len(self.table),)
 
         def cut(value: Any) -> Any:
@@ -143,3 +170,18 @@ class Inputs:
             scope=scope.new_child({name: cut(scope[name]) for name in names}),
             options=options,
         )
+
+
+def _read_text(stamps: pd.Series | None) -> pd.DatetimeIndex | None:
+    """Return the dates in a column of text; None if it is none, or if each cell is clear alone."""
+    if stamps is None or stamps.dtype.kind not in "OU":
+        return None
+    known = ~missing_cells(stamps)
+    first = stamps.iloc[known.argmax()]
+    if not isinstance(first, str) or re.match(r"\s*\d{4}", first):
+        return None
+    try:
+        times = read_dates(stamps[known], "time=")
+    except Refused:  # The rows that are taken may be readable; if not, their fit says so.
+        return None
+    return as_dates(times.instant, zone_of(times))[known.cumsum() - 1].where(known)

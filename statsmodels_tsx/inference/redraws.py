@@ -60,13 +60,13 @@ def run_tasks(work: Callable[[range], _Result], tasks: list[range], n_jobs: Any)
         raise Refused(f"n_jobs must be a number of workers, or -1 for all; got {show(n_jobs)}.")
     # Once joblib is loaded, a parallel_config may be choosing the workers.
     if n_jobs == 1 or len(tasks) == 1 or (n_jobs is None and "joblib" not in sys.modules):
-        return list(_with_progress(map(work, tasks), tasks))
+        return list(with_progress(map(work, tasks), tasks))
     try:
         from joblib import Parallel, delayed
     except ImportError:
         raise ImportError("n_jobs needs joblib: python -m pip install joblib") from None
     results = Parallel(n_jobs=n_jobs, return_as="generator")(map(delayed(work), tasks))
-    return list(_with_progress(results, tasks))
+    return list(with_progress(results, tasks))
 
 
 def _is_watched() -> bool:
@@ -74,7 +74,10 @@ def _is_watched() -> bool:
     return hasattr(shell, "kernel") or bool(sys.stderr and sys.stderr.isatty())
 
 
-def _with_progress(results: Iterable[_Result], tasks: list[range]) -> Iterator[_Result]:
+def with_progress(
+    results: Iterable[_Result], tasks: list[range], unit: str = "draw"
+) -> Iterator[_Result]:
+    """Yield each task's result, with a progress bar if that takes long and someone is watching."""
     bar, done, start = None, 0, time.monotonic()
     try:
         for result, task in zip(results, tasks, strict=True):
@@ -84,7 +87,7 @@ def _with_progress(results: Iterable[_Result], tasks: list[range]) -> Iterator[_
             elif time.monotonic() - start >= PATIENCE and _is_watched():
                 from tqdm import tqdm
 
-                bar = tqdm(total=sum(map(len, tasks)), initial=done, unit="draw", leave=False)
+                bar = tqdm(total=sum(map(len, tasks)), initial=done, unit=unit, leave=False)
             yield result
     finally:
         if bar is not None:

@@ -208,7 +208,7 @@ class Stage:
                 column = {f"given {name}": self.horizon.history.table.align(value, f"{name}=")}
                 inputs = inputs.with_columns(column)
                 inputs = inputs.with_options(**{name: f"given {name}"})
-        before = inputs.data.iloc[order[earlier]]
+        before = inputs.take(order[earlier]).data
         return inputs.take(order[rows]).with_options(history=before)
 
     def _with_baseline(self, layout: Layout) -> Inputs:

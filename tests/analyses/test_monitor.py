@@ -277,3 +277,36 @@ def test_strata_that_run_over_the_looks_can_stop_early(rng, more):
 def test_strata_that_run_over_the_looks_must_be_absorbed(rng):
     with pytest.warns(tsx.DesignWarning, match="run over several looks"):
         tsx.monitor("Y ~ lags(Z, 0)", in_strata(rng), every=8, end=112, **STRATA)
+
+
+@pytest.mark.parametrize("where", ["column", "index", "formula", "history"])
+def test_text_dates_are_read_from_the_whole_column_at_every_look(where):
+    def looks(write):
+        df, earlier = (
+            x.assign(time=write(x.time))
+            for x in (market(4, start="2026-03-10"), market(14, start="2026-02-20"))
+        )
+        formula, options = FORMULA, OPTIONS | {"end": "4D"}
+        if where == "index":
+            df, options["time"] = df.set_index("time"), None
+        elif where == "formula":
+            formula += " + C(time)"
+        elif where == "history":
+            options |= {"adjust": "auto", "history": earlier}
+        return tsx.monitor(formula, df, **options).table
+
+    # Only the last day, the 13th, tells the day from the month.
+    table = looks(lambda x: x.dt.strftime("%d/%m/%Y %H:%M"))
+    assert table.ci_lower.notna().all()
+    pd.testing.assert_frame_equal(table, looks(lambda x: x))
+
+
+def test_groups_and_plans_read_text_dates_from_the_whole_column_too():
+    df = market(13, start="2026-03-01").query("u == 0").assign(early=lambda d: d.t < 150)
+    text = df.assign(time=df.time.dt.strftime("%d/%m/%Y %H:%M"))
+    options = {"p": 0.5, "time": "time", "window": 2}
+    one, other = (tsx.scorecard(FORMULA, x, by="early", **options) for x in (df, text))
+    pd.testing.assert_frame_equal(one, other)
+    options |= {"effects": [50, 0], "n_periods": 96, "n_sims": 20, "rng": 0, "adjust": "auto"}
+    one, other = (tsx.power(FORMULA, x.drop(columns="Z"), **options) for x in (df, text))
+    assert repr(one) == repr(other)
