@@ -227,6 +227,18 @@ def test_one_seed_gives_one_answer_for_any_number_of_workers():
     assert len(np.unique(one.null_distribution)) == 3000
 
 
+@pytest.mark.parametrize("backend", ["multiprocessing", "threading", "sequential"])
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_every_back_end_of_joblib_gives_that_answer(backend):
+    import joblib
+
+    res = tsx.ols("Y ~ lags(Z, 3)", experiment(600), p=0.5).fit()
+    with joblib.parallel_backend(backend):
+        spread = res.randomization_test(n_resamples=3000, rng=5, n_jobs=2)
+    alone = res.randomization_test(n_resamples=3000, rng=5, n_jobs=1)
+    assert_array_equal(spread.null_distribution, alone.null_distribution)
+
+
 @pytest.mark.extra
 def test_draws_spread_over_a_dask_cluster():
     distributed = pytest.importorskip("distributed", reason="needs the engines extra")
