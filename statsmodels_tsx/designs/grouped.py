@@ -418,7 +418,12 @@ class Stratified(Grouped):
 
     def _strata(self, grid: Grid) -> IntArray:
         """Return each row's stratum; -1 where it is missing."""
-        codes = [self._codes(grid, by) for by in self._names or [self._by]]
+        names = self._names or [self._by]
+        if "stratum" in grid.table and any(
+            x not in grid.table for x in CALENDAR if x in self._names
+        ):
+            names = ["stratum"]  # as `schedule` worked it out from the times
+        codes = [self._codes(grid, by) for by in names]
         return np.where(np.min(codes, axis=0) < 0, -1, reduce(pair_codes, codes))
 
     def _law(self, grid: Grid, name: str, known: BoolArray | None) -> tuple[Groups, str]:
