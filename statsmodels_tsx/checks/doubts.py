@@ -18,7 +18,7 @@ from ..fit.run import Estimates, Fit, Procedure
 from ..formula.parse import parse
 from ..formula.problem import Problem
 from ..formula.sample import is_nested
-from ..terms.model_data import Dropped, ModelData
+from ..terms.model_data import ModelData
 from ..terms.parameters import Estimand, ParameterInfo
 from .design import design_checks, failures
 from .findings import THRESHOLD, Stage, normal_pvalue
@@ -26,7 +26,6 @@ from .rows import lost_to_gaps, misread_order
 from .selection import Association, associate, covariates, lags_in_fit, moved_subset
 
 FEWEST_ROWS = 5  # for a mean whose error can be judged
-FEW_FLIPS = 20
 
 
 def find_warnings(problem: Problem, fit: Fit) -> tuple[str, ...]:
@@ -38,11 +37,15 @@ def find_warnings(problem: Problem, fit: Fit) -> tuple[str, ...]:
     if order or levels:  # Either can put an effect at the wrong time, and is then the cause.
         checks = [check for check in checks if check.stage is not Stage.TIMING]
     found = [*order, *failures(checks), *lost_to_gaps(data), *levels]
-    found += [*uneven_cells(data), *_unseen_total(data), *_unbacked(procedure)]
+    found += [*_unseen_total(data), *_unbacked(procedure)]
     for flips in data.flips.values():
         if all(isinstance(arm, str) for arm in flips.arms):
             found += control_not_first(flips)
-        found += () if estimator.weighs_by_variance else _rare_arm(data, flips)
+    if not (data.guards_extreme_p or estimator.weighs_by_variance) and data.extreme_p:
+        found.append(
+            f"A few periods with p near 0 or 1 carry most of the weight in {estimator.name}, so "
+            "the intervals may be too narrow. Use tsx.ols or tsx.estimators.wls."
+        )
     return tuple(found)
 
 
@@ -88,27 +91,6 @@ def _unbacked(procedure: Procedure) -> Iterator[str]:
             )
 
 
-def _rare_arm(data: ModelData, flips: Assignment) -> Iterator[str]:
-    # A regression on the treatment itself is weighted already.
-    if not flips.arms or flips.moments.shape[1] == 1 or flips.centre is not None:
-        return
-    rows = flips.randomized_rows
-    if data.sample.chosen is not None:
-        rows = rows[data.sample.chosen[rows]]
-    for arm in range(1, len(flips.arms)):
-        v = flips.variance(arm)[rows]
-        v = v[v > 0]
-        if len(v) and v.min() < v.max() * (1 - 1e-9):
-            effective = (1 / v).sum() ** 2 / ((1 - 3 * v) / v**3).sum()
-            if effective < min(FEW_FLIPS, len(v) / 2):
-                yield (
-                    f"A few periods with p near 0 or 1 carry most of the weight of {flips.name} "
-                    f"(like {effective:.0f} flips in all), so the intervals may be too narrow. Use "
-                    "tsx.estimators.wls, or leave those periods out with subset=."
-                )
-                return
-
-
 def control_not_first(flips: Assignment) -> Iterator[str]:
     """Doubt the order of the arms, if one that reads as the control is not the first."""
     off = [arm for arm in flips.arms if plain(arm) in OFF]
@@ -117,10 +99,6 @@ def control_not_first(flips: Assignment) -> Iterator[str]:
             f"p lists {show(flips.arms[0])} first, so the effects compare with it, and not with "
             f"{show(off[0])}. List the control first if that is not meant."
         )
-
-
-MOST_ALONE = 0.05  # the share of rows that may be alone in their cell without a warning
-UNEVEN = 0.2  # the coefficient of variation of the rows' weights that draws one
 
 
 def short_runs(problem: Problem, estimator: Estimator) -> Iterator[str]:
@@ -171,26 +149,6 @@ def _controls_for_earlier_outcome(problem: Problem) -> bool:
     outcome = {use.name for use in formula.factors[formula.outcome].uses}
     outcome.add(problem.data.parameters.outcome)
     return any(lag and name in outcome for name, lag in problem.spec.reads)
-
-
-def uneven_cells(data: ModelData) -> Iterator[str]:
-    """Doubt absorbed cells that weigh the rows unevenly: each counts 1 - 1 / its cell's size."""
-    if data.cells is None or all(x.by_design for x in data.absorbed):
-        return
-    alone, sizes = data.sample.dropped.get(Dropped.ALONE, 0), np.bincount(data.cells.codes)
-    weights = 1 - 1 / sizes
-    mean, square = sizes @ weights / data.n, sizes @ np.square(weights) / data.n
-    if alone > MOST_ALONE * (data.n + alone):
-        yield (
-            f"{alone:,} of {data.n + alone:,} rows are alone in their absorbed cell, so the "
-            "effects leave them out and hold for the others only. Absorb fewer, larger cells."
-        )
-    elif square > (1 + UNEVEN**2) * mean**2:
-        yield (
-            f"The absorbed cells hold {sizes.min():,} to {sizes.max():,} rows, so the effects "
-            f"weigh a row in the smallest only {weights.min() / weights.max():.0%} as much as one "
-            "in the largest. Absorb fewer, larger cells."
-        )
 
 
 def find_notes(procedure: Procedure, parameters: ParameterInfo, fit: Estimates) -> Iterator[str]:
@@ -274,6 +232,10 @@ def _about_design(data: ModelData, parameters: ParameterInfo) -> Iterator[str]:
             " A single lag's effect has its meaning only if the effect's shape is also the "
             f"same throughout a {'block' if blocked else 'window'}."
         )
+    if data.guards_extreme_p and data.extreme_p:
+        yield "A few periods have p near 0 or 1, so the fit is solved as by tsx.estimators.wls."
+    for cells in (x for x in data.absorbed if x.pooled):
+        yield f"Small cells of {cells.name} are pooled, so that all rows weigh alike."
     if any(flips.adaptive for flips in treatments):
         yield "Since p adapted, the later effects include the policy's own reaction to outcomes."
     for flips in data.flips.values():

@@ -145,10 +145,12 @@ class Scale:
     own_equation: ClassVar[bool] = False  # whether its parameters differ from the fit's
 
     def equation(self, data: ModelData, paths: Paths, outcome: FloatArray) -> Equation:
-        """Return the regression; with instruments where lags depend on each other."""
+        """Return the regression; with instruments where least squares would be biased."""
         columns = data.columns(paths)
-        instruments = data.instruments(paths) if data.inverses else None
+        instruments = data.instruments(paths) if data.instrumented else None
         projection = project(data.control_basis, columns, instruments)
+        if data.instrumented and not data.inverses:
+            projection = replace(projection, oblique=True)
         instruments = columns if instruments is None else instruments
         return Regression(projection, instruments, outcome, range(columns.shape[1]))
 

@@ -140,6 +140,7 @@ def build_problem(
         safe_outcome_lag=safe_outcome_lag,
         numeric_controls=numeric_controls(specs),
         controls_at_flips=at_flips.controls(specs, rows) if at_flips else {},
+        guards_extreme_p=main,
     )
     arrays = without_idle_controls(arrays)
     specs = [spec for spec in specs if spec.name not in arrays.idle_controls]

@@ -135,7 +135,7 @@ def build_new_rows(problem: Problem, data: Any, rescaling: FloatArray) -> NewRow
         paths = {name: flips.observed[None] for name, flips in terms.flips.items()}
         lagged, current = lag_rows(line, rows, parts, None), fitted.parameters.rescaling
         mixed = not np.allclose(rescaling, current, rtol=1e-9, atol=1e-12)
-        write = centred_columns if fitted.inverses and not mixed else write_columns
+        write = centred_columns if fitted.instrumented and not mixed else write_columns
         out = write(effects, lagged, paths)
         out = np.linalg.solve(current, rescaling).T @ out if mixed else out
         at = as_positions(line.order)[rows]
@@ -179,13 +179,17 @@ def _refuse_new_levels(column_specs: tuple[ColumnSpec, ...], values: dict[str, C
 
 def _find_cells(cells: Cells, columns: list[Labels], rows: IntArray) -> IntArray:
     known = {label: i for i, label in enumerate(cells.labels)} | dict.fromkeys(cells.unfitted, -1)
-    found = []
-    for codes in zip(*(column.codes[rows] for column in columns), strict=True):
-        label = min(codes) >= 0 and tuple(x.levels[i] for x, i in zip(columns, codes, strict=True))
-        if label and label not in known:
-            raise Refused(
-                f"No fitted row had the cell {show(label)} of {cells.name}, so nothing can be "
-                "predicted for it. Remove those rows."
-            )
-        found.append(known[label] if label else -1)
-    return np.array(found, dtype=np.intp)
+
+    def find(codes: tuple[int, ...]) -> int:
+        if min(codes) < 0:
+            return -1
+        label = tuple(x.levels[i] for x, i in zip(columns, codes, strict=True))
+        for depth in range(len(label), -1, -1):  # its own cell, or else a pool of small ones
+            if label[:depth] in known:
+                return known[label[:depth]]
+        raise Refused(
+            f"No fitted row had the cell {show(label)} of {cells.name}, so nothing can be "
+            "predicted for it. Remove those rows."
+        )
+
+    return np.array([find(x) for x in zip(*(x.codes[rows] for x in columns), strict=True)], np.intp)

@@ -134,7 +134,7 @@ def drop_singletons(
     sample: Sample, factors: list[list[Labels]]
 ) -> tuple[Sample, tuple[Cells, ...]]:
     """Return the sample without the rows that are alone in a cell, and each factor's cells."""
-    found = tuple(make_cells(columns, sample.rows) for columns in factors)
+    found = tuple(make_cells(columns, sample.rows).evened() for columns in factors)
     if min(np.bincount(x.codes).min() for x in found) > 1:
         return sample, found
     rows = as_positions(sample.rows)

@@ -120,7 +120,7 @@ def bias_term(
     if not covariance.batched:
         covariance = newey_west(data, {}, 0)
     bread, rows = np.eye(len(params)), None if covariance.credits_flips else data.rows
-    if not data.inverses and data.adjustment is None:
+    if not data.instrumented and data.adjustment is None:
         means, rows = deviations(data, params, tau_t), data.rows
     elif tau_t is None:  # The regressors hold the fitted effects exactly.
         return np.zeros_like(bread)

@@ -66,7 +66,9 @@ def run_tasks(work: Callable[[range], _Result], tasks: list[range], n_jobs: Any)
     except ImportError:
         raise ImportError("n_jobs needs joblib: python -m pip install joblib") from None
     as_done = get_active_backend()[0].supports_return_generator
-    results = Parallel(n_jobs, return_as="generator" if as_done else "list")(map(delayed(work), tasks))
+    results = Parallel(n_jobs, return_as="generator" if as_done else "list")(
+        map(delayed(work), tasks)
+    )
     return list(with_progress(results, tasks))
 
 

@@ -132,8 +132,9 @@ class Outcomes:
             for k in np.flatnonzero(effects[name].any(axis=1)).tolist():
                 reached = self._reached(name, k)
                 weights = reached if size is None else reached * size
+                # A percentage is of all rows; an amount, of those that the lag can reach.
                 weights = weights * reciprocal(
-                    np.sum(reached if size is None else size, keepdims=True)
+                    np.sum(size if self.relative else weights, keepdims=True)
                 )
                 shares += weights * np.broadcast_to(effects[name][k], len(data.timeline))[data.rows]
         return shares

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from functools import cache, cached_property
@@ -26,6 +27,11 @@ from .controls import Absorbed, Controls, orthonormalize
 from .instruments import Inverses, invert_lags, write_instruments
 from .normalized import NormalizedTreatment
 from .parameters import ParameterInfo
+
+FEW_FLIPS = 20
+MOST_ALONE = 0.05  # the share of rows that may be lost for being alone in their cell
+# Coefficients of variation of the rows' weights: at which small cells are pooled, and after that.
+UNEVEN, EVEN = 0.2, 0.05
 
 
 class Dropped(Enum):
@@ -58,9 +64,10 @@ class Cells:
 
     name: str
     codes: IntArray
-    labels: list[tuple[Any, ...]]
+    labels: list[tuple[Any, ...]]  # A pool of small cells has the start that their labels share.
     unfitted: tuple[tuple[Any, ...], ...] = ()  # the labels of cells that had a single row
     by_design: bool = False  # whether the design asked for them, so that they may cost no row
+    pooled: bool = False  # whether small cells were pooled
 
     def take(self, keep: BoolArray | IntArray) -> Cells:
         """Return the cells of some of the fitted rows."""
@@ -77,6 +84,34 @@ class Cells:
         gone = tuple(self.labels[i] for i in np.flatnonzero(lone) if i != pool)
         pooled = replace(self, codes=np.where(lone[self.codes], pool, self.codes), unfitted=gone)
         return pooled.take(np.arange(len(flip)))
+
+    def evened(self) -> Cells:
+        """Return the cells with the small ones pooled, if they would weigh the rows unevenly.
+
+        A row counts 1 - 1 / its cell's size, so the effects would leave out some times. Small cells
+        of city:hour are pooled by city if that is enough, and else all together.
+        """
+        sizes = np.bincount(self.codes)
+        alone = np.count_nonzero(sizes == 1)
+        if alone == len(sizes):  # Nothing could be fitted, which is refused elsewhere.
+            return self
+        if alone <= MOST_ALONE * len(self.codes) and _unevenness(sizes[sizes > 1]) <= UNEVEN:
+            return self
+        for depth, least in itertools.product(range(len(self.labels[0]))[::-1], (2, 4, 8, 16)):
+            pools: dict[tuple[Any, ...], int] = {}
+            labels = (
+                x[:depth] if n < least else x for x, n in zip(self.labels, sizes, strict=True)
+            )
+            codes = np.array([pools.setdefault(x, len(pools)) for x in labels])[self.codes]
+            if _unevenness(np.bincount(codes)) <= EVEN:
+                break
+        return replace(self, codes=codes, labels=list(pools), pooled=True)
+
+
+def _unevenness(sizes: IntArray) -> float:
+    weights = 1 - 1 / sizes
+    mean = np.average(weights, weights=sizes)
+    return np.sqrt(np.average(np.square(weights - mean), weights=sizes)) / mean if mean else np.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +138,7 @@ class ModelData:
     # By lag, for an estimator that fits each alone: the controls in the period of that lag's flip.
     controls_at_flips: dict[int, FloatArray] = field(default_factory=dict)
     spare_rows: int = 1  # that a fit needs beyond its parameters; 0 if an estimate alone will do
+    guards_extreme_p: bool = False  # False for tsx.estimators, and in fits of formats 1 and 2
 
     @property
     def rows(self) -> Rows:
@@ -202,6 +238,16 @@ class ModelData:
         return invert_lags(self.parts, self.lagged)
 
     @cached_property
+    def extreme_p(self) -> bool:
+        """Whether a few periods with p near 0 or 1 would carry most of least squares' weight."""
+        return any(_rare_arm(x, self.sample.chosen) for x in self.flips.values())
+
+    @property
+    def instrumented(self) -> bool:
+        """Whether the regressors are the centred treatments, and so differ from the instruments."""
+        return bool(self.inverses) or (self.guards_extreme_p and self.extreme_p)
+
+    @cached_property
     def total_seen(self) -> BoolArray:
         """The fitted rows in which the design lets always on be compared with always off."""
         seen = np.ones(self.n, dtype=bool)
@@ -211,7 +257,7 @@ class ModelData:
 
     def columns(self, paths: Paths) -> FloatArray:
         """Return the regressors whose coefficients are the effects: batch by columns by rows."""
-        write = centred_columns if self.inverses else write_columns
+        write = centred_columns if self.instrumented else write_columns
         return write(self.blocks, self.lagged, paths)
 
     def centred(self, paths: Paths) -> FloatArray:
@@ -259,6 +305,22 @@ class ModelData:
             for x, lag in part.product:
                 newest[x] = min(lag, newest.get(x, lag))
         return {x: x.varies(paths[x.flips.name], self.lagged.source[k]) for x, k in newest.items()}
+
+
+def _rare_arm(flips: Assignment, chosen: BoolArray | None) -> bool:
+    """Return whether the sum of ztilde^2 varies as if it were made of a few flips."""
+    # A regression on the treatment itself is weighted already.
+    if not flips.arms or flips.moments.shape[1] == 1 or flips.centre is not None:
+        return False
+    rows = flips.randomized_rows
+    rows = rows if chosen is None else rows[chosen[rows]]
+    for arm in range(1, len(flips.arms)):
+        v = flips.variance(arm)[rows]
+        v = v[v > 0]
+        uneven = len(v) and v.min() < v.max() * (1 - 1e-9)
+        if uneven and (1 / v).sum() ** 2 / ((1 - 3 * v) / v**3).sum() < min(FEW_FLIPS, len(v) / 2):
+            return True
+    return False
 
 
 def lag_rows(

@@ -27,7 +27,7 @@ def take_rows(data: ModelData, chosen: IntArray, span: IntArray | None = None) -
     dropped = _why_dropped(data, chosen[~fitted])
     if not len(places):
         raise Refused("Each row is outside the subset or lacks a value or a lag.")
-    factors = [x.take(places) for x in data.absorbed if not x.by_design]
+    factors = [x.take(places).evened() for x in data.absorbed if not x.by_design]
     kept = places[not_alone(factors, len(places))]
     if not len(kept):
         finest = max(factors, key=lambda x: len(x.labels))
@@ -124,7 +124,7 @@ def _cut(data: ModelData, kept: IntArray, span: IntArray | None) -> ModelData:
         controls=data.controls[:, kept],
         controls_at_flips={lag: x[:, kept] for lag, x in data.controls_at_flips.items()},
         absorbed=tuple(
-            x.with_lone_pooled(rows, lagged.window_id) if x.by_design else x for x in cells
+            x.with_lone_pooled(rows, lagged.window_id) if x.by_design else x.evened() for x in cells
         ),
         groupings={name: _renumber(codes[kept]) for name, codes in data.groupings.items()},
         blocks=group_parts(parts, lagged, info.effect_names),

@@ -202,13 +202,6 @@ def test_short_absorbed_runs_blame_an_earlier_outcome_if_there_is_one(outcome, r
     assert "earlier outcome among the controls" in message and "lag(" not in message
 
 
-def test_cells_that_leave_out_rows_or_weigh_them_unevenly_draw_a_warning(rng):
-    df, t = lifted(hourly(rng, 240), 0), np.arange(240)
-    assert "96 of 240 rows are alone" in doubts("Y ~ lags(Z, 0)", df, absorb=t % 168)[0]
-    assert "2 to 120 rows" in doubts("Y ~ lags(Z, 0)", df, absorb=t % 120 * (t % 2))[0]
-    assert not doubts("Y ~ lags(Z, 0)", df, absorb=t % 100)
-
-
 def test_rows_that_hide_the_total_draw_a_warning_if_their_level_differs(rng):
     design = tsx.Blocked(2, 1)
     z, noise = design.draw(400, rng=rng), rng.lognormal(0, 0.05, 400)

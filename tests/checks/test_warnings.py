@@ -45,11 +45,6 @@ def missing_under_treatment(rng):
     return data, {}
 
 
-def a_stretch_of_tiny_p(rng):
-    p = np.where(np.arange(500) < 50, 0.02, 0.5)
-    return series(rng.random(500) < p, rng), {"p": p}
-
-
 def a_level_for_each_short_unit(rng):
     return series(rng.integers(0, 2, 3000), rng, u=np.arange(3000) // 6), {
         "unit": "u",
@@ -68,7 +63,6 @@ def a_level_for_each_short_unit(rng):
         (flips_shared_by_units, "cluster="),
         (balanced_units, "Balanced"),
         (missing_under_treatment, "missing depends on Z at lag 0"),
-        (a_stretch_of_tiny_p, "wls"),
         (a_level_for_each_short_unit, "mean before the experiment"),
     ],
 )
