@@ -53,7 +53,7 @@ def test_every_kind_of_fit_comes_back_whole(make, rng):
     res = make().fit(rng)
     again = reloaded(res)
     assert str(again.summary()) == str(res.summary())
-    if hasattr(res, "model"):
+    if hasattr(res, "resid"):
         assert_same_fit(reloaded(again.model).fit(res.cov_type), res)
         pd.testing.assert_series_equal(again.resid, res.resid)
         if make.__name__ not in ("doses", "adaptive"):
