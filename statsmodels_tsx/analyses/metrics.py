@@ -3,32 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
-from ..arrays import FloatArray
-from ..errors import Refused
+from ..errors import Refused, show
 from ..events.metric import Metric
 from ..fit.effects import Effects
-from ..fit.intervals import Pivot
-from ..fit.run import Fit
+from ..fit.run import Procedure
 from ..formula.build import build_problem
 from ..formula.inputs import Inputs
 from ..formula.parse import split_sides
 from ..formula.problem import Problem
 from ..results import horizons
 from ..results.state import ResultsState, Source
+from ..results.totals import ArmTotal
 from ..terms.parameters import Estimand, ParameterInfo
-
-
-@dataclass(frozen=True, eq=False)
-class ArmTotal:
-    """One arm's total effect on one scale."""
-
-    pivot: Pivot
-    baseline: float  # the metric with treatment always off
-    fit: Fit
-    gradient: FloatArray  # the total's error is this times that of the fit's effects
-    warnings: tuple[str, ...] = ()  # about the scale
+from .quantiles import Quantile, ThresholdFits
 
 
 def for_metric(inputs: Inputs, name: str, metric: Metric) -> Inputs:
@@ -36,9 +26,13 @@ def for_metric(inputs: Inputs, name: str, metric: Metric) -> Inputs:
     right = split_sides(inputs.formula)[1]
     frame = replace(inputs, formula=f"Q({name!r}) ~ {right}").table.frame
     outcome, per = metric._columns(name, frame)
-    if outcome is None:
-        raise Refused("Quantiles cannot be fitted.")
-    return replace(inputs, formula=f"Q({outcome!r}) ~ {right}", per=per)
+    if outcome is None:  # A quantile's outcomes are made once its rows are known.
+        metric._counts(name, frame.iloc[:0])
+        if inputs.received is not None:
+            raise Refused(
+                f"The quantile {show(name)} cannot take received=. Leave one of them out."
+            )
+    return replace(inputs, formula=f"Q({outcome or per!r}) ~ {right}", per=per)
 
 
 def treated_arms(parameters: ParameterInfo) -> list[Any]:
@@ -62,8 +56,18 @@ def fit_metric(
     """
     if name is not None and metric is not None:
         inputs = for_metric(inputs, name, metric)
-    source = Source.of(problem or build_problem(inputs), inputs.cov_type, inputs.cov_kwds)
-    return MetricFit(source.conclude(checked=checked), inputs.per, inputs.received)
+    problem = problem or build_problem(inputs)
+
+    def conclude(problem: Problem, checked: bool) -> ResultsState:
+        return Source.of(problem, inputs.cov_type, inputs.cov_kwds).conclude(checked=checked)
+
+    if name is None or metric is None or metric.how != "quantile":
+        return MetricFit(conclude(problem, checked), inputs.per, inputs.received)
+    quantile = Quantile.read(problem, name, metric)
+    # Centred, the outcome does not follow the number of events, whose noise would blunt the checks.
+    state = conclude(quantile.linearized(problem, centred=True), checked)
+    source = replace(state.need_source(), problem=quantile.linearized(problem, centred=False))
+    return QuantileFit(state, inputs.per, None, quantile=quantile, linearized=source)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,10 +89,14 @@ class MetricFit:
         """The doubts about the fit."""
         return self.state.warnings
 
+    @property
+    def _by_lag(self) -> ResultsState:
+        return self.state
+
     def effects(self, relative: bool = False) -> Effects:
         """Return the effects lag by lag."""
         if relative not in self._solved:
-            self._solved[relative] = self.state.effects(relative, self.per, self.received)
+            self._solved[relative] = self._by_lag.effects(relative, self.per, self.received)
         effects: Effects = self._solved[relative]
         return effects
 
@@ -99,22 +107,20 @@ class MetricFit:
         if lags is None:
             found, fit = effects.total(curve), effects.fit or self.state.need_source().fit
             return ArmTotal(effects.pivot(found), found.baseline, fit, found.gradient, warnings)
-        fit = self._longer(relative, lags)
+        if (relative, lags) not in self._solved:
+            longer = self._with_lags(self.state.procedure(effects), lags)
+            self._solved[relative, lags] = longer.observed()
+        fit = self._solved[relative, lags]
         found, scale = fit.total(fit.data.parameters.curve(term)), effects.scale
         levels = fit.procedure.estimator.levels(fit.data, fit.params[0])
         baseline = scale.baseline(curve.treatment, fit.params[0], fit, levels)
         return ArmTotal(fit.pivot(found)[0], baseline, fit, found.gradient.ravel(), warnings)
 
-    def _longer(self, relative: bool, lags: int) -> Fit:
-        if (relative, lags) not in self._solved:
-            procedure = self.state.procedure(self.effects(relative))
-            horizons._refuse_unfit(procedure)
-            horizons._refuse_earlier_outcome(self.state.need_source().problem, lags)
-            procedure = horizons._on_common_rows(procedure, lags)
-            longer = replace(procedure, data=horizons._with_lags(procedure.data, lags))
-            self._solved[relative, lags] = longer.observed()
-        fit: Fit = self._solved[relative, lags]
-        return fit
+    def _with_lags(self, procedure: Procedure, lags: int) -> Procedure:
+        horizons._refuse_unfit(procedure)
+        horizons._refuse_earlier_outcome(self.state.need_source().problem, lags)
+        procedure = horizons._on_common_rows(procedure, lags)
+        return replace(procedure, data=horizons._with_lags(procedure.data, lags))
 
     def longest_horizon(self) -> int:
         """Return the largest K that `by_horizon` takes by default."""
@@ -126,3 +132,24 @@ class MetricFit:
     ) -> horizons.Horizons:
         """Return an arm's total at longer horizons."""
         return horizons.by_horizon(self.state, self.effects(relative), lags, alpha, term)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class QuantileFit(MetricFit):
+    """The same for a quantile. Its effects lag by lag are a tangent at the pooled quantile."""
+
+    quantile: Quantile
+    linearized: Source
+
+    @cached_property
+    def _by_lag(self) -> ResultsState:
+        return self.linearized.conclude(checked=False)
+
+    def total(self, term: Any = None, relative: bool = False, lags: int | None = None) -> ArmTotal:
+        key = "thresholds", lags
+        if key not in self._solved:
+            procedure = self.linearized.on_scale(False, self.per)
+            procedure = procedure if lags is None else self._with_lags(procedure, lags)
+            self._solved[key] = ThresholdFits(self.quantile, procedure)
+        fits: ThresholdFits = self._solved[key]
+        return fits.total(term, relative)

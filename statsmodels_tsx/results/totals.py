@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..arrays import FloatArray
 from ..errors import Refused, show, show_all
 from ..fit.effects import Effects
-from ..fit.intervals import Estimate
+from ..fit.intervals import Estimate, Pivot
+from ..fit.run import Fit
 from ..fit.scale import Sum
 from ..formula.moderators import Moderators
 from ..plots import Points, draw_effects, draw_over
@@ -19,6 +21,17 @@ from ..terms.model_data import ModelData
 from ..terms.parameters import ImpulseResponse, ParameterInfo, trace_curves
 from .state import ResultsState
 from .summary import describe_total, estimate_frame, running_sums
+
+
+@dataclass(frozen=True, eq=False)
+class ArmTotal:
+    """One arm's total effect on one scale."""
+
+    pivot: Pivot
+    baseline: float  # the metric with treatment always off
+    fit: Fit
+    gradient: FloatArray  # the total's error is this times that of the fit's effects
+    warnings: tuple[str, ...] = ()  # about the scale
 
 
 class ModeratedTotals:

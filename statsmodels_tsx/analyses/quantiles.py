@@ -1,0 +1,378 @@
+"""The effect on a quantile of all events, from each row's counts at or below some thresholds.
+
+Each threshold is an outcome per event. Its effects give the share of events below it under always
+off and under each arm, and so each one's quantile. See "Quantiles" in docs/method.rst.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+
+from ..adjust.estimator import PASS_SIZE, AdjustedEquation, AdjustedLeastSquares
+from ..arrays import FloatArray, Rows
+from ..errors import Refused, show
+from ..events.metric import Metric
+from ..events.quantiles import FEWEST_BEYOND, LARGEST
+from ..fit.equation import Equation, solve
+from ..fit.intervals import Pivot
+from ..fit.run import Fit, Procedure
+from ..fit.scale import SolvedScale, Sum, Switch, less_ratio
+from ..formula.problem import Problem
+from ..results.totals import ArmTotal
+from ..terms.model_data import ModelData
+from ..terms.parameters import Estimand, ImpulseResponse
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """How many of each row's events are at or below each threshold."""
+
+    thresholds: FloatArray
+    below: FloatArray  # thresholds by rows
+
+    @classmethod
+    def read(cls, table: pd.DataFrame, name: str, metric: Metric, rows: Rows) -> Counts:
+        """Return those of these rows of a table."""
+        thresholds, below = metric._counts(name, table)
+        # The bin of the zeros has no width.
+        return cls(thresholds * (np.abs(thresholds) > 2 / LARGEST), below[rows].T)
+
+    def at(self, place: Any) -> FloatArray:
+        """Return the counts at a threshold's number; between two, if it has a fraction."""
+        lower = np.minimum(np.floor(place).astype(int), len(self.below) - 2)
+        fraction = np.expand_dims(place - lower, -1)
+        return np.asarray((1 - fraction) * self.below[lower] + fraction * self.below[lower + 1])
+
+    def on(self, thresholds: FloatArray) -> Counts:
+        """Return the counts at other thresholds, or at the nearest that there is."""
+        places = np.interp(thresholds, self.thresholds, np.arange(len(self.thresholds)))
+        return Counts(thresholds, self.at(places))
+
+
+@dataclass(frozen=True, eq=False)
+class Distribution:
+    """The shares of events at or below the thresholds, with each bin's events spread evenly."""
+
+    thresholds: FloatArray
+    shares: FloatArray  # rising
+
+    def place(self, share: float) -> float:
+        """Return the number of the threshold, with its fraction, that has this share below it."""
+        return float(np.interp(share, self.shares, np.arange(len(self.shares))))
+
+    def quantile(self, share: float) -> float:
+        """Return the value that has this share below it; infinite beyond the thresholds."""
+        return float(np.interp(share, self.shares, self.thresholds, -np.inf, np.inf))
+
+    def slope(self, share: float, band: float) -> float:
+        """Return how fast the quantile rises with the share, over a band around it (Woodruff)."""
+        ends = np.clip([share - band, share + band], self.shares[0], self.shares[-1])
+        return float(np.ptp(np.interp(ends, self.shares, self.thresholds)) / np.ptp(ends))
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """The quantiles under an arm and under always off."""
+
+    on: Distribution
+    off: Distribution
+    q: float
+    treated: float  # the arm's share of the events of these two
+    relative: bool = False
+
+    def effect(self, error: float = 0.0) -> float:
+        """Return the effect, if that on the share of high values is larger than estimated by this.
+
+        The two arms share the error, and the one with fewer events takes more of it.
+        """
+        on = self.on.quantile(self.q + (1 - self.treated) * error)
+        off = self.off.quantile(self.q - self.treated * error)
+        if not self.relative or not np.isfinite(on - off):
+            return on - off
+        return -np.inf if on <= 0 else np.inf if off <= 0 else float(np.log(on / off))
+
+    def error(self, effect: float) -> float:
+        """Return the least error that leads to this effect."""
+        if effect == self.effect():
+            return 0.0
+        side = np.sign(effect - self.effect())
+        size = optimize.bisect(
+            lambda x: 1 if side * self.effect(side * x) >= side * effect else -1, 0, 4, xtol=1e-13
+        )
+        return float(side * size)
+
+    def slope(self, band: float) -> float:
+        """Return how fast the effect rises with the error, over errors up to `band` in size."""
+        on = self.on.slope(self.q, (1 - self.treated) * band)
+        off = self.off.slope(self.q, self.treated * band)
+        if self.relative:
+            on, off = on / self.on.quantile(self.q), off / self.off.quantile(self.q)
+        return (1 - self.treated) * on + self.treated * off
+
+
+@dataclass(frozen=True, kw_only=True)
+class QuantilePivot(Pivot):
+    """The score test of the effect on a share of events, carried over to the quantile.
+
+    The distributions are followed all the way and not along a tangent, so an interval widens
+    towards a dip in the density. An end beyond the thresholds is infinite.
+    """
+
+    share: Pivot  # of the error, so its value is 0
+    comparison: Comparison
+
+    def statistic(self, null: Any = 0.0) -> Any:
+        return self.share.statistic(self.comparison.error(null))
+
+    def interval(self, alpha: float) -> tuple[Any, Any]:
+        low, high = (self.shown(self.comparison.effect(x)) for x in self.share.interval(alpha))
+        return low, high
+
+
+@dataclass(frozen=True, eq=False)
+class Quantile:
+    """A quantile's counts on one timeline, and its pooled distribution in the fitted rows."""
+
+    name: str
+    q: float
+    counts: Counts
+    history: Counts | None
+    pooled: Distribution
+
+    @classmethod
+    def read(cls, problem: Problem, name: str, metric: Metric) -> Quantile:
+        """Return that of a problem whose outcome is the number of events."""
+        assert metric.q is not None
+        data, history = problem.data, None
+        counts = Counts.read(problem.frame, name, metric, data.timeline.order)
+        below = counts.below[:, data.rows]
+        sound = (np.diff(below, axis=0, prepend=0, append=data.outcome[None]) >= 0).all(axis=0)
+        if not sound.all():
+            raise Refused(
+                f"The counts of {show(name)} are blank, or do not rise with the threshold up to "
+                f"{data.parameters.outcome}, at index "
+                f"{show(problem.frame.index[data.positions[sound.argmin()]])}. Make the whole "
+                "table with one call of aggregate."
+            )
+        if data.adjustment and data.adjustment.history:
+            assert problem.history is not None
+            try:
+                history = Counts.read(
+                    problem.history, name, metric, data.adjustment.history.positions
+                )
+            except Refused as error:
+                raise Refused(f"history= cannot be used. {error}") from error
+            history = replace(history, below=np.nan_to_num(history.below)).on(counts.thresholds)
+        shares = below.sum(axis=1) / max(data.outcome.sum(), 1)
+        found = cls(name, metric.q, counts, history, Distribution(counts.thresholds, shares))
+        found.check(found.pooled, data.outcome.sum(), "in the fitted rows")
+        if np.diff(shares).max() == 1:
+            raise Refused(
+                f"All the events of {show(name)} have one value in the fitted rows, so no interval "
+                f"can be given. Check the column {show(metric.column)}."
+            )
+        return found
+
+    def check(self, found: Distribution, events: float, where: str) -> None:
+        """Refuse a quantile that too few events lie beyond, or that the thresholds do not hold."""
+        beyond = events * min(self.q, 1 - self.q)
+        if beyond < FEWEST_BEYOND:
+            raise Refused(
+                f"Of the {events:,.0f} events {where}, only {int(beyond)} lie beyond the "
+                f"{self.q:g} quantile of {show(self.name)}, and it needs {FEWEST_BEYOND}. Wait for "
+                "more events, or take a q nearer to 0.5."
+            )
+        if not found.shares[0] < self.q < found.shares[-1]:
+            raise Refused(
+                f"The {self.q:g} quantile of {show(self.name)} {where} lies outside the table's "
+                f"thresholds, {found.thresholds[0]:.4g} to {found.thresholds[-1]:.4g}. Check that "
+                "aggregate was given this q, and give it only the events that are fitted. If "
+                "treatment moves the values that far, compare their means."
+            )
+
+    def linearized(self, problem: Problem, centred: bool) -> Problem:
+        """Return the problem with an outcome whose effect per event is nearly that on the quantile.
+
+        Each event counts as the pooled quantile (unless `centred`) plus its influence on that.
+        """
+        data, place = problem.data, self.pooled.place(self.q)
+        slope = self.pooled.slope(self.q, _band(self.q, data.outcome.sum())) or 1.0
+        level = 0 if centred else self.pooled.quantile(self.q)
+
+        def outcome(counts: Counts, n: FloatArray) -> FloatArray:
+            return level * n + slope * (self.q * n - counts.at(place))
+
+        adjustment = data.adjustment
+        if adjustment and adjustment.history and self.history:
+            earlier = outcome(self.history, adjustment.history.outcome)
+            adjustment = replace(adjustment, history=replace(adjustment.history, outcome=earlier))
+        data = replace(
+            data,
+            outcome_all_rows=outcome(self.counts, data.outcome_all_rows),
+            adjustment=adjustment,
+            parameters=replace(data.parameters, outcome=self.name),
+        )
+        return replace(problem, data=data)
+
+
+def _band(q: float, events: float) -> float:
+    """Return about two standard errors of a difference in shares, if events were independent."""
+    return float(4 * np.sqrt(q * (1 - q) / events))
+
+
+@dataclass(frozen=True, eq=False)
+class ThresholdFits:
+    """The effects on the share below every threshold, all from one equation."""
+
+    quantile: Quantile
+    procedure: Procedure  # of the linearized outcome, per event
+    _arms: dict[Any, tuple[Comparison, Fit, FloatArray, Pivot]] = field(default_factory=dict)
+
+    @property
+    def data(self) -> ModelData:
+        """The rows that are fitted."""
+        return self.procedure.data
+
+    @cached_property
+    def _events(self) -> FloatArray:
+        assert self.data.fitted_divisor is not None
+        return self.data.fitted_divisor
+
+    @cached_property
+    def _counts(self) -> Counts:
+        counts = self.quantile.counts
+        return replace(counts, below=counts.below[:, self.data.rows])
+
+    @cached_property
+    def _history(self) -> Counts | None:
+        """The history's counts, less each threshold's share of its events."""
+        counts, history = (
+            self.quantile.history,
+            self.data.adjustment and self.data.adjustment.history,
+        )
+        if counts is None or history is None:
+            return None
+        return replace(counts, below=less_ratio(counts.below, history.divisor))
+
+    @cached_property
+    def _equation(self) -> Equation:
+        """The equation. One baseline, learnt at the pooled quantile, serves every threshold."""
+        data, estimator = self.data, self.procedure.estimator
+        (equation,) = estimator.equations(data, data.observed, data.outcome)
+        if not isinstance(estimator, AdjustedLeastSquares):
+            return equation
+        return estimator.adjust(
+            equation, solve(equation), data, data.observed, data.outcome_all_rows
+        )
+
+    @cached_property
+    def _params(self) -> FloatArray:
+        """The effects: thresholds by effect columns."""
+        equation, left = self._equation, less_ratio(self._counts.below, self._events)
+        _, bread, exists = equation.linearize(equation.start())
+        if not exists[0]:
+            raise self.procedure.estimator.why_unsolved(self.data)
+        if not isinstance(equation, AdjustedEquation):
+            return np.asarray(bread[0] @ equation.projection.instruments[0] @ left.T).T
+        history, step = (
+            self._history,
+            max(PASS_SIZE // (len(equation.filter.groups) * self.data.n), 1),
+        )
+        products = [
+            equation._products(left[None, j : j + step], history and history.below[j : j + step])
+            for j in range(0, len(left), step)
+        ]
+        return np.asarray(bread[0] @ np.concatenate(products, axis=-1)[0]).T
+
+    def _weights(self, curve: ImpulseResponse) -> FloatArray:
+        """Return the weights of a curve's total on the effects."""
+        curve.total()
+        data, switch = self.data, Switch(curve.treatment, curve.steps)
+        return (
+            SolvedScale()
+            .of_rows(switch, self._params[0], data, data.observed, data.outcome)
+            .gradient
+        )
+
+    def total(self, term: Any, relative: bool) -> ArmTotal:
+        """Return an arm's effect on the quantile."""
+        if term not in self._arms:
+            self._arms[term] = self._arm(self.data.parameters.curve(term))
+        comparison, fit, weights, share = self._arms[term]
+        on, off = (x.quantile(comparison.q) for x in (comparison.on, comparison.off))
+        if relative and min(on, off) <= 0:
+            raise Refused(
+                f"The quantile {show(self.quantile.name)} is {off:.3g} with treatment off and "
+                f"{on:.3g} with it on, so their ratio has no meaning. Use its own units."
+            )
+        comparison = replace(comparison, relative=relative)
+        slope = comparison.slope(max(2 * share.std_err, 1e-9))
+        given = comparison.effect(), slope * share.std_err, share.reference, relative
+        pivot = QuantilePivot(*given, share=share, comparison=comparison)
+        return ArmTotal(pivot, off, fit, slope * weights)
+
+    def _arm(self, curve: ImpulseResponse) -> tuple[Comparison, Fit, FloatArray, Pivot]:
+        """Return the two distributions, and the fit, weights and pivot of their error."""
+        if curve.estimand is Estimand.DOSE:
+            raise Refused(
+                f"The quantile {show(self.quantile.name)} needs a treatment with arms, but "
+                f"{curve.term} is a dose. Compare the means."
+            )
+        data, n, quantile = self.data, self._events, self.quantile
+        exposure, weights = data.exposure(curve.treatment, data.observed)[0], self._weights(curve)
+        arms = [x for x in data.parameters.curves if x.treatment == curve.treatment]
+        arms = [self._weights(x) for x in arms if x.estimand is Estimand.ARMS]
+        # The shares of each row's lags that had this arm, and that had none.
+        mine, *each = (x @ exposure / (x @ x) for x in (weights, *arms))
+        control = 1 - sum(each)
+
+        below = (self._counts.below.sum(axis=1) - self._params @ (exposure @ n)) / n.sum()
+        # Estimated shares need not rise. Sorting them can only bring them nearer to the truth.
+        off, on = (
+            Distribution(self._counts.thresholds, np.sort(x))
+            for x in (below, below + self._params @ weights)
+        )
+        events = mine @ n, control @ n
+        quantile.check(on, events[0], f"with {curve.term} on")
+        quantile.check(off, events[1], "with treatment off")
+        comparison = Comparison(on, off, quantile.q, events[0] / sum(events))
+
+        # A row's error counts at its own arm's quantile. A row with several arms among its lags
+        # mixes the two, so that in the variance the rarer arm has the same part as in the error.
+        weight = np.square(mine / events[0] - control / events[1])
+        mix = mine - np.average(mine, weights=weight) + 1 - comparison.treated
+        fit = self._fit_error(comparison, mix, _band(quantile.q, sum(events)))
+        share = fit.pivot(Sum(np.zeros(1), weights))[0]
+        return comparison, fit, weights, share
+
+    def _fit_error(self, comparison: Comparison, mix: FloatArray, band: float) -> Fit:
+        """Return the fit whose total errs as the effect on the quantile does, in shares of events.
+
+        Its outcome is the count above each quantile, less the effects, times that quantile's slope.
+        """
+        data, q, both = self.data, comparison.q, (comparison.on, comparison.off)
+        places = np.array([x.place(q) for x in both])
+        slopes = np.array([x.slope(q, band) for x in both])
+        mean = slopes @ [1 - comparison.treated, comparison.treated]
+        slopes = slopes / mean if mean else np.ones(2)
+
+        def mixed(below: FloatArray, mix: Any) -> FloatArray:
+            return np.asarray(-mix * slopes[0] * below[0] - (1 - mix) * slopes[1] * below[1])
+
+        effects = Counts(self._counts.thresholds, self._params).at(places)
+        left = self._counts.at(places) - effects @ data.centred(data.observed)[0] * self._events
+        outcome = np.full(len(data.timeline), np.nan)
+        outcome[data.rows] = mixed(less_ratio(left, self._events), mix)
+        procedure = self.procedure
+        if isinstance(self._equation, AdjustedEquation):
+            earlier = None if self._history is None else mixed(self._history.at(places), mix.mean())
+            fixed = replace(self._equation.filter, history=earlier)
+            estimator = AdjustedLeastSquares(procedure.estimator.scale, fixed)
+            procedure = replace(procedure, estimator=estimator)
+        return procedure.run(outcome=outcome)
