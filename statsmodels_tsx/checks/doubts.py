@@ -19,7 +19,7 @@ from ..formula.parse import parse
 from ..formula.problem import Problem
 from ..formula.sample import is_nested
 from ..terms.model_data import ModelData
-from ..terms.parameters import Estimand, ParameterInfo
+from ..terms.parameters import ParameterInfo
 from .design import design_checks, failures
 from .findings import THRESHOLD, Stage, normal_pvalue
 from .rows import lost_to_gaps, misread_order
@@ -156,17 +156,7 @@ def find_notes(procedure: Procedure, parameters: ParameterInfo, fit: Estimates) 
     data = procedure.data
     yield from _cut_off(parameters, fit)
     yield from _moved_by_treatment(data)
-    yield from _about_design(data, parameters)
-    if (
-        len(data.timeline.units) > 1
-        and procedure.covariance.backed
-        and not procedure.covariance.for_population
-    ):
-        yield (
-            f"The intervals are for these {len(data.timeline.units):,} units, each row weighted "
-            "alike. For a population of units use cov_type='CR3'; for an effect on a ratio of "
-            "two sums, total_effect(per=...)."
-        )
+    yield from _about_design(data)
     for part in data.parts:
         ztilde = part.product[0][0]
         if ztilde.h is not None and len(part.product) == 1:
@@ -221,17 +211,8 @@ def _moved_by_treatment(data: ModelData) -> Iterator[str]:
         )
 
 
-def _about_design(data: ModelData, parameters: ParameterInfo) -> Iterator[str]:
+def _about_design(data: ModelData) -> Iterator[str]:
     last, treatments = data.parameters.last_lag, data.flips.values()
-    additive = all(curve.estimand is not Estimand.SUSTAINED for curve in parameters.curves)
-    if additive and not data.independent_lags:
-        blocked = not all(flips.independent_in_time for flips in treatments)
-        why = "The flips of a block depend on each other" if blocked else "Rows share flips"
-        text = f"{why}, so the total is sure only if effects add up and end by lag {last}."
-        yield text + bool(last) * (
-            " A single lag's effect has its meaning only if the effect's shape is also the "
-            f"same throughout a {'block' if blocked else 'window'}."
-        )
     if data.guards_extreme_p and data.extreme_p:
         yield "A few periods have p near 0 or 1, so the fit is solved as by tsx.estimators.wls."
     for cells in (x for x in data.absorbed if x.pooled):

@@ -129,7 +129,7 @@ class ResultsState:
             return self.stored_report
         source = self.need_source()
         return write_report(
-            source.problem.spec.formula,
+            source.problem,
             source.procedure,
             self.parameters,
             self.estimates,

@@ -12,11 +12,13 @@ from ..adjust.report import adjustment_notes, describe_adjustment
 from ..arrays import FloatArray
 from ..checks.doubts import find_notes
 from ..errors import Refused
+from ..events.periods import KEPT
 from ..fit.effects import Effects
 from ..fit.influence import Covariance
 from ..fit.intervals import Reference
 from ..fit.run import Estimates, Procedure
 from ..fit.scale import Sum
+from ..formula.problem import Problem
 from ..formula.sample import count_dropped
 from ..inference.bias import bias_term
 from ..terms.model_data import ModelData
@@ -33,7 +35,7 @@ class Report:
 
 
 def write_report(
-    formula: str,
+    problem: Problem,
     procedure: Procedure,
     parameters: ParameterInfo,
     fit: Estimates,
@@ -42,7 +44,7 @@ def write_report(
     """Return the report of a fit."""
     data, main = procedure.data, procedure.estimator.is_main
     line, sample = data.timeline, data.sample
-    facts = [("Formula", " ".join(formula.split()))]
+    facts = [("Formula", " ".join(problem.spec.formula.split()))]
     facts += [("Estimator", procedure.estimator.name)] * (not main)
     facts += [("Design", f"{x.name}: {x.description}") for x in data.flips.values()]
     flips = ", ".join(f"{len(x.randomized_rows):,}" for x in data.flips.values())
@@ -61,6 +63,7 @@ def write_report(
         facts.append(
             ("Total", f"leaves out {unseen:,} rows in which the design never lets all lags agree")
         )
+    facts += _washout(problem)
     if data.idle_controls:
         facts.append(
             ("Left out", f"{', '.join(data.idle_controls)} (collinear with other controls)")
@@ -76,6 +79,8 @@ def write_report(
         reference = "score intervals"
     elif fit.reference.use_t:
         reference = f"t with {fit.reference.df:,.1f} degrees of freedom".replace(".0 ", " ")
+    if len(line.units) > 1 and not procedure.covariance.for_population and fit.has_intervals:
+        reference += " for these units"
     facts.append(("Covariance", f"{fit.description}; {reference}"))
     if main and fit.has_intervals and data.adjustment is None:
         facts += _bias_share(data, fit, procedure.covariance)
@@ -83,6 +88,15 @@ def write_report(
         tuple(facts),
         (*find_notes(procedure, parameters, fit), *(adjustment_notes(data, fit) if main else ())),
     )
+
+
+def _washout(problem: Problem) -> list[tuple[str, str]]:
+    """Say what time a sum is per, in a table that ``aggregate`` made with a washout."""
+    if KEPT not in problem.frame:
+        return []
+    share = pd.to_numeric(problem.frame[KEPT], errors="coerce").iloc[problem.data.positions].mean()
+    text = f"a sum covers {share:.0%} of a period; divide its effect by {share:.3g} for a whole one"
+    return [("Washout", text)] if share < 1 else []
 
 
 def _bias_share(data: ModelData, fit: Estimates, covariance: Covariance) -> list[tuple[str, str]]:
@@ -128,10 +142,10 @@ def explain_total(curve: ImpulseResponse, effects: Effects) -> str:
     received *= effects.scale.received
     combine = "multiply" if effects.relative else "add up"
     ends = f"carryover ends by lag {last}" if whole else "no other lag matters"
-    return (
-        f"{text}. That equals {goal} if {ends} and effects {combine}; otherwise it can err "
-        f"either way, and depends on {'the doses drawn' if dose else 'p'}.{received}"
-    )
+    blanks = (
+        " It is per event, so a blank value counts as 0; tsx.Metric(column, 'mean') leaves it out."
+    ) * (effects.scale.per == "n_events")
+    return f"{text}, which is {goal} if {ends} and effects {combine}.{received}{blanks}"
 
 
 def estimate_frame(

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from support import words
 
 import statsmodels_tsx as tsx
 from statsmodels_tsx.events.layout import read_layout
@@ -121,3 +122,18 @@ def test_all_that_a_fit_needs_survives_a_file(rng, tmp_path, trip, design, fitte
 def test_a_table_that_aggregate_did_not_make_has_no_layout():
     with pytest.raises(ValueError, match="tsx.aggregate has a column 'start'"):
         read_layout(pd.DataFrame({"time": [1], "Z": [0]}))
+
+
+def half_washed_out(rng, washout):
+    plan = tsx.schedule(tsx.Stratified("day"), "2026-03-02", "2026-03-16", "2h", rng=rng)
+    at = plan["start"].iloc[0] + pd.to_timedelta(rng.uniform(0, 14 * 24, 5000), "h")
+    log, metrics = pd.DataFrame({"at": at, "fare": 10.0}), {"gmv": ("fare", "sum")}
+    table = tsx.aggregate(log, plan, time="at", metrics=metrics, washout=washout)
+    return tsx.ols("gmv ~ lags(Z, 0)", table, design=tsx.Stratified("day"), time="time").fit()
+
+
+def test_a_fit_takes_the_design_that_drew_the_schedule_and_says_what_a_sum_is_per(rng):
+    assert "a sum covers 50% of a period" in words(half_washed_out(rng, "1h").summary())
+    whole = half_washed_out(rng, None)
+    assert "Washout" not in words(whole.summary())
+    assert "a blank value counts as 0" in repr(whole.total_effect(per="n_events"))

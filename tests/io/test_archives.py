@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+import re
 from pathlib import Path
 
 import archives
@@ -18,7 +19,7 @@ NUMBERS = record.read(Path(__file__).parent / "saved/numbers.json.xz")
 # data, they must be what today's fit of the same data gives. Nothing that was stored belongs here.
 CORRECTED = {
     "format-1-oldest": {"relative", "per", "null", "statistic", "refit", "fit", "checks"},
-    "format-2-newest": {"relative", "per", "refit", "fit"},
+    "format-2-newest": {"relative", "per", "refit", "fit", "checks"},
 }
 DEPENDENT_LAGS = {
     "windows",
@@ -53,11 +54,17 @@ def load(archive, key):
     return pickle.loads(files[key]), answers[key]
 
 
+def unexplained(text):
+    """Return a text without the sentence on what a total means, whose wording is not stored."""
+    sentence = r"It (sums|compounds|is) .*?effects (add up|multiply)[^.]*\."
+    return re.sub(sentence, "", " ".join(str(text).split()))
+
+
 def assert_answers(asked, expected):
     for name, answer in expected.items():
         found = archives.plain(asked[name]())
         if any(isinstance(x, str) for x in answer):
-            assert found == answer, name
+            assert [*map(unexplained, found)] == [*map(unexplained, answer)], name
         else:
             # SciPy 1.9 finds the quantiles of t to about 1e-8.
             error = 1e-7 if name in WITH_INTERVALS or name.endswith("interval") else 1e-9

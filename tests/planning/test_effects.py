@@ -61,7 +61,10 @@ def test_the_planned_total_is_the_one_that_a_scale_estimates_when_some_rows_are_
     df = orders(rng).assign(p=lambda d: 0.5 * (d.hour % 4 > 1))
     options = {"p": "p", "absorb": "u:hour", "n_sims": 300, "rng": 0, **PANEL, **scale}
     found = tsx.power("Y ~ lags(Z, 1)", df, effects=[0.1, 0.1], **options)
-    assert 0.12 < found.total < 0.15  # Two thirds of the rows can get each lag.
+    if "per" in scale:  # Each lag counts where it was randomized, as in the outcome's own units.
+        assert found.total == pytest.approx(0.2)
+    else:
+        assert 0.12 < found.total < 0.15  # Two thirds of the rows can get each lag.
     assert abs(found.bias) < 3 * found.rmse / 300**0.5
     assert found.coverage == pytest.approx(0.95, abs=monte_carlo_error(0.95, 300))
 
