@@ -73,7 +73,7 @@ def a_real_crossover(seed, rng):
 def a_percentage_of_a_nearly_noiseless_cycle(seed, rng):
     base = 100 + 60 * np.sin(np.arange(168) * np.pi / 12) + 0.01 * noise(seed, 1, 168, 0)
     options = {"window": 4, "freq": "60min", "relative": True}
-    return redraw(base, plus(10), np.log1p(10 / base.mean()), 100, rng, **options)
+    return redraw(base, plus(10), np.log1p(10 / base.mean()), 200, rng, **options)
 
 
 def real_series_with_24_flips_or_31_lags(seed, rng):
