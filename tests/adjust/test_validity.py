@@ -30,7 +30,7 @@ def redraw(
     adjust="all",
     **scale,
 ):
-    """Return the totals less the truth, their intervals' widths, and the p-values of the truth."""
+    """Return the errors, the intervals' widths, the standard errors and the truth's p-values."""
     units, periods = base.shape
     u, t = np.indices(base.shape).reshape(2, -1)
     z = design.draw(periods // window, units=units * draws, rng=rng)
@@ -47,7 +47,9 @@ def redraw(
         pivot = fit.pivot(fit.total(procedure.data.parameters.curve(None)))
         pivot = replace(pivot, relative=False)  # The truth is a log ratio too.
         low, high = pivot.interval(0.05)
-        found.append(np.ravel([pivot.value - truth, high - low, pivot.pvalue(truth)]))
+        found.append(
+            np.ravel([pivot.value - truth, high - low, pivot.std_err, pivot.pvalue(truth)])
+        )
     return np.transpose(found)
 
 
@@ -85,7 +87,7 @@ def real_series_with_24_flips_or_31_lags(seed, rng):
     fares = redraw(base, lambda y, z: y + n * z, 1, 120, rng, **options)
     rides = redraw(series("taxi_rides", seed), plus(0), 0, 25, rng, K=31, freq="60min")
     for found in (fares, rides):
-        found[:2] /= found[0].std()
+        found[:3] /= found[0].std()
     return np.hstack([fares, rides])
 
 
@@ -100,12 +102,15 @@ def real_series_with_24_flips_or_31_lags(seed, rng):
     ],
 )
 def test_it_is_centred_and_covers_without_needless_width(case, rng):
-    error, width, pvalue = np.hstack([case(seed, rng) for seed in range(3)])
+    error, width, std_err, pvalue = np.hstack([case(seed, rng) for seed in range(3)])
     # A ratio has a bias of order 1 / flips, which is small beside its spread.
     assert abs(error.mean()) < 0.1 * error.std() + 3 * stats.sem(error)
     assert_rate(pvalue > 0.05, low=0.95)
     # Fisher's mean of -log p is 1, and shows a narrow interval with fewer draws than coverage does.
     assert -np.log(pvalue).mean() < 1 + 3 / np.sqrt(len(pvalue))
+    claimed, true = std_err**2, (error - error.mean()) ** 2
+    chance = stats.sem(claimed / claimed.mean() - true / true.mean())
+    assert np.log(claimed.mean() / true.mean()) > -3 * chance
     assert np.median(width) < 1.35 * 2 * np.quantile(abs(error), 0.95)
 
 
