@@ -12,14 +12,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize
+from scipy import optimize, special
 
 from ..adjust.estimator import PASS_SIZE, AdjustedEquation, AdjustedLeastSquares
 from ..arrays import FloatArray, Rows
 from ..errors import Refused, show
 from ..events.metric import Metric
 from ..events.quantiles import FEWEST_BEYOND, LARGEST
-from ..fit.equation import Equation, solve
+from ..fit.equation import Equation, find_root, solve
 from ..fit.intervals import Pivot
 from ..fit.run import Fit, Procedure
 from ..fit.scale import SolvedScale, Sum, Switch, less_ratio
@@ -27,6 +27,13 @@ from ..formula.problem import Problem
 from ..results.totals import ArmTotal
 from ..terms.model_data import ModelData
 from ..terms.parameters import Estimand, ImpulseResponse
+
+
+def between(values: FloatArray, place: Any) -> FloatArray:
+    """Return each column's value at a threshold's number; between two, if that has a fraction."""
+    lower, column = np.minimum(place, len(values) - 2).astype(int), np.arange(values.shape[1])
+    first = values[lower, column]
+    return np.asarray(first + (place - lower) * (values[lower + 1, column] - first))
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,16 +50,10 @@ class Counts:
         # The bin of the zeros has no width.
         return cls(thresholds * (np.abs(thresholds) > 2 / LARGEST), below[rows].T)
 
-    def at(self, place: Any) -> FloatArray:
-        """Return the counts at a threshold's number; between two, if it has a fraction."""
-        lower = np.minimum(np.floor(place).astype(int), len(self.below) - 2)
-        fraction = np.expand_dims(place - lower, -1)
-        return np.asarray((1 - fraction) * self.below[lower] + fraction * self.below[lower + 1])
-
     def on(self, thresholds: FloatArray) -> Counts:
         """Return the counts at other thresholds, or at the nearest that there is."""
         places = np.interp(thresholds, self.thresholds, np.arange(len(self.thresholds)))
-        return Counts(thresholds, self.at(places))
+        return Counts(thresholds, between(self.below, places[:, None]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,9 +63,9 @@ class Distribution:
     thresholds: FloatArray
     shares: FloatArray  # rising
 
-    def place(self, share: float) -> float:
+    def place(self, share: Any) -> Any:
         """Return the number of the threshold, with its fraction, that has this share below it."""
-        return float(np.interp(share, self.shares, np.arange(len(self.shares))))
+        return np.interp(share, self.shares, np.arange(len(self.shares)))
 
     def quantile(self, share: float) -> float:
         """Return the value that has this share below it; infinite beyond the thresholds."""
@@ -144,6 +145,7 @@ class Quantile:
     counts: Counts
     history: Counts | None
     pooled: Distribution
+    slope: float  # of the pooled quantile in the share; 1 if it has none
 
     @classmethod
     def read(cls, problem: Problem, name: str, metric: Metric) -> Quantile:
@@ -170,31 +172,24 @@ class Quantile:
                 raise Refused(f"history= cannot be used. {error}") from error
             history = replace(history, below=np.nan_to_num(history.below)).on(counts.thresholds)
         shares = below.sum(axis=1) / max(data.outcome.sum(), 1)
-        found = cls(name, metric.q, counts, history, Distribution(counts.thresholds, shares))
-        found.check(found.pooled, data.outcome.sum(), "in the fitted rows")
+        pooled = Distribution(counts.thresholds, shares)
+        _check(pooled, name, metric.q, data.outcome.sum(), "in the fitted rows")
         if np.diff(shares).max() == 1:
             raise Refused(
                 f"All the events of {show(name)} have one value in the fitted rows, so no interval "
                 f"can be given. Check the column {show(metric.column)}."
             )
-        return found
+        slope = pooled.slope(metric.q, _band(metric.q, data.outcome.sum())) or 1.0
+        return cls(name, metric.q, counts, history, pooled, slope)
 
-    def check(self, found: Distribution, events: float, where: str) -> None:
-        """Refuse a quantile that too few events lie beyond, or that the thresholds do not hold."""
-        beyond = events * min(self.q, 1 - self.q)
-        if beyond < FEWEST_BEYOND:
-            raise Refused(
-                f"Of the {events:,.0f} events {where}, only {int(beyond)} lie beyond the "
-                f"{self.q:g} quantile of {show(self.name)}, and it needs {FEWEST_BEYOND}. Wait for "
-                "more events, or take a q nearer to 0.5."
-            )
-        if not found.shares[0] < self.q < found.shares[-1]:
-            raise Refused(
-                f"The {self.q:g} quantile of {show(self.name)} {where} lies outside the table's "
-                f"thresholds, {found.thresholds[0]:.4g} to {found.thresholds[-1]:.4g}. Check that "
-                "aggregate was given this q, and give it only the events that are fitted. If "
-                "treatment moves the values that far, compare their means."
-            )
+    def moved(self, below: FloatArray, by: FloatArray) -> FloatArray:
+        """Return the counts with each row's thresholds raised by about so much.
+
+        They move along the pooled log odds, so that ties and gaps among the values cause no jumps.
+        """
+        step = by / (self.slope * self.q * (1 - self.q))
+        shares = special.expit(special.logit(self.pooled.shares)[:, None] + step)
+        return between(below, self.pooled.place(shares))
 
     def linearized(self, problem: Problem, centred: bool) -> Problem:
         """Return the problem with an outcome whose effect per event is nearly that on the quantile.
@@ -202,11 +197,10 @@ class Quantile:
         Each event counts as the pooled quantile (unless `centred`) plus its influence on that.
         """
         data, place = problem.data, self.pooled.place(self.q)
-        slope = self.pooled.slope(self.q, _band(self.q, data.outcome.sum())) or 1.0
         level = 0 if centred else self.pooled.quantile(self.q)
 
         def outcome(counts: Counts, n: FloatArray) -> FloatArray:
-            return level * n + slope * (self.q * n - counts.at(place))
+            return level * n + self.slope * (self.q * n - between(counts.below, place))
 
         adjustment = data.adjustment
         if adjustment and adjustment.history and self.history:
@@ -221,9 +215,36 @@ class Quantile:
         return replace(problem, data=data)
 
 
+def _check(found: Distribution, name: str, q: float, events: float, where: str) -> None:
+    """Refuse a quantile that too few events lie beyond, or that the thresholds do not hold."""
+    beyond = events * min(q, 1 - q)
+    if beyond < FEWEST_BEYOND:
+        raise Refused(
+            f"Of the {events:,.0f} events {where}, only {int(beyond)} lie beyond the "
+            f"{q:g} quantile of {show(name)}, and it needs {FEWEST_BEYOND}. Wait for "
+            "more events, or take a q nearer to 0.5."
+        )
+    if not found.shares[0] < q < found.shares[-1]:
+        raise Refused(
+            f"The {q:g} quantile of {show(name)} {where} lies outside the table's "
+            f"thresholds, {found.thresholds[0]:.4g} to {found.thresholds[-1]:.4g}. Check that "
+            "aggregate was given this q, and give it only the events that are fitted. If "
+            "treatment moves the values that far, compare their means."
+        )
+
+
 def _band(q: float, events: float) -> float:
     """Return about two standard errors of a difference in shares, if events were independent."""
     return float(4 * np.sqrt(q * (1 - q) / events))
+
+
+@dataclass(frozen=True, eq=False)
+class Sustained:
+    """What follows if one arm, or none, is given throughout."""
+
+    distribution: Distribution
+    left: FloatArray  # H of the count at or below its quantile, in the fitted rows
+    earlier: FloatArray | None  # the same in the history
 
 
 @dataclass(frozen=True, eq=False)
@@ -233,6 +254,7 @@ class ThresholdFits:
     quantile: Quantile
     procedure: Procedure  # of the linearized outcome, per event
     _arms: dict[Any, tuple[Comparison, Fit, FloatArray, Pivot]] = field(default_factory=dict)
+    _off: dict[str, Sustained] = field(default_factory=dict)  # by treatment
 
     @property
     def data(self) -> ModelData:
@@ -243,22 +265,6 @@ class ThresholdFits:
     def _events(self) -> FloatArray:
         assert self.data.fitted_divisor is not None
         return self.data.fitted_divisor
-
-    @cached_property
-    def _counts(self) -> Counts:
-        counts = self.quantile.counts
-        return replace(counts, below=counts.below[:, self.data.rows])
-
-    @cached_property
-    def _history(self) -> Counts | None:
-        """The history's counts, less each threshold's share of its events."""
-        counts, history = (
-            self.quantile.history,
-            self.data.adjustment and self.data.adjustment.history,
-        )
-        if counts is None or history is None:
-            return None
-        return replace(counts, below=less_ratio(counts.below, history.divisor))
 
     @cached_property
     def _equation(self) -> Equation:
@@ -272,32 +278,56 @@ class ThresholdFits:
         )
 
     @cached_property
-    def _params(self) -> FloatArray:
-        """The effects: thresholds by effect columns."""
-        equation, left = self._equation, less_ratio(self._counts.below, self._events)
-        _, bread, exists = equation.linearize(equation.start())
-        if not exists[0]:
+    def _root(self) -> tuple[FloatArray, FloatArray]:
+        """The effects on the linearized outcome, and the bread, which all outcomes share."""
+        params, bread, solved = find_root(self._equation)
+        if not solved[0]:
             raise self.procedure.estimator.why_unsolved(self.data)
+        return params[0], bread[0]
+
+    def _effects(self, left: FloatArray, earlier: FloatArray | None) -> FloatArray:
+        """Return the effects on each of several outcomes, given H with no effect taken out."""
+        equation = self._equation
         if not isinstance(equation, AdjustedEquation):
-            return np.asarray(bread[0] @ equation.projection.instruments[0] @ left.T).T
-        history, step = (
-            self._history,
-            max(PASS_SIZE // (len(equation.filter.groups) * self.data.n), 1),
-        )
+            return np.asarray(self._root[1] @ equation.projection.instruments[0] @ left.T).T
+        step = max(PASS_SIZE // (len(equation.filter.groups) * self.data.n), 1)
         products = [
-            equation._products(left[None, j : j + step], history and history.below[j : j + step])
+            equation._products(
+                left[None, j : j + step], None if earlier is None else earlier[j : j + step]
+            )
             for j in range(0, len(left), step)
         ]
-        return np.asarray(bread[0] @ np.concatenate(products, axis=-1)[0]).T
+        return np.asarray(self._root[1] @ np.concatenate(products, axis=-1)[0]).T
+
+    def _sustained(self, exposure: FloatArray, weights: FloatArray) -> Sustained:
+        """Return what follows if every row had the exposure `weights`.
+
+        Shares are far from linear in the lags when the effect is large. So each row is counted at
+        thresholds that are moved by as much as its own lags set it apart.
+        """
+        quantile, n, rough = self.quantile, self._events, self._root[0]
+        apart = exposure - weights[:, None]
+        counts = quantile.moved(quantile.counts.below[:, self.data.rows], rough @ apart)
+        earlier, history = None, self.data.adjustment and self.data.adjustment.history
+        if history is not None and quantile.history is not None:
+            earlier = quantile.moved(quantile.history.below, -rough @ weights)
+            earlier = less_ratio(earlier, history.divisor)
+        effects = self._effects(less_ratio(counts, n), earlier)
+        shares = (counts.sum(axis=1) - effects @ (apart @ n)) / n.sum()
+        # Estimated shares need not rise. Sorting them can only bring them nearer to the truth.
+        found = Distribution(quantile.counts.thresholds, np.sort(shares))
+        place = found.place(quantile.q)
+        left = between(counts, place) - between(effects, place) @ apart * n
+        return Sustained(
+            found, less_ratio(left, n), None if earlier is None else between(earlier, place)
+        )
 
     def _weights(self, curve: ImpulseResponse) -> FloatArray:
         """Return the weights of a curve's total on the effects."""
         curve.total()
         data, switch = self.data, Switch(curve.treatment, curve.steps)
         return (
-            SolvedScale()
-            .of_rows(switch, self._params[0], data, data.observed, data.outcome)
-            .gradient
+            SolvedScale().of_rows(switch, self._root[0], data, data.observed, data.outcome).gradient
         )
 
     def total(self, term: Any, relative: bool) -> ArmTotal:
@@ -332,47 +362,33 @@ class ThresholdFits:
         mine, *each = (x @ exposure / (x @ x) for x in (weights, *arms))
         control = 1 - sum(each)
 
-        below = (self._counts.below.sum(axis=1) - self._params @ (exposure @ n)) / n.sum()
-        # Estimated shares need not rise. Sorting them can only bring them nearer to the truth.
-        off, on = (
-            Distribution(self._counts.thresholds, np.sort(x))
-            for x in (below, below + self._params @ weights)
-        )
+        if curve.treatment not in self._off:
+            self._off[curve.treatment] = self._sustained(exposure, 0 * weights)
+        on, off = self._sustained(exposure, weights), self._off[curve.treatment]
         events = mine @ n, control @ n
-        quantile.check(on, events[0], f"with {curve.term} on")
-        quantile.check(off, events[1], "with treatment off")
-        comparison = Comparison(on, off, quantile.q, events[0] / sum(events))
+        _check(on.distribution, quantile.name, quantile.q, events[0], f"with {curve.term} on")
+        _check(off.distribution, quantile.name, quantile.q, events[1], "with treatment off")
+        treated = events[0] / sum(events)
 
         # A row's error counts at its own arm's quantile. A row with several arms among its lags
         # mixes the two, so that in the variance the rarer arm has the same part as in the error.
         weight = np.square(mine / events[0] - control / events[1])
-        mix = mine - np.average(mine, weights=weight) + 1 - comparison.treated
-        fit = self._fit_error(comparison, mix, _band(quantile.q, sum(events)))
-        share = fit.pivot(Sum(np.zeros(1), weights))[0]
-        return comparison, fit, weights, share
+        mix = mine - np.average(mine, weights=weight) + 1 - treated
+        band = _band(quantile.q, sum(events))
+        slopes = np.array([x.distribution.slope(quantile.q, band) for x in (on, off)])
+        slopes = slopes / (slopes @ [1 - treated, treated]) if slopes.any() else np.ones(2)
+        fit = self._fit_error(on, off, -slopes[0] * mix, -slopes[1] * (1 - mix))
+        comparison = Comparison(on.distribution, off.distribution, quantile.q, treated)
+        return comparison, fit, weights, fit.pivot(Sum(np.zeros(1), weights))[0]
 
-    def _fit_error(self, comparison: Comparison, mix: FloatArray, band: float) -> Fit:
-        """Return the fit whose total errs as the effect on the quantile does, in shares of events.
-
-        Its outcome is the count above each quantile, less the effects, times that quantile's slope.
-        """
-        data, q, both = self.data, comparison.q, (comparison.on, comparison.off)
-        places = np.array([x.place(q) for x in both])
-        slopes = np.array([x.slope(q, band) for x in both])
-        mean = slopes @ [1 - comparison.treated, comparison.treated]
-        slopes = slopes / mean if mean else np.ones(2)
-
-        def mixed(below: FloatArray, mix: Any) -> FloatArray:
-            return np.asarray(-mix * slopes[0] * below[0] - (1 - mix) * slopes[1] * below[1])
-
-        effects = Counts(self._counts.thresholds, self._params).at(places)
-        left = self._counts.at(places) - effects @ data.centred(data.observed)[0] * self._events
-        outcome = np.full(len(data.timeline), np.nan)
-        outcome[data.rows] = mixed(less_ratio(left, self._events), mix)
-        procedure = self.procedure
+    def _fit_error(self, on: Sustained, off: Sustained, one: FloatArray, other: FloatArray) -> Fit:
+        """Return the fit of what the two leave, each times its factor in each row."""
+        outcome, procedure = np.full(len(self.data.timeline), np.nan), self.procedure
+        outcome[self.data.rows] = one * on.left + other * off.left
         if isinstance(self._equation, AdjustedEquation):
-            earlier = None if self._history is None else mixed(self._history.at(places), mix.mean())
-            fixed = replace(self._equation.filter, history=earlier)
+            fixed = self._equation.filter
+            if on.earlier is not None and off.earlier is not None:
+                fixed = replace(fixed, history=one.mean() * on.earlier + other.mean() * off.earlier)
             estimator = AdjustedLeastSquares(procedure.estimator.scale, fixed)
             procedure = replace(procedure, estimator=estimator)
         return procedure.run(outcome=outcome)
