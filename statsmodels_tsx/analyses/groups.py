@@ -24,6 +24,9 @@ from ..formula.problem import Problem
 from ..terms.model_data import ModelData
 from ..terms.take import take_rows
 
+# More groups than this are taken for a measurement if they are fractions, or mostly have few rows.
+MANY_GROUPS, FEW_ROWS = 50, 5
+
 
 def read_groups(table: Table, by: Any, chosen: BoolArray | None) -> dict[Any, IntArray]:
     """Return the caller's rows in each group that has a chosen one."""
@@ -40,6 +43,16 @@ def read_groups(table: Table, by: Any, chosen: BoolArray | None) -> dict[Any, In
     rows = np.flatnonzero(np.isin(codes, codes[chosen & ~missing]))
     if not len(rows):
         raise Refused("subset= leaves no row. Check its condition.")
+    sizes = np.unique(codes[rows], return_counts=True)[1]
+    fractions = values.dtype.kind == "f" and bool((values % 1 > 0).any())
+    if len(sizes) > MANY_GROUPS and (fractions or np.median(sizes) < FEW_ROWS):
+        raise Refused(
+            f"{what} has {len(sizes):,} values in {len(rows):,} rows, so it looks like a "
+            "measurement and not like groups. Cut it into a few ranges, as with pd.qcut(x, 4), or "
+            "make it a moderator in the formula."
+            + " If the values are labels, make them text."
+            * bool(np.median(sizes) >= FEW_ROWS)
+        )
     rows = rows[np.argsort(codes[rows], kind="stable")]
     return {labels[codes[x[0]]]: x for x in np.split(rows, runs(codes[rows])[0][1:])}
 

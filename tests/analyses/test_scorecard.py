@@ -283,3 +283,56 @@ def test_cards_in_threads_keep_their_own_notes_and_leave_the_warning_filters_alo
         assert list(pool.map(notes, tables)) == alone
     assert all(alone[1]) and not any(alone[0])
     assert warnings.filters == filters and len(recwarn) >= 1
+
+
+def test_per_divides_every_listed_outcome():
+    df = experiment(200).assign(N=lambda d: 9 + d.x)
+    card = tsx.scorecard("Y ~ lags(Z, 1)", df, per="N", p=0.5)
+    pairs = tsx.scorecard("~ lags(Z, 1)", df, outcomes=[("Y", "N")], p=0.5)
+    pd.testing.assert_frame_equal(card, pairs)
+    array = tsx.scorecard("Y ~ lags(Z, 1)", df, per=df.N.to_numpy(), p=0.5)
+    assert_allclose(array.effect, card.effect)
+    for outcomes in ([("Y", "x")], {"Y": tsx.Metric("Y", "sum")}):
+        with pytest.raises(ValueError, match="per="):
+            tsx.scorecard("~ lags(Z, 1)", df, outcomes=outcomes, per="N", p=0.5)
+
+
+def test_metrics_have_a_row_for_each_arm_and_one_correction():
+    design, rng = tsx.Bernoulli({"off": 0.4, "a": 0.3, "b": 0.3}), np.random.default_rng(0)
+    plan = tsx.schedule(design, "2026-03-02", "2026-03-09", "1h", units=["x", "y"], rng=0)
+    log = plan.sample(30_000, replace=True, random_state=0).reset_index(drop=True)
+    log["wait"] = rng.gamma(3, 3, len(log)) + 3 * (log.Z == "b") * (log.unit == "y")
+    metrics = {
+        "all": tsx.Metric("wait", "sum"),
+        "mean": tsx.Metric("wait", "mean"),
+        "median": tsx.Metric("wait", "quantile", q=0.5),
+        "rare": tsx.Metric("wait", "quantile", q=0.9999),
+    }
+    table = tsx.aggregate(
+        log[["start", "unit", "wait"]], plan, time="start", unit="unit", metrics=metrics
+    )
+    given = {"outcomes": metrics, "design": design, "time": "time", "unit": "unit"}
+    with pytest.warns(tsx.DesignWarning, match="4 without an estimate.*'rare' for Z.* lie beyond"):
+        card = tsx.scorecard("~ lags(Z, 1)", table, by="unit", **given)
+    assert card.index.names == ["outcome", "arm", "unit"] and len(card) == 16
+    card = card.drop("rare")
+    del metrics["rare"]
+    assert_allclose(card.pvalue_adjusted, multipletests(card.pvalue, method="holm")[1])
+    a, b = card.index.unique("arm")
+    for arm in (a, b):
+        alone = tsx.scorecard("~ lags(Z, 1)", table, by="unit", term=arm, **given)
+        both = (x.drop(columns="pvalue_adjusted") for x in (card.xs(arm, level="arm"), alone))
+        pd.testing.assert_frame_equal(*both)
+    differ = card.heterogeneity_pvalue["median"]
+    assert differ[b, "y"] < 1e-4 < differ[a, "y"]
+    own = tsx.scorecard("~ lags(Z, 1)", table[table.unit == "y"], **given)
+    assert_allclose(own.ci_lower, card.ci_lower.xs("y", level="unit"))
+    res = tsx.ols("mean_sum ~ lags(Z, 1)", table[table.unit == "y"], design=design).fit()
+    assert_allclose(own.effect["mean", b], res.total_effect(term=b, per="mean_count").effect)
+
+
+def test_a_measurement_is_not_taken_for_groups():
+    df = experiment(2000)
+    for by in (df.x, df.x.round(1), df.t):
+        with pytest.raises(ValueError, match="looks like a measurement"):
+            tsx.scorecard("Y ~ lags(Z, 1)", df, by=by, p=0.5)
