@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NoReturn
 
 import numpy as np
@@ -48,6 +48,10 @@ class FitStatistics:
         sums = (float(x @ x) for x in (resid, y - y.mean(), y))
         rank = controls.rank + len(data.parameters.effects)
         return cls(data.n, rank, controls.has_constant, normalized_cov, *sums)
+
+
+# Making an index of text takes pandas a tenth of a short fit's time.
+_as_index = lru_cache(maxsize=32)(pd.Index)
 
 
 class LazyData(PandasData):
@@ -105,6 +109,11 @@ class LazyData(PandasData):
     @property
     def orig_exog(self) -> Any:
         return self._problem and pd.DataFrame(self.exog, self.row_labels, self.xnames)
+
+    def attach_columns(self, result: Any) -> Any:
+        if result.ndim != 1:
+            return super().attach_columns(result)
+        return pd.Series(result, _as_index(tuple(self.xnames)).view())
 
     def attach_rows(self, result: Any) -> Any:
         return None if result is None else pd.Series(result, self.row_labels)

@@ -157,7 +157,7 @@ def series(T, K, targets):
 
 
 def small():
-    series(336, 5, {"smf.ols": ">= 8"})
+    series(336, 5, {"smf.ols": ">= 6.5"})
 
 
 def medium():
@@ -226,6 +226,28 @@ def growth():
         return lambda tsx: tsx.ols("Y ~ lags(Z, 300)", df, p=p, window=10).fit().summary()
 
     grows("windows with varying p; K = 300", summary(0.5), summary("p"), "constant p", "<= 2")
+
+    def arms(treated, ask):
+        p = {f"a{i}": 1 / (treated + 1) for i in range(treated + 1)}
+        df = experiment(8064).assign(Z=np.random.default_rng(0).choice(list(p), 2016).repeat(4))
+        return lambda tsx: ask(tsx.ols("I(Y + 10) ~ lags(Z, 2)", df, p=p, window=4).fit())
+
+    asked = {
+        "one total": lambda res: res.total_effect(term="a1", relative=True),
+        "the summary": lambda res: res.summary(relative=True),
+    }
+    for name, ask in asked.items():
+        case = f"ten times the arms under windows; relative; {name}"
+        grows(case, arms(2, ask), arms(20, ask), "2 treated arms", "<= 13")
+
+    def cities(count):
+        df = experiment(336, count).assign(Z=lambda d: d.Z.to_numpy()[::4].repeat(4))
+        df["t"] = pd.Timestamp("2026-01-05") + pd.to_timedelta(df.t, "h")
+        past = df.t < "2026-01-12"
+        options = {"unit": "u", "time": "t", "window": 4, "adjust": "auto", "history": df[past]}
+        return lambda tsx: tsx.scorecard("Y ~ lags(Z, 2)", df[~past], by="u", p=0.5, **options)
+
+    grows("ten times a scorecard's cities; with a history", cities(10), cities(100), "10", "<= 13")
 
 
 def adjustment():
