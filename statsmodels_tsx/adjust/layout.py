@@ -249,11 +249,22 @@ _ARRANGED: WeakKeyDictionary[ModelData, Arrangement] = WeakKeyDictionary()
 
 
 def arrange(data: ModelData) -> Arrangement:
-    """Return the grid, or refuse a part that was asked for by name and cannot apply."""
+    """Return the grid, without the parts that cannot apply."""
     if data not in _ARRANGED:
         assert data.adjustment is not None
         _ARRANGED[data] = _arrange(data.adjustment, data.timeline, data.rows, data.parts)
     return _ARRANGED[data]
+
+
+def check_named_parts(data: ModelData) -> None:
+    """Refuse a part that was asked for by name and cannot apply."""
+    assert data.adjustment is not None
+    for part, reason in arrange(data).left_out.items():
+        if part in data.adjustment.asked:
+            raise Refused(
+                f"adjust={part!r} cannot apply here: {reason}. Use adjust='auto' or 'all', which "
+                "leave out what cannot apply."
+            )
 
 
 def _arrange(
@@ -314,19 +325,13 @@ def _arrange(
     start[:, unit[:n], column[:n] - before] = np.maximum(column[:n] - ahead, 0)
     if np.count_nonzero(np.bincount(start.ravel())) * shape[0] * horizon > room + 5 * start.size:
         left_out["past"] = "the units switch at too many different times"
-    for part in adjustment.asked:
-        if part in left_out:
-            raise Refused(
-                f"adjust={part!r} cannot apply here: {left_out[part]}. Use adjust='auto' or 'all', "
-                "which leave out what cannot apply."
-            )
     used = tuple(x for x in adjustment.wanted if x not in left_out)
     place, seen = unit * shape[1] + column, np.zeros(shape, dtype=bool)
     seen.ravel()[place] = True
     independent = all(flips.independent_in_time for flips in treatments)
     layout = Layout(seen, before, start, cells if "calendar" in used else (), independent)
     in_experiment = unit[:n] * (shape[1] - before) + column[:n] - before
-    if not line.units:  # A single series needs no word about other units.
+    if not (line.units or adjustment.asked):  # A single series needs no word about other units.
         del left_out["units"]
     left_out = {part: why for part, why in left_out.items() if part in adjustment.wanted}
     count = min(np.count_nonzero(np.bincount(x.flips_at(rows))) for x in treatments)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..adjust.layout import arrange
+from ..adjust.layout import check_named_parts
 from ..arrays import BoolArray, Rows, runs
 from ..data.table import Table, is_vector
 from ..data.timeline import Timeline, build_timeline
@@ -157,7 +157,7 @@ def build_problem(
         # A unit that has no fitted row lends no history to the others.
         kept = adjustment.history and adjustment.history.of_units(np.unique(line.unit[rows]))
         arrays = replace(arrays, adjustment=replace(adjustment, history=kept))
-        arrange(arrays)  # It refuses a part that cannot apply.
+        check_named_parts(arrays)
     return Problem(arrays, model_spec, table.frame, history)
 
 
