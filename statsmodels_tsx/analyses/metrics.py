@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
+import numpy as np
+
+from ..arrays import reciprocal
 from ..errors import Refused, show
 from ..events.metric import Metric
 from ..fit.effects import Effects
@@ -18,7 +20,7 @@ from ..results import horizons
 from ..results.state import ResultsState, Source
 from ..results.totals import ArmTotal
 from ..terms.parameters import Estimand, ParameterInfo
-from .quantiles import Quantile, ThresholdFits
+from .quantiles import Quantile, ThresholdFits, with_outcome
 
 
 def for_metric(inputs: Inputs, name: str, metric: Metric) -> Inputs:
@@ -57,24 +59,39 @@ def fit_metric(
     if name is not None and metric is not None:
         inputs = for_metric(inputs, name, metric)
     problem = problem or build_problem(inputs)
+    quantile = None
+    if name is not None and metric is not None and metric.how == "quantile":
+        quantile = Quantile.read(problem, name, metric)
+        problem = quantile.linearized(problem)
+    source = Source.of(problem, inputs.cov_type, inputs.cov_kwds)
+    if metric is None or inputs.per is None:
+        state = source.conclude(checked=checked)
+        return MetricFit(state, state, inputs.per, inputs.received)
+    state = replace(source, problem=_less_ratio(problem, inputs.per)).conclude(checked=checked)
+    given = state, replace(state, source=source), inputs.per, inputs.received
+    return MetricFit(*given) if quantile is None else QuantileFit(*given, quantile=quantile)
 
-    def conclude(problem: Problem, checked: bool) -> ResultsState:
-        return Source.of(problem, inputs.cov_type, inputs.cov_kwds).conclude(checked=checked)
 
-    if name is None or metric is None or metric.how != "quantile":
-        return MetricFit(conclude(problem, checked), inputs.per, inputs.received)
-    quantile = Quantile.read(problem, name, metric)
-    # Centred, the outcome does not follow the number of events, whose noise would blunt the checks.
-    state = conclude(quantile.linearized(problem, centred=True), checked)
-    source = replace(state.need_source(), problem=quantile.linearized(problem, centred=False))
-    return QuantileFit(state, inputs.per, None, quantile=quantile, linearized=source)
+def _less_ratio(problem: Problem, per: Any) -> Problem:
+    """Return the problem of the numerator less the overall ratio times the divisor.
+
+    A ratio is checked on that, since the numerator's own noise is mostly the divisor's.
+    """
+    data = problem.with_columns(per, None)
+    assert data.divisor is not None
+    ratio = data.outcome.sum() * reciprocal(data.divisor[data.rows].sum())
+    history, earlier = data.adjustment and data.adjustment.history, None
+    if history is not None and history.divisor is not None:
+        earlier = np.nan_to_num(history.outcome - ratio * history.divisor)
+    return with_outcome(problem, data.outcome_all_rows - ratio * data.divisor, earlier)
 
 
 @dataclass(frozen=True, eq=False)
 class MetricFit:
     """A fit that serves every arm. Each scale and each K is solved when it is first asked for."""
 
-    state: ResultsState
+    state: ResultsState  # the one that is checked
+    _scales: ResultsState  # the one from which every scale is solved
     per: Any
     received: Any
     _solved: dict[Any, Any] = field(default_factory=dict)
@@ -89,14 +106,10 @@ class MetricFit:
         """The doubts about the fit."""
         return self.state.warnings
 
-    @property
-    def _by_lag(self) -> ResultsState:
-        return self.state
-
     def effects(self, relative: bool = False) -> Effects:
         """Return the effects lag by lag."""
         if relative not in self._solved:
-            self._solved[relative] = self._by_lag.effects(relative, self.per, self.received)
+            self._solved[relative] = self._scales.effects(relative, self.per, self.received)
         effects: Effects = self._solved[relative]
         return effects
 
@@ -139,16 +152,11 @@ class QuantileFit(MetricFit):
     """The same for a quantile. Its effects lag by lag are a tangent at the pooled quantile."""
 
     quantile: Quantile
-    linearized: Source
-
-    @cached_property
-    def _by_lag(self) -> ResultsState:
-        return self.linearized.conclude(checked=False)
 
     def total(self, term: Any = None, relative: bool = False, lags: int | None = None) -> ArmTotal:
         key = "thresholds", lags
         if key not in self._solved:
-            procedure = self.linearized.on_scale(False, self.per)
+            procedure = self._scales.need_source().on_scale(False, self.per)
             procedure = procedure if lags is None else self._with_lags(procedure, lags)
             self._solved[key] = ThresholdFits(self.quantile, procedure)
         fits: ThresholdFits = self._solved[key]

@@ -191,28 +191,34 @@ class Quantile:
         shares = special.expit(special.logit(self.pooled.shares)[:, None] + step)
         return between(below, self.pooled.place(shares))
 
-    def linearized(self, problem: Problem, centred: bool) -> Problem:
+    def linearized(self, problem: Problem) -> Problem:
         """Return the problem with an outcome whose effect per event is nearly that on the quantile.
 
-        Each event counts as the pooled quantile (unless `centred`) plus its influence on that.
+        Each event counts as the pooled quantile plus its influence on that.
         """
         data, place = problem.data, self.pooled.place(self.q)
-        level = 0 if centred else self.pooled.quantile(self.q)
+        level = self.pooled.quantile(self.q)
 
         def outcome(counts: Counts, n: FloatArray) -> FloatArray:
             return level * n + self.slope * (self.q * n - between(counts.below, place))
 
-        adjustment = data.adjustment
-        if adjustment and adjustment.history and self.history:
-            earlier = outcome(self.history, adjustment.history.outcome)
-            adjustment = replace(adjustment, history=replace(adjustment.history, outcome=earlier))
-        data = replace(
-            data,
-            outcome_all_rows=outcome(self.counts, data.outcome_all_rows),
-            adjustment=adjustment,
-            parameters=replace(data.parameters, outcome=self.name),
+        history, earlier = data.adjustment and data.adjustment.history, None
+        if history is not None and self.history is not None:
+            earlier = outcome(self.history, history.outcome)
+        named = replace(data, parameters=replace(data.parameters, outcome=self.name))
+        return with_outcome(
+            replace(problem, data=named), outcome(self.counts, data.outcome_all_rows), earlier
         )
-        return replace(problem, data=data)
+
+
+def with_outcome(problem: Problem, outcome: FloatArray, earlier: FloatArray | None) -> Problem:
+    """Return the problem with other outcomes on its timeline, and in its history if it has one."""
+    adjustment = problem.data.adjustment
+    if adjustment and adjustment.history and earlier is not None:
+        adjustment = replace(adjustment, history=replace(adjustment.history, outcome=earlier))
+    return replace(
+        problem, data=replace(problem.data, outcome_all_rows=outcome, adjustment=adjustment)
+    )
 
 
 def _check(found: Distribution, name: str, q: float, events: float, where: str) -> None:

@@ -38,3 +38,13 @@ def test_each_arm_has_the_total_of_ols_at_any_horizon(table, metric, per, relati
             assert found.pivot.interval(0.05) == pytest.approx(expected.conf_int())
             assert found.baseline == pytest.approx(expected.baseline)
     assert fit.by_horizon("a", relative).table.index[-1] == fit.longest_horizon()
+
+
+def test_a_late_effect_on_a_mean_is_not_lost_in_the_noise_of_its_count():
+    rng = np.random.default_rng(0)
+    z, n = rng.integers(0, 2, 600), rng.integers(10, 200, 600)
+    df = pd.DataFrame({"Z": z, "x_count": n})
+    df["x_sum"] = n * (30 + 0.5 * np.roll(z, 1) + rng.normal(0, 0.5, 600))
+    inputs = Inputs("x_sum ~ lags(Z, 0)", df, {}, Options(p=0.5))
+    assert not fit_metric(inputs).warnings
+    assert "lag" in fit_metric(inputs, "x", tsx.Metric("x", "mean")).warnings[0]
