@@ -28,7 +28,7 @@ from .plots import plot_scorecard
 from .results.model import DesignOLS, ols
 from .results.ols import DesignOLSResults
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Adaptive",
     "Balanced",

@@ -82,6 +82,13 @@ def test_every_public_name_is_in_the_reference():
             assert f"{module.__name__}.{name}" in listed
 
 
+def test_the_citation_and_the_changelog_name_this_version():
+    citation = (ROOT / "docs" / "CITATION.cff").read_text(encoding="utf-8")
+    assert f"version: {tsx.__version__}" in citation.splitlines()
+    changelog = (ROOT / "docs" / "changelog.rst").read_text(encoding="utf-8")
+    assert tsx.__version__ in changelog.splitlines()
+
+
 def test_docstring_examples_run():
     attempted = 0
     for file in FILES:
