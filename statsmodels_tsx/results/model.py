@@ -150,7 +150,7 @@ class DesignOLS(OLS):
         window : int or str, optional
             How long a flip is held: a number of periods or a duration, counted from the first
             period unless the switches show that it lies inside a window; or a column that names
-            each row's window.
+            each row's window. Leave the treatment blank in a washout at the edge of each window.
         absorb : str, optional
             A column, or several joined by ":", whose cells each get a level of their own. Join
             several such factors by "+", as in ``"city:hour + time"``: the fit is exactly that with
