@@ -241,6 +241,8 @@ def _draw_starts(line: Timeline, treatments: Iterable[Assignment], blocks: bool)
         first = line.period[first_rows(draw)][draw]
         if line.absent is not None:  # An absent period holds no flip.
             first = np.where(line.absent, line.period, first)
+        if flips.is_observed is not None:  # Nor does a washout.
+            first = np.where(flips.is_observed, first, line.period)
         starts = np.minimum(starts, first)
     return starts
 

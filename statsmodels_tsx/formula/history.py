@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import BoolArray, IntArray, as_positions, runs
-from ..data.calendar import as_wall, read_zone
+from ..data.calendar import DAY, Clock, as_wall, read_zone
 from ..data.table import Table, as_frame, is_vector
 from ..data.timeline import Timeline, build_timeline, row_times, time_column
 from ..data.times import Times, read_times
@@ -38,6 +39,14 @@ def _clock_offsets(line: Timeline) -> tuple[IntArray, IntArray]:
     """Return some periods, and by how many periods the local clock is ahead of UTC from each."""
     periods, micros = np.array(line.offsets).T
     return periods, micros // max(int(line.clock.step), 1)
+
+
+def _cycle(clock: Clock) -> int:
+    """Return the fewest periods after which the calendar of ``adjust=`` repeats."""
+    if clock.calendar not in ("wall", "elapsed", "month", "business"):
+        return 1
+    ticks = {"month": 12, "business": 5}.get(clock.calendar, 7 * DAY)
+    return ticks // math.gcd(ticks, int(clock.step))
 
 
 def read_adjustment(
@@ -82,19 +91,28 @@ def _read_history(
     periods, offsets = _clock_offsets(past)
     # Both timelines count from one origin on the local clock, which may have changed in between.
     shift = past.start - offsets[0] - (line.start - _clock_offsets(line)[1][0])
+    period = past.period + shift
+    unit = pd.Index(line.units or [0]).get_indexer(pd.Index(past.units or [0]))[past.unit]
     if ours and (theirs := row_times(table, past, time, options.unit)):
         if ours.zoned != theirs.zoned:
             raise Refused("Its times and the data's must both have a time zone, or neither.")
-        if theirs.instant.max() >= ours.instant.min() if by_row else past.span + shift > 0:
-            last, first = theirs.show(theirs.instant.argmax()), ours.show(ours.instant.argmin())
+        start = runs(line.unit)[0][unit]  # the first row of each one's unit in the experiment
+        late = theirs.instant >= ours.instant[start]
+        if line.aligned and not by_row:
+            late |= period >= line.period[start]
+        if len(rows := np.flatnonzero(late & (unit >= 0))):
+            at = rows[theirs.instant[rows].argmax()]
+            whose = f" for unit {show(line.units[unit[at]])}" if line.units else ""
             raise Refused(
-                f"It runs to {last}, but the experiment starts at {first}. Treated "
-                "rows would bias the baseline: keep only the rows from before the start."
+                f"It runs to {theirs.show(at)}, but the experiment starts at "
+                f"{ours.show(start[at])}{whose}. Treated rows would bias the baseline: keep only "
+                "the rows from before the start."
             )
-    period = past.period + shift
+    ends = period[np.searchsorted(past.unit, past.unit, "right") - 1] + 1
     if by_row:  # Each unit's rows end just before the experiment.
-        period = past.period - past.period[np.searchsorted(past.unit, past.unit, "right") - 1] - 1
-    unit = pd.Index(line.units or [0]).get_indexer(pd.Index(past.units or [0]))[past.unit]
+        period = period - ends
+    else:  # Those of a unit that enrolled late go back there too, keeping their day of the week.
+        period = period + np.maximum(ends, 0) // -(cycle := _cycle(line.clock)) * cycle
     values = (
         replace(evaluator, table=table, timeline=past, borrowed={})
         .evaluate(outcome, outcome=True)
