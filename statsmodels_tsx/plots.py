@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -174,8 +175,7 @@ def draw_progress(
     margin = 0.05 * room
     ax.set_ylim(max(bottom, min(lower.min(), 0) - margin), min(top, max(upper.max(), 0) + margin))
     if isinstance(times[0], pd.Timestamp):
-        from matplotlib import dates
-
+        dates = importlib.import_module("matplotlib.dates")
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
     xlabel = "Look" + " (days)" * isinstance(times[0], pd.Timedelta)
     return _finish(ax, labels | {"xlabel": xlabel}, legend=True)

@@ -3,44 +3,72 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
 
 from ..adjust.estimator import main_estimator
-from ..arrays import FloatArray
 from ..errors import Refused
-from ..terms.model_data import ModelData
+from ..fit.run import Fit
 from .draws import draw_findings
-from .findings import THRESHOLD, Check, Finding, Flips, Stage, arms_to_test
+from .findings import THRESHOLD, Finding, Flips, Stage, arms_to_test
 from .selection import selection_findings
-from .timing import Timing
-
-__all__ = ["THRESHOLD", "design_checks", "failures"]
+from .timing import LEVELS, Residuals, Timing
 
 
-def design_checks(data: ModelData, resid: FloatArray | None = None) -> list[Check]:
-    """Return every check of every treatment. `resid` saves solving least squares again."""
-    resid = _least_squares_resid(data) if resid is None else resid
-    # What is left of an exact fit is rounding error, which may follow the flips.
-    exact = resid is None or resid @ resid <= 1e-26 * (data.outcome @ data.outcome)
-    draws: list[Check] = []
-    timing: list[Check] = []
+class Check(NamedTuple):
+    """A row of ``check_design()``. It holds no data."""
+
+    name: str
+    stage: Stage
+    pvalue: float
+    level: float  # below which it fails
+    message: str | None  # None if it passed, or if another failure would explain it
+
+
+def design_checks(fit: Fit) -> list[Check]:
+    """Return every check of every treatment.
+
+    Only the first stage that fails gets messages. The tests of one treatment count on each other,
+    so only its clearest failure does.
+    """
+    data, resid = fit.data, _main_residuals(fit)
+    draws: list[tuple[Stage, str | None, Finding]] = []
+    timing: list[tuple[Stage, str | None, Finding]] = []
     for name, assignment in data.flips.items():
         arms = [Flips(assignment, arm) for arm in arms_to_test(assignment)]
-        prefix = f"{name}: " if len(data.flips) > 1 else ""
-        for found in _clearest([draw_findings(data, flips) for flips in arms]):
-            draws.append(Check(prefix + found.name, Stage.DRAWS, name, found))
-        if resid is not None and not exact:
-            for found in _clearest([Timing(data, flips, resid).findings() for flips in arms]):
-                timing.append(Check(prefix + found.name, Stage.TIMING, name, found))
-    selection = [Check(x.name, Stage.SELECTION, None, x) for x in selection_findings(data)]
-    return draws + selection + timing
+        draws += [(Stage.DRAWS, name, x) for x in _clearest([draw_findings(data, x) for x in arms])]
+        if resid is not None:
+            found = _clearest([Timing(resid, x).findings() for x in arms])
+            timing += [(Stage.TIMING, name, x) for x in found]
+    tests = draws + [(Stage.SELECTION, None, x) for x in selection_findings(data)] + timing
+    checks, failed = [], []
+    for i, (stage, treatment, (name, pvalue, _)) in enumerate(tests):
+        prefix = f"{treatment}: " if treatment is not None and len(data.flips) > 1 else ""
+        checks.append(Check(prefix + name, stage, pvalue, LEVELS.get(name, THRESHOLD), None))
+        if pvalue < checks[i].level:
+            failed.append((stage, pvalue, i))
+    told = set()
+    for stage, _, i in sorted(failed):
+        _, treatment, finding = tests[i]
+        if stage is failed[0][0] and (treatment is None or treatment not in told):
+            checks[i] = checks[i]._replace(message=finding.message())
+            told.add(treatment)
+    return checks
 
 
-def _least_squares_resid(data: ModelData) -> FloatArray | None:
+def _main_residuals(fit: Fit) -> Residuals | None:
+    """Return the residuals of ``tsx.ols`` on the fit's rows, if there are any to test."""
+    data = fit.data
     try:
-        solution = main_estimator(data).solve(data, data.observed, data.outcome_all_rows)
+        if not fit.procedure.estimator.is_main:
+            fit = replace(fit.procedure, estimator=main_estimator(data)).run()
     except Refused:  # The weighting estimators need fewer rows than a regression.
         return None
-    return solution.scores[0].resid[0] if solution.usable[0] else None
+    resid = fit.resid if fit.solution.usable[0] else None
+    # What is left of an exact fit is rounding error, which may follow the flips.
+    if resid is None or resid @ resid <= 1e-26 * (data.outcome @ data.outcome):
+        return None
+    return Residuals(fit, resid)
 
 
 def _clearest(by_arm: list[Iterable[Finding]]) -> Iterator[Finding]:
@@ -50,15 +78,6 @@ def _clearest(by_arm: list[Iterable[Finding]]) -> Iterator[Finding]:
         yield Finding(name, min(pvalue * len(by_arm), 1.0), message)
 
 
-def failures(checks: list[Check]) -> Iterator[str]:
-    """Yield the messages of the first stage that fails.
-
-    The tests of one treatment count on each other, so only its clearest failure is told.
-    """
-    failed = [check for check in checks if check.finding.pvalue < THRESHOLD]
-    first, told = min((check.stage for check in failed), default=None), set()
-    for check in sorted(failed, key=lambda check: check.finding.pvalue):
-        if check.stage is first and check.treatment not in told:
-            if check.treatment is not None:
-                told.add(check.treatment)
-            yield check.finding.message()
+def failures(checks: Iterable[Check]) -> list[str]:
+    """Return the messages of the checks that failed, the clearest first."""
+    return [x.message for x in sorted(checks, key=lambda x: x.pvalue) if x.message]

@@ -1,307 +1,188 @@
-"""Tests for an effect that comes before its flip, or after the last lag.
-
-The residuals are summed by flip and compared with the flips at each distance. A sum is only
-compared with flips that are later, or earlier, than all those that its rows may depend on. The
-products then have mean zero however the effects vary, and whatever the outcome's distribution.
-"""
+"""Tests for an effect that the formula lacks: before the flip, after lag K, or on other units."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
-from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
 
-from ..adjust.estimator import main_estimator
-from ..arrays import (
-    FloatArray,
-    IntArray,
-    Rows,
-    as_positions,
-    chunks,
-    first_rows,
-    lay_out,
-    runs,
-    take,
-)
-from ..data.calendar import DAY, Clock
-from ..terms.model_data import ModelData
-from .findings import Finding, Flips, weighted_sum
+from ..adjust.estimator import Filtered
+from ..arrays import FloatArray, IntArray, first_rows, reciprocal, take
+from ..fit.run import Fit
+from ..terms.normalized import Spillover
+from .findings import Finding, Flips, normal_pvalue
+from .search import ORDER, SUSPICIOUS, Effect, Line, Search, convolve, whitener
 
-FLIPS_AROUND = 24  # are searched on either side, or a day's flips if those are more
-LONGEST_GAP = 8  # Longer gaps are shortened to this, so that memory follows the rows.
-SUSPICIOUS = 0.05  # Below this p-value, a late effect is tested for having an innocent cause.
+EARLY, LATE, OTHERS = "effect before the flip", "effect after the last lag", "effect on other units"
+LEVELS = {EARLY: 1e-3, LATE: 1e-2, OTHERS: 1e-3}
+WIDTHS = (1, 2, 4, 8, 16)  # in lags, of the delayed effects among which a warning chooses
 
 
-class _Scores(NamedTuple):
-    """The flips' scores on a line, with their variance if it is not 1 everywhere."""
+class Residuals:
+    """The main fit's residuals. Under ``adjust=`` they lack the calendar, and are of one size."""
 
-    values: FloatArray
-    variance: FloatArray | None
-    fair: bool
-
-
-class _Peak(NamedTuple):
-    """The clearest association between sums of residuals and flips."""
-
-    pvalue: float
-    distance: int | None  # in flips; None for the sum over all distances
-
-
-def cross_products(early: FloatArray, late: FloatArray, reach: int) -> FloatArray:
-    """Return the sums of early[i] * late[i + d] for d = 1, ..., reach.
-
-    A long reach goes through the FFT in short blocks, whose cost hardly grows with the reach.
-    """
-    if reach <= FLIPS_AROUND:
-        return np.correlate(np.concatenate([late[1:], np.zeros(reach)]), early)
-    size = fft.next_fast_len(min(len(early), 14 * reach) + 2 * reach, real=True)
-    width, spectrum = size - reach, np.zeros(size // 2 + 1, dtype=complex)
-    total = math.ceil(len(early) / width)
-    for these in chunks(total, 2 * size):
-        start, count = these.start * width, min(these.stop, total) - these.start
-        # Each block of `late` runs on into the next, and each block of `early` ends in zeros.
-        blocks, ahead = np.zeros((2, count, size)), _fold(late[start + 1 :], count + 1, width)
-        blocks[0, :, :width] = _fold(early[start:], count, width)
-        blocks[1, :, :width], blocks[1, :, width:] = ahead[:-1], ahead[1:, :reach]
-        spectra = fft.rfft(blocks)
-        spectrum += (spectra[0].conj() * spectra[1]).sum(axis=0)
-    return np.asarray(fft.irfft(spectrum, size)[:reach])
-
-
-def _fold(values: FloatArray, rows: int, width: int) -> FloatArray:
-    """Return the first values as a matrix, filled up with zeros."""
-    if len(values) < rows * width:
-        values = np.concatenate([values, np.zeros(rows * width - len(values))])
-    return values[: rows * width].reshape(rows, width)
-
-
-def _peak(sums: FloatArray, scores: _Scores, reach: int, forward: bool) -> _Peak:
-    """Test the sums against the flips that lie up to `reach` places after them, or before."""
-    # Taking out what its neighbour predicts removes most of a season or a trend. The neighbour on
-    # the far side depends on none of the flips tested.
-    near, far = (slice(1, None), slice(-1)) if forward else (slice(-1), slice(1, None))
-    fresh = np.empty(len(sums))
-    fresh[0 if forward else -1] = 0
-    np.multiply(sums[far], -(sums[near] @ sums[far]) / (sums @ sums or 1), out=fresh[near])
-    fresh += sums
-    early, late = (fresh, scores.values) if forward else (scores.values, fresh)
-    distance = int(np.abs(cross_products(early, late, reach)).argmax()) + 1
-    ahead, behind = slice(distance, None), slice(-distance)
-    pvalue = _test(fresh[behind if forward else ahead], scores, ahead if forward else behind)
-    return _Peak(pvalue * reach, distance)
-
-
-def _test(weights: FloatArray, scores: _Scores, at: slice) -> float:
-    variance = None if scores.variance is None else scores.variance[at]
-    return weighted_sum(weights, scores.values[at], variance, scores.fair)[1]
-
-
-def _late_peak(sums: FloatArray, scores: _Scores, reach: int) -> _Peak:
-    """Test the sums against each earlier flip, and against all of those together."""
-    running = sums.cumsum()
-    following = np.empty(len(sums))
-    np.subtract(running[reach:], running[:-reach], out=following[:-reach])
-    np.subtract(running[-1], running[-reach:], out=following[-reach:])
-    pvalue = _test(following, scores, slice(None))
-    single = _peak(sums, scores, reach, forward=False)
-    if single.pvalue <= pvalue:
-        return _Peak(2 * single.pvalue, single.distance)
-    return _Peak(2 * pvalue, None)
-
-
-class _Line:
-    """One treatment's flips in time order, with the units further apart than the tests reach."""
-
-    def __init__(self, data: ModelData, flips: Flips) -> None:
-        line, design = data.timeline, flips.assignment
-        self.data, self.flips = data, flips
-        self.held = 1.0 if data.window_id is None else len(line) / (data.window_id.max() + 1)
-        per_day = line.clock.periods_in(Clock("elapsed", DAY)) / self.held
-        longest = min(line.longest, 4 * len(line) / max(len(line.units), 1)) / self.held
-        wanted = math.ceil(per_day) if per_day > FLIPS_AROUND else FLIPS_AROUND
-        self.reach = max(min(wanted, int(longest) - 1), 1)
-        self.slots: IntArray | None = None  # each row's place; None if that is its number
-        if design.flip_id is not None:
-            self.slots = design.flip_id
-            if len(line.units) > 1:
-                # Units that share their flips lie on one stretch of the line.
-                owner = line.unit[first_rows(design.flip_id)]
-                if design.groups is None and not design.independent_units:
-                    owner = data.pooling.cluster[first_rows(design.flip_id)]
-                stretch = np.cumsum(np.diff(owner, prepend=owner[0]) != 0)
-                self.slots = self.slots + self.reach * stretch[design.flip_id]
-        elif len(line.units) > 1 and len(line.units) * (span := line.span) <= 2 * len(line):
-            self.slots = line.unit * (span + self.reach)
-            self.slots += line.period
-        elif len(line.units) > 1 or not line.unbroken:
-            steps = np.diff(line.period, prepend=line.period[0])
-            self.slots = steps.clip(1, LONGEST_GAP, out=steps).cumsum(out=steps)
-            self.slots += self.reach * line.unit
-        self.size = len(line) if self.slots is None else int(self.slots.max()) + 1
-
-    def add_up(self, values: FloatArray, rows: Rows) -> FloatArray:
-        """Return the values summed at the places of these rows."""
-        if self.slots is None and len(values) == self.size:
-            return values
-        at = rows if self.slots is None else self.slots[rows]
-        if self.flips.assignment.flip_id is not None:
-            return np.bincount(as_positions(at), values, self.size)
-        placed = np.zeros(self.size)
-        placed[at] = values
-        return placed
-
-    def _place(self, scores: FloatArray, variance: FloatArray | None, fair: bool) -> _Scores:
-        flips = self.flips
-        values = self.add_up(scores, flips.rows)
-        if variance is not None:
-            return _Scores(values, self.add_up(variance, flips.rows), fair)
-        return _Scores(values, None if flips.n == self.size else values != 0, fair)
-
-    def scores(self) -> tuple[_Scores, _Scores]:
-        """Return what each flip adds to the flips before it, and to the flips after it."""
-        flips, design = self.flips, self.flips.assignment
-        groups, variance = design.groups, flips.live
-        if groups is None or design.independent_in_time:
-            if design.sampler is not None and design.sampler.inflation > 1:
-                variance = design.sampler.inflation * (
-                    np.ones(flips.n) if variance is None else variance
-                )
-            return (self._place(flips.scores, variance, flips.fair),) * 2
-        # Given a group's count, the flips on one side show how many treatments are left.
-        group = groups.group[design.flips_at(flips.rows)]
-        order: Rows = slice(None)
-        if (group[1:] < group[:-1]).any() or not design.independent_units:
-            order = np.lexsort((self.data.timeline.period[flips.rows], group))
-        level = flips.level[order]
-        starts, counts = runs(group[order])
-        rank, on = np.arange(flips.n) - starts.repeat(counts), level.cumsum(dtype=float)
-        earlier = on - level - (on - level)[starts].repeat(counts)
-        later = on[starts + counts - 1].repeat(counts) - on
-        sides = []
-        for others, left in ((later, counts.repeat(counts) - rank), (earlier, rank + 1)):
-            chance = np.empty(flips.n)
-            chance[order] = (level + others) / left
-            sides.append(self._place(flips.level - chance, chance * (1 - chance), fair=False))
-        return sides[0], sides[1]
+    def __init__(self, fit: Fit, resid: FloatArray) -> None:
+        data, adjusted = fit.data, fit.solution.scores[0].adjusted
+        self.fit, self.plain, self.weighted = fit, resid, resid
+        self.calendar: FloatArray | float = 0.0
+        self.weights: FloatArray | float = 1.0
+        if not isinstance(adjusted, Filtered):
+            return
+        self.calendar, self.plain = adjusted.level, resid - data.control_basis.net(adjusted.level)
+        # A residual's usual size is its unit's, and follows the calendar's level on one slope.
+        unit, size = data.timeline.unit[data.rows], np.abs(self.plain)
+        usual = size - _demean(size, unit) + 0.05 * (size.mean() or 1)
+        level = _demean(adjusted.level, unit) / usual
+        slope = level @ (size / usual) / (level @ level or 1)
+        self.weights = 1 / (usual * (1 + slope * level).clip(0.3))
+        # The rows that now weigh most may have other effects than the mean ones. Left in, the
+        # difference would reach the other days through their calendar means.
+        columns = data.centred(data.observed)[0]
+        weighted = columns * self.weights
+        change = np.linalg.lstsq(weighted @ columns.T, weighted @ self.plain, rcond=None)[0]
+        explained = data.control_basis.net(adjusted.filter.less_calendar(change @ columns))
+        self.weighted = self.weights * (self.plain - explained)
 
 
 class Timing:
-    """The two tests for one arm."""
+    """The tests for one arm."""
 
-    def __init__(self, data: ModelData, flips: Flips, resid: FloatArray) -> None:
-        self.data, self.flips, self.design, self.resid = data, flips, flips.assignment, resid
-        self.line = _Line(data, flips)
+    def __init__(self, resid: Residuals, flips: Flips) -> None:
+        self.resid, self.data = resid, resid.fit.data
+        self.flips, self.design, self.line = flips, flips.assignment, Line(self.data, flips)
 
     def findings(self) -> Iterator[Finding]:
         """Yield the tests that the design leaves open."""
         line, design = self.line, self.design
-        if line.size <= line.reach or not (design.independent_in_time or design.groups):
+        if line.size <= line.last_lag + ORDER or not (design.independent_in_time or design.groups):
             return
-        forward, backward = line.scores()
-        resid = self._within_periods(self.resid)
-        early = _peak(line.add_up(resid, self.data.rows), forward, line.reach, forward=True)
-        yield Finding("effect before the flip", early.pvalue, lambda: self._too_early(early))
+        before, self.scores = line.scores()
+        search = self._search(self.resid.weighted)
+        yield Finding(EARLY, search.early(before).pvalue, lambda: self._too_early(search))
         if design.adaptive:  # An old flip moves today's outcome through the later probabilities.
             return
-        late = self._late(resid, backward)
-        if late.pvalue < SUSPICIOUS:
-            late, resid = self._confirm(late, backward)
-        yield Finding("effect after the last lag", late.pvalue, lambda: self._too_late(late, resid))
+        yield self._late(search)
+        if self._taken_as_separate():
+            score, pvalue = self._on_others()
+            yield Finding(OTHERS, pvalue, lambda: self._interferes(score))
 
-    @cached_property
-    def last_lag(self) -> int:
-        """The oldest lag of this treatment in the formula."""
-        spans = self.data.parameters.spans
-        return max(x.last for column in spans for x in column if x.treatment == self.design.name)
-
-    def _within_periods(self, values: FloatArray) -> FloatArray:
-        """Remove what the units have in common, where a balanced design cancels it anyway."""
+    def _search(self, values: FloatArray) -> Search:
+        """Lay out values of the fitted rows, less what a balanced design cancels in each period."""
         groups = self.design.groups
-        if groups is None or not self.design.independent_in_time:
-            return values
-        return _demean(values, groups.group[self.design.flips_at(self.data.rows)])
+        if groups is not None and self.design.independent_in_time:
+            values = _demean(values, groups.group[self.design.flips_at(self.data.rows)])
+        return Search(self.line, self.line.add_up(values, self.line.fitted))
 
-    def _late(self, values: FloatArray, scores: _Scores) -> _Peak:
-        data, last = self.data, self.last_lag
-        oldest = data.lagged.source.get(last)
-        if oldest is None:
-            oldest = data.timeline.earlier(data.rows, [last])[last]
-        return _late_peak(self.line.add_up(values, oldest), scores, self.line.reach)
+    def _late(self, search: Search) -> Finding:
+        """Return the test for an effect after the last lag that nothing else explains."""
+        data, line, resid, scores = self.data, self.line, self.resid, self.scores
+        late = search.late(scores)
+        pvalue = late.pvalue
+        if pvalue < SUSPICIOUS:
+            effect = resid.fit.params[0] @ data.columns(data.observed)[0]
+            if data.numeric_controls:
+                # A control such as an earlier outcome carries old flips into the residuals. So the
+                # effect must also show with the controls put back, and only levels taken out.
+                plain = data.outcome - effect - resid.calendar
+                plain -= plain.mean()
+                for codes in data.groupings.values():
+                    plain = _demean(plain, codes)
+                search = self._search(plain * resid.weights)
+                late = search.late(scores)
+                pvalue = max(pvalue, late.pvalue)
+            if line.shows_build_up and (windows := data.window_id) is not None:
+                # A percentage is a larger effect in those rows of a window in which the outcome is.
+                y, row = data.outcome, line.period - line.period[first_rows(windows)][windows]
+                excess = y - _demean(y, row[data.rows]) - y.mean()
+                extra = effect * excess / np.copysign(np.abs(y).mean(), y.mean()) * resid.weights
+                pvalue = max(pvalue, self._search(resid.weighted - extra).late(scores).pvalue)
+            # Treatment that makes later periods unavailable moves the outcome beyond any carryover.
+            p = take(self.design.mean(self.flips.arm), data.rows)
+            if p.min() < p.max() and self._search(p - p.mean()).late(scores).pvalue < LEVELS[LATE]:
+                pvalue = 1.0
+        return Finding(LATE, pvalue, lambda: self._too_late(search, late))
 
-    def _confirm(self, late: _Peak, scores: _Scores) -> tuple[_Peak, FloatArray]:
-        """Return the late effect that neither design nor controls explain, with its residuals."""
-        data, p = self.data, take(self.design.mean(self.flips.arm), self.data.rows)
-        # Treatment that makes later periods unavailable moves the outcome beyond any carryover.
-        if p.min() < p.max() and self._late(p - p.mean(), scores).pvalue < 0.01:
-            return late._replace(pvalue=1.0), self.resid
-        if len(data.controls) == data.parameters.intercept:
-            return late, self.resid
-        # A control such as an earlier outcome carries old flips into the residuals. So the effect
-        # must also show with the controls put back, and only levels taken out.
-        for plain in self._without_effects():
-            plain -= plain.mean()
-            for codes in data.groupings.values():
-                plain = _demean(plain, codes)
-            found = self._late(self._within_periods(plain), scores)
-            late = found._replace(pvalue=max(late.pvalue, found.pvalue))
-            if late.pvalue >= SUSPICIOUS:
-                break
-        return late, plain
+    def _taken_as_separate(self) -> bool:
+        """Return whether units with flips of their own run at one time, and lack a spillover."""
+        line = self.data.timeline
+        if len(line.units) < 2 or not (line.aligned and self.design.independent_units):
+            return False
+        factors = (x for part in self.data.parts for x, _ in part.product)
+        return not any(isinstance(x, Spillover) and x.flips is self.design for x in factors)
 
-    def _without_effects(self) -> Iterator[FloatArray]:
-        """Yield the outcome less its fitted effects: first nearly and cheaply, then exactly.
+    def _on_others(self) -> tuple[float, float]:
+        """Return the score and the p-value of an effect on the other units, at lags 0 to K."""
+        line, scores, period, resid = self.line, self.scores, self.line.period, self.resid.plain
+        if period.max() > 4 * len(period):
+            period = np.unique(period, return_inverse=True)[1]
+        fitted = period[self.data.rows]
+        sums = np.bincount(fitted, resid)
+        if sums @ sums <= 1e-12 * (resid @ resid):  # Levels by period have absorbed it.
+            return 0.0, 1.0
+        others = line.add_up(sums[fitted] - resid, line.fitted)
+        taps = whitener(others)[0]
+        response = np.convolve(np.ones(line.window), np.ones(line.last_lag + 1))
+        weights = np.convolve(np.convolve(response, taps[::-1]), taps)
+        reached = scores.reached(line.from_start(others), weights)[line.ends]
+        # Each unit's residuals hold its own flips too, so the flips of one time are summed.
+        parts = np.bincount(period[self.flips.rows], reached * scores.values[line.ends])
+        variance = 1.0 if scores.variance is None else scores.variance[line.ends]
+        score, designed = float(parts.sum()), float(reached @ (reached * variance))
+        return score, normal_pvalue(score, designed, float(parts @ parts))
 
-        The first keeps the part of the effects that the controls explain by chance.
-        """
-        data = self.data
-        yield self.resid + data.outcome - data.control_basis.net(data.outcome)
-        effects = main_estimator(data).solve(data, data.observed, data.outcome_all_rows).params[0]
-        yield data.outcome - effects @ data.columns(data.observed)[0]
-
-    def _shift(self, peak: _Peak, values: FloatArray, forward: bool) -> int:
-        """Return by how many periods the outcome comes before the flip, or after it.
-
-        The peak may be a flip off. The outcome's steps match the treatment's at one shift only.
-        """
-        data, held, skipped = self.data, self.line.held, 0 if forward else self.last_lag
-        assert peak.distance is not None
-        nearest = skipped + max(math.floor((peak.distance - 2) * held), 0)
-        farthest = skipped + math.ceil((peak.distance + 1) * held)
-        place = lay_out(data.timeline.unit, data.timeline.period, LONGEST_GAP)
-        both, observed = np.full((2, place[-1] + 1), np.nan), self.design.observed
-        both[0, place[data.rows]] = values
-        both[1, place] = observed == self.flips.arm if self.design.arms else observed
-        steps = np.nan_to_num(np.diff(both))
-        early, late = steps if forward else steps[::-1]
-        return nearest + int(np.abs(cross_products(early, late, farthest)[nearest:]).argmax()) + 1
-
-    def _too_early(self, peak: _Peak) -> str:
-        data, name = self.data, self.design.name
-        shift = data.timeline.clock.span(self._shift(peak, self.resid, forward=True))
+    def _too_early(self, search: Search) -> str:
+        data, name, line = self.data, self.design.name, self.line
+        # Under blocks a flip's own score points to one lag, and its score given the others to two.
+        lead = search.early(line.place(self.flips.scores, None, line.starts)).length
         return (
-            f"{data.parameters.outcome} moves with {name} {shift} before {name} takes effect, so "
-            "the effects cannot be trusted. Check that the outcome and the schedule are on one "
-            "clock and time zone, and that no one could act on the schedule early."
+            f"{data.parameters.outcome} moves with {name} {data.timeline.clock.span(lead)} before "
+            f"{name} takes effect, so the effects cannot be trusted. Check that the outcome and "
+            "the schedule are on one clock and time zone, and that no one could act on the "
+            "schedule early."
         )
 
-    def _too_late(self, peak: _Peak, resid: FloatArray) -> str:
-        data, name, last = self.data, self.design.name, self.last_lag
-        if peak.distance is None:
-            return (
-                f"{data.parameters.outcome} moves with {name} beyond lag {last}, summed over the "
-                f"next {data.timeline.clock.span(round(self.line.reach * self.line.held))}, which "
-                "the total misses. Use more lags."
+    def _too_late(self, search: Search, late: Effect) -> str:
+        data, name, line = self.data, self.design.name, self.line
+        shape, width, clocks = np.arange(late.length, 0, -1.0), late.length, ""
+        if not late.fades:
+            scores = line.place(self.flips.scores, None, line.ends)
+            found = {width: search.delayed(scores, width) for width in WIDTHS}
+            width = max(found, key=lambda x: found[x].gain)
+            late = found[width]
+            shape = 1.0 * (np.arange(late.length, 0, -1) <= width)
+            clocks = (
+                " If that is no carryover, check that the outcome and the schedule are on one "
+                "clock and time zone."
             )
-        lag = self._shift(peak, resid, forward=False)
+        size, lag = self._size(search, late.weights, shape), line.last_lag + late.length
         return (
-            f"{data.parameters.outcome} moves with {name} {data.timeline.clock.span(lag)} later, "
-            f"beyond lag {last}, which the total misses. If that is carryover, use lags up to "
-            f"{lag} or more; else check that the outcome and the schedule are on one clock and "
-            "time zone."
+            f"{name} {'raises' if size > 0 else 'lowers'} {data.parameters.outcome} "
+            f"{'up to ' * (width > 1)}{data.timeline.clock.span(lag)} later, beyond lag "
+            f"{line.last_lag}, so the total misses roughly {float(f'{size:.2g}'):+,.12g}. Try K = "
+            f"{lag}, and see by_horizon().{clocks}"
+        )
+
+    def _size(self, search: Search, weights: FloatArray, shape: FloatArray) -> float:
+        """Return a late effect's total: its score over that of one whose total is 1."""
+        line, design, scores = self.line, self.design, self.scores
+        level = design.observed == self.flips.arm if design.arms else design.observed
+        every = line.at(slice(0, len(level)))
+        centred = line.add_up(level - design.mean(self.flips.arm), every)
+        centred *= reciprocal(line.add_up(np.ones(len(level)), every))  # Sharing units were summed.
+        effect = convolve(centred, np.append(np.zeros(line.last_lag + 1), shape))
+        unit = self._search(effect[line.fitted] * self.resid.weights / shape.sum())
+        weights = np.convolve(weights, search.taps)
+        seen, expected = (
+            scores.values @ scores.reached(line.after(x.values), weights) for x in (search, unit)
+        )
+        return float(seen / (expected or np.inf))
+
+    def _interferes(self, score: float) -> str:
+        return (
+            f"{self.design.name} in one unit {'raises' if score > 0 else 'lowers'} "
+            f"{self.data.parameters.outcome} in the others, so the total is not the gain from a "
+            "rollout to all. Add a spillover() term; next time, let the units that affect each "
+            "other share their flips, with design=tsx.Bernoulli(p, cluster=...)."
         )
 
 

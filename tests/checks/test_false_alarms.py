@@ -50,7 +50,7 @@ def correct_experiments(name, rng, draws):
 
 def test_correct_experiments_on_real_series_draw_no_warning(rng):
     found = [x for name in HISTORIES for x in correct_experiments(name, rng, 40)]
-    assert sum(map(bool, found)) <= 0.005 * len(found), [x for x in found if x]
+    assert sum(map(bool, found)) <= 0.015 * len(found), [x for x in found if x]
 
 
 def drawn(design, window=1, **options):

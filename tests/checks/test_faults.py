@@ -8,7 +8,7 @@ import pytest
 from support import past, quiet, words
 
 import statsmodels_tsx as tsx
-from statsmodels_tsx.checks.timing import cross_products
+from statsmodels_tsx.checks.search import cross_products
 
 
 def doubts(formula, data, **options):
@@ -17,6 +17,11 @@ def doubts(formula, data, **options):
         warnings.simplefilter("always")
         tsx.ols(formula, data, **options).fit()
     return [str(x.message) for x in caught]
+
+
+def other_doubts(formula, data, **options):
+    """Leave out the check for carryover, which one sound experiment in a hundred fails."""
+    return [x for x in doubts(formula, data, **options) if "beyond lag" not in x]
 
 
 def hourly(rng, n=672, design=None, window=1, units=1, freq="1h"):
@@ -34,7 +39,7 @@ def lifted(df, shift, lift=0.2):
 
 
 @pytest.mark.parametrize(
-    ("n", "reach"), [(2, 1), (30, 24), (5, 25), (401, 25), (40_000, 25), (40_000, 1440)]
+    ("n", "reach"), [(2, 1), (30, 24), (5, 25), (401, 25), (401, 49), (40_000, 25), (40_000, 1440)]
 )
 def test_cross_products_equal_plain_sums(n, reach, rng):
     a, b = rng.normal(size=(2, n))
@@ -88,7 +93,7 @@ def test_a_long_faint_tail_shows_in_the_sum(rng):
     z = rng.integers(0, 2, 5000)
     y = z + 0.045 * sum(past(z, k) for k in range(1, 25)) + rng.normal(size=5000)
     (message,) = doubts("Y ~ lags(Z, 1)", {"Y": y, "Z": z})
-    assert "summed over the next 24 periods" in message
+    assert "raises Y up to 25 periods later" in message
 
 
 def test_a_late_effect_shows_beside_an_earlier_outcome_which_alone_fakes_none(rng):
@@ -133,7 +138,7 @@ def test_rows_lost_after_every_closing_draw_a_warning(freq, is_open, said, rng):
     closed = df.query(is_open, engine="python")
     (message,) = doubts("Y ~ lags(Z, 2)", closed, time="time")
     assert said in message and "gaps='off'" in message
-    assert not doubts("Y ~ lags(Z, 2)", closed, time="time", gaps="off")
+    assert not other_doubts("Y ~ lags(Z, 2)", closed, time="time", gaps="off")
     assert not doubts("Y ~ lags(Z, 0)", closed, time="time")
     assert not doubts("Y ~ lags(Z, 2)", df[rng.random(336) > 0.1], time="time")
 
