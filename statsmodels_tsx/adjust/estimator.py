@@ -114,6 +114,12 @@ class Filter:
         rest = self.remove(values, history)
         return [self.net(i, rest[..., i, :]) for i in range(len(self.groups))]
 
+    def less_calendar(self, values: FloatArray) -> FloatArray:
+        """Return the values less only their calendar means."""
+        calendar = self.baseline.calendar
+        rest = calendar.remove(calendar.layout.centre(_on_grid(self.data, values, None)))
+        return take(rest.reshape(*values.shape[:-1], -1), arrange(self.data).fitted)
+
     @property
     def df(self) -> float:
         """The coefficients that it took from the experiment."""
@@ -135,6 +141,13 @@ class Filter:
     def level(self) -> FloatArray:
         """What the calendar expects of each fitted row, less the mean of that."""
         return take(self.baseline.level.ravel(), arrange(self.data).in_experiment)
+
+
+@dataclass(frozen=True, eq=False)
+class Filtered(Adjusted):
+    """What the covariance knows of a baseline, and the baseline itself for the checks."""
+
+    filter: Filter
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,12 +203,10 @@ class AdjustedEquation(Equation):
         Through it each of two flips moves the other's score by the same amount. The covariance
         takes flips as independent, and so would find half of that variance.
         """
-        data, calendar = self.filter.data, self.filter.baseline.calendar
         lift = self.filter.level * (params[:, None] @ self.plain.centred)[:, 0]
-        rest = calendar.remove(calendar.layout.centre(_on_grid(data, lift, None)))
-        rest = take(rest.reshape(len(lift), -1), arrange(data).fitted)
+        rest = self.filter.less_calendar(lift)
         slope = divide(np.einsum("bn,bn->b", rest, resid), np.einsum("bn,bn->b", rest, rest))
-        return slope[:, None] * data.control_basis.net(rest - lift)
+        return slope[:, None] * self.filter.data.control_basis.net(rest - lift)
 
     def solution(self, params: FloatArray, bread: FloatArray, solved: BoolArray) -> Solution:
         filter, scores, others = self.filter, [], _LastResiduals(self.filter)
@@ -203,7 +214,8 @@ class AdjustedEquation(Equation):
         missed = (np.sqrt(2) - 1) * self._echo(params, resids[-1])
         for i, (mine, resid) in enumerate(zip(filter.groups, resids, strict=True)):
             given = self.instruments[:, mine], (resid + missed) * filter.inflation, mine.tolist()
-            adjusted = Adjusted(functools.partial(others.of_group, i), filter.df, filter.level)
+            remove = functools.partial(others.of_group, i)
+            adjusted = Filtered(remove, filter.df, filter.level, filter)
             scores.append(Scores(*given, self.projection, adjusted=adjusted))
         return Solution(params, bread[..., np.concatenate(filter.groups)], tuple(scores), solved)
 

@@ -20,7 +20,7 @@ from ..formula.problem import Problem
 from ..formula.sample import is_nested
 from ..terms.model_data import ModelData
 from ..terms.parameters import ParameterInfo
-from .design import design_checks, failures
+from .design import Check, failures
 from .findings import THRESHOLD, Stage, normal_pvalue
 from .rows import lost_to_gaps, misread_order
 from .selection import Association, associate, covariates, lags_in_fit, moved_subset
@@ -28,11 +28,10 @@ from .selection import Association, associate, covariates, lags_in_fit, moved_su
 FEWEST_ROWS = 5  # for a mean whose error can be judged
 
 
-def find_warnings(problem: Problem, fit: Fit) -> tuple[str, ...]:
+def find_warnings(problem: Problem, fit: Fit, checks: list[Check]) -> tuple[str, ...]:
     """Return the doubts that are raised at fit time."""
-    data, procedure, resid = problem.data, fit.procedure, fit.resid
+    data, procedure = problem.data, fit.procedure
     estimator = procedure.estimator
-    checks = design_checks(data, resid if estimator.is_main else None)
     order, levels = list(misread_order(problem)), list(short_runs(problem, estimator))
     if order or levels:  # Either can put an effect at the wrong time, and is then the cause.
         checks = [check for check in checks if check.stage is not Stage.TIMING]

@@ -32,15 +32,6 @@ class Finding(NamedTuple):
     message: Callable[[], str]
 
 
-class Check(NamedTuple):
-    """A row of ``check_design()``."""
-
-    name: str
-    stage: Stage
-    treatment: str | None  # None if it concerns all of them
-    finding: Finding
-
-
 def normal_pvalue(total: float, designed: float, observed: float) -> float:
     """Return a two-sided p-value, on the larger of the designed and the observed variance.
 

@@ -14,7 +14,6 @@ from patsy import DesignInfo, PatsyError
 from statsmodels.stats.contrast import ContrastResults
 
 from ..arrays import FloatArray
-from ..checks.design import THRESHOLD, design_checks
 from ..errors import Refused, flag, show, show_all, warn
 from ..fit.effects import Effects
 from ..fit.intervals import Contrasts, Estimate, sup_t_critical
@@ -210,18 +209,19 @@ class EffectResults(Saving):
     def check_design(self) -> pd.DataFrame:
         """Test the observed treatment against the design that was declared.
 
-        It also tests for an effect before its flip or after the last lag, and for rows that were
-        lost or selected by treatment.
+        It also tests for an effect before its flip, after the last lag or on other units, and for
+        rows that were lost or selected by treatment.
 
         Returns
         -------
         DataFrame
-            One row for each check, with ``pvalue`` and ``passed``. A check fails below 0.0001,
-            and `fit` then warns.
+            One row for each check, with ``pvalue`` and ``passed``. A check fails, and `fit`
+            warns, below 0.01 for an effect after the last lag, 0.001 for one before the flip or on
+            other units, and 0.0001 for the rest.
         """
-        checks = design_checks(self._problem.data)
-        pvalues = pd.Series({check.name: check.finding.pvalue for check in checks})
-        return pd.DataFrame({"pvalue": pvalues, "passed": pvalues >= THRESHOLD})
+        checks = self._state.need_source().checks
+        pvalues = pd.Series({check.name: check.pvalue for check in checks})
+        return pd.DataFrame({"pvalue": pvalues, "passed": pvalues >= [x.level for x in checks]})
 
     def randomization_test(
         self,

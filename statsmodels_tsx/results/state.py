@@ -17,6 +17,7 @@ from statsmodels.iolib.smpickle import load_pickle, save_pickle
 
 from ..adjust.estimator import main_estimator
 from ..arrays import FloatArray
+from ..checks.design import Check, design_checks
 from ..checks.doubts import find_warnings
 from ..errors import Refused, flag
 from ..fit.cov_types import CovOptions
@@ -69,6 +70,11 @@ class Source:
         """Return the score tests of its effects, given those that are known already."""
         return Shapes(lambda: self.fit, known or {})
 
+    @cached_property
+    def checks(self) -> list[Check]:
+        """The design checks of that fit."""
+        return design_checks(self.fit)
+
     def on_scale(self, relative: bool, per: Any = None, received: Any = None) -> Procedure:
         """Return the procedure for a percentage, a ratio or the treatment received, if asked."""
         if not relative and per is None and received is None:
@@ -96,7 +102,7 @@ class Source:
         data = self.problem.data
         parameters = self.estimator.parameters(data) if fit is None else data.parameters
         estimates = (fit or self.fit).estimates(self.problem.frame.index, use_t)
-        warnings = find_warnings(self.problem, self.fit) if checked else ()
+        warnings = find_warnings(self.problem, self.fit, self.checks) if checked else ()
         warnings += () if estimates.has_intervals else (NO_INTERVAL,)
         scored = estimates.has_intervals and has_score_test(self.fit)
         return ResultsState(
