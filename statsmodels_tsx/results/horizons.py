@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -68,10 +69,11 @@ class Horizons:
             found += "; they do not rule out anything in between, or"
         else:
             found = f"The flips are too few to rule out any effect at {lags}, or"
+        found += f" any effect after {length:g} {unit}{'s' * (length != 1)}."
         return (
             f"Total effect on {self._outcome} up to lag K, on {self.nobs:,} rows\n"
             f"{self.table.to_string(float_format='{:.3g}'.format, na_rep='')}\n"
-            f"{found} any effect after {length:g} {unit}{'s' * (length != 1)}."
+            f"{textwrap.fill(found, 90)}"
         )
 
     def plot(self, ax: Any = None) -> Any:
