@@ -92,13 +92,13 @@ def test_a_wrong_length_of_window_is_still_refused():
 
 
 @pytest.mark.parametrize("days", [(0, 1), (6,), (0, 6)])
-def test_a_washout_coded_as_off_gets_the_hint_to_leave_it_blank(days):
+def test_a_washout_may_be_blank_or_coded_as_off(days):
     df = held(7)
     washout = (df.t % 7).isin(days)
-    for window in (7, "w"):
-        with pytest.raises(ValueError, match="washout.*blank"):
-            fit(df.assign(Z=df.Z.mask(washout, 0)), 0, window=window)
     blank = fit(df.assign(Z=df.Z.mask(washout)), 0, window=7)
+    for window in (7, "w"):
+        off = fit(df.assign(Z=df.Z.mask(washout, 0)), 0, window=window)
+        assert off.params["Z.L0"] == pytest.approx(blank.params["Z.L0"])
     assert_same_fit(blank, fit(df, 0, window=7, subset=~washout))
 
 

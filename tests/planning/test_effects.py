@@ -128,7 +128,8 @@ def test_a_fading_effect_fades_over_the_experiment_and_not_the_history(n_periods
     assert found.total == pytest.approx(1.5 - np.arange(1, length).mean() / 200)
     assert abs(found.bias) < 3 * found.rmse / 200**0.5
     by_day = tsx.power("Y ~ lags(Z, 0)", df, effects=lambda rows: rows.day, **options)
-    assert by_day.total == {100: 4.5, 40: 7.5, 200: 9.5}[length]
+    # The short experiment runs on stretches from all over the history, which share out 200 draws.
+    assert by_day.total == pytest.approx(9.5 if length == 200 else 4.5, abs=0.03 * (length == 40))
 
 
 @pytest.mark.parametrize(

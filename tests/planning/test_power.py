@@ -130,8 +130,6 @@ def test_a_longer_experiment_has_the_error_of_a_longer_history(rng):
     assert stretched.rmse == pytest.approx(
         tsx.power("Y ~ lags(Z, 0)", long, rng=0, **options).rmse, rel=tolerance
     )
-    last = tsx.power("Y ~ lags(Z, 0)", long[long.t >= "2026-03-22"], rng=0, **options)
-    assert tsx.power("Y ~ lags(Z, 0)", long, n_periods=240, rng=0, **options) == last
 
 
 def test_a_lagged_outcome_sees_no_join_of_a_repeated_history():
