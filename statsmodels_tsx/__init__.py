@@ -25,6 +25,7 @@ from .io import _restore as _restore
 from .planning.power import compare_plans, mde, power, sample_size
 from .planning.schedule import schedule
 from .plots import plot_scorecard
+from .readout.run import readout
 from .results.model import DesignOLS, ols
 from .results.ols import DesignOLSResults
 
@@ -55,6 +56,7 @@ __all__ = [
     "ols",
     "plot_scorecard",
     "power",
+    "readout",
     "sample_size",
     "schedule",
     "scorecard",

@@ -178,7 +178,7 @@ def monitor(
     relative = flag(relative, "relative")
     inputs = Inputs(formula, data, scope, given, cov_type, cov_kwds, relative, per, received)
     whole = build_problem(inputs)
-    _check(whole, inputs, term)
+    refuse_mistakes(whole, inputs, [term])
     treatment = whole.data.parameters.curve(term).treatment
     walk = Walk.of(inputs, whole.data, treatment, every, end, tightest)
     totals, notes = list[Pivot | None](), list[str]()
@@ -197,12 +197,13 @@ def monitor(
     return Progress(found, outcome, relative, alpha, tuple(notes), walk.unused, *times)
 
 
-def _check(whole: Problem, inputs: Inputs, term: Any) -> None:
+def refuse_mistakes(whole: Problem, inputs: Inputs, terms: list[Any]) -> None:
     """Refuse the mistakes that no amount of data would mend."""
     options = CovOptions.read(inputs.cov_type, inputs.cov_kwds, whole.groups)
     if options.keywords.get("maxlags") is not None:
         whole_number(options.keywords["maxlags"], "maxlags")
-    whole.data.parameters.curve(term).total()
+    for term in terms:
+        whole.data.parameters.curve(term).total()
     whole.with_columns(inputs.per, inputs.received)
 
 
