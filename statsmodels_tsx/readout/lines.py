@@ -12,6 +12,7 @@ from ..analyses.walk import interval_at
 from ..errors import Refused
 from .record import GUARDRAIL, Interval, Line
 from .rule import VERDICTS, Evidence, Tested, side
+from .words import describe_check
 
 ESTIMATE = ["effect", "ci_lower", "ci_upper"]
 RELATIVE = ["relative", "relative_lower", "relative_upper"]
@@ -99,7 +100,10 @@ def looks_table(lines: list[Line], several: bool) -> pd.DataFrame:
 
 
 def checks_table(checks: list[Tested]) -> pd.DataFrame:
-    """Return the checks, named as ``check_design`` names them."""
-    rows = [(x.course.name, x.name, x.pvalue, x.level, x.passed, x.remedy) for x in checks]
+    """Return a row for each check of each metric."""
+    rows = [
+        (x.course.name, describe_check(x.name), x.pvalue, x.level, x.passed, x.remedy)
+        for x in checks
+    ]
     table = pd.DataFrame(rows, columns=["metric", "check", "pvalue", "level", "passed", "remedy"])
     return table.astype({"pvalue": float, "level": float, "passed": bool})

@@ -39,7 +39,7 @@ GOOD, BAD, OPEN = range(3)
 
 
 def side(interval: Interval, sign: int, margin: float) -> int:
-    """Return on which side of the margin all of an interval lies. `sign` is that of a good change."""
+    """Return on which side of the margin a whole interval lies. A good change has this sign."""
     worst, best = (sign * x for x in interval[1:][::sign])
     return GOOD if worst > -margin else BAD if best < -margin else OPEN
 

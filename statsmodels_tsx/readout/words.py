@@ -12,6 +12,7 @@ import pandas as pd
 
 from ..analyses.looks import when
 from ..analyses.walk import FEWEST_FLIPS
+from ..checks.timing import EARLY, LATE, OTHERS
 from ..data.table import is_vector
 from ..data.values import as_numbers
 from ..events.metric import TOTALS, Metric
@@ -41,6 +42,21 @@ EVENTS = {
     "washout": "In a washout",
     "excluded": "In an excluded span",
     "unfinished": "In a period that is not over",
+}
+# What each check of ``check_design`` finds if it passes.
+CHECKS = {
+    "share": "Treatment is as common as planned",
+    "share by quarter": "Treatment is as common as planned at all times",
+    "share by unit": "Treatment is as common as planned in each unit",
+    "trend": "Treatment does not drift over time",
+    "serial correlation": "Switches are as frequent as planned",
+    "correlation between units": "Units switch as independently as planned",
+    "missing outcomes": "Missing data do not follow treatment",
+    "controls": "The controls do not follow treatment",
+    "subset": "The subset does not follow treatment",
+    EARLY: "No effect shows before treatment",
+    LATE: "No effect shows after the last lag",
+    OTHERS: "No effect shows in other units",
 }
 MEANINGS = {
     "better": "is better",
@@ -82,6 +98,12 @@ def listed(parts: Iterable[str]) -> str:
 def counted(n: int, noun: str) -> str:
     """Return "1 look" or "2 looks"."""
     return f"{n:,} {noun}{'s' * (n != 1)}"
+
+
+def describe_check(name: str) -> str:
+    """Return what a check tests. Its name may begin with that of a treatment."""
+    treatment, colon, name = name.rpartition(": ")
+    return treatment + colon + CHECKS.get(name, name)
 
 
 def _sentence(text: str) -> str:
