@@ -126,7 +126,7 @@ class Readout:
         sections = {
             "Warnings": words.warnings,
             "At full rollout": words.gains,
-            "Metrics": [x.sentence for x in words.lines],
+            "Metrics": [x.sentence for x in words.lines if len(self.looks)],
             "This rests on": words.rests_on,
         }
         parts = [textwrap.fill(f"{words.headline.upper()}. {words.reason}", WIDTH)]

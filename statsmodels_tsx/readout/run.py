@@ -104,7 +104,7 @@ def readout(
     lines = [line_of(x, labels[x.term] if several else None, alpha) for x in judgement.evidence]
     kept = share_kept(layout.kept, data)
     summed = [name for name, x in metrics.items() if x._is_summed]
-    factors = {} if rollout is None else dict.fromkeys(summed, rollout.rows / kept)
+    factors = dict.fromkeys(summed, rollout.rows / kept) if rollout and len(walk.looks) else {}
     gains = gain_table(lines, several, factors)
     warnings = tuple(dict.fromkeys(_warnings(judgement)))
     for message in warnings:

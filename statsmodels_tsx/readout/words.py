@@ -133,7 +133,7 @@ class Teller:
             gains=tuple(self._gain(key, Interval(*row)) for key, row in gain.iterrows()),
             rests_on=tuple(self._rests_on()) if judgement.looks_taken else (),
             lines=tuple(map(self._line, self.lines)),
-            confidence=self._confidence(),
+            confidence=self._confidence() if judgement.looks_taken else "",
             checks=self._checks(),
             events=events,
             warnings=warnings,
@@ -151,7 +151,8 @@ class Teller:
             if walk.following == walk.last:
                 yield "There is one look, at the planned end."
             else:
-                yield f"It is too early: the first look needs {FEWEST_FLIPS} random assignments."
+                apart = " at different times" * (self.data.adjustment is not None)
+                yield f"The first look waits for {FEWEST_FLIPS} random assignments{apart}."
         elif decision == DO_NOT_TRUST:
             first = judgement.failed[0]
             yield f"A check failed for {first.course.name}, so the numbers may be wrong."
@@ -207,6 +208,8 @@ class Teller:
                 f"This is look {taken}, on the data before {when(walk.times[-1])}: "
                 f"{walk.shares[-1]:.0%} of the way to the planned end, {end}."
             )
+        if judgement.decision == DO_NOT_TRUST:
+            return status
         if judgement.decision in (SHIP, DO_NOT_SHIP):
             return f"{status} An estimate at an early stop tends to overstate the change."
         return f"{status} Look again when the data reach {when(walk.time_of(walk.following))}."
@@ -219,8 +222,14 @@ class Teller:
         units = len(self.data.timeline.units)
         over = f"per {self.rollout.span.span(1).removeprefix('1 ')}"
         over += f" over all {units:,} units" * (units > 1)
-        scaled = f" It is scaled up from the {self.kept:.0%} of each period outside the washouts."
-        return f"{name}: {estimate(gain, units=over)}.{scaled * (self.kept < 1)}"
+        text = f"{name}: {estimate(gain, units=over)}."
+        if self.kept < 1:
+            text += f" It is scaled up from the {self.kept:.0%} of a period outside the washouts."
+        elif self.judgement.walk.calendar.washed_out:
+            text += " The periods in a washout are taken to gain as much as the others."
+        if self.judgement.decision == DO_NOT_TRUST:
+            text += " Do not use this figure until the failed check is explained."
+        return text
 
     def _units(self, line: Line) -> str:
         """Return what a change in the metric's own units is per."""
