@@ -33,7 +33,7 @@ def hours(name, days):
     return wide.iloc[-24 * days :].to_numpy(float).T
 
 
-def daily_decisions(formula, columns, window, p, metrics, cases):
+def daily_decisions(formula, columns, metrics, cases, alpha=0.05, **options):
     """Return each case's decision on every day. A case lists some of the metrics.
 
     These are the decisions of a call to readout on each day, but each look is fitted only once.
@@ -41,7 +41,7 @@ def daily_decisions(formula, columns, window, p, metrics, cases):
     unit, hour = np.indices(columns["Z"].shape).reshape(2, -1)
     df = pd.DataFrame({name: x.ravel() for name, x in columns.items()})
     df = df.assign(unit=unit, time=START + pd.to_timedelta(hour, "h"))
-    options = Options(p=p, time="time", unit="unit", window=window, adjust="auto")
+    options = Options.of({"time": "time", "unit": "unit", "adjust": "auto"} | options)
     end = START + pd.Timedelta(hours=hour.max() + 1)
     courses, _, walk = set_out(Inputs(formula, df, {}, options), metrics, "1D", end)
     found = [[] for _ in cases]
@@ -49,7 +49,9 @@ def daily_decisions(formula, columns, window, p, metrics, cases):
         for course in courses:
             course.take(walk, look, checked=False)
         for decisions, names in zip(found, cases, strict=True):
-            decisions.append(Judgement([x for x in courses if x.name in names], walk, 0.05).decision)
+            decisions.append(
+                Judgement([x for x in courses if x.name in names], walk, alpha).decision
+            )
     return found
 
 
@@ -61,11 +63,18 @@ def lifted(base, on, lift):
 def sound(rng, base, arms):
     """Return the days' decisions with no effect, and with a gain and a guardrail at its margin."""
     z = rng.integers(0, arms, (len(base), base.shape[1] // 4)).repeat(4, 1)
-    columns = {"Z": z, "same": base, "gain": lifted(base, z > 0, 1), "harm": lifted(base, z > 0, -0.1)}
+    columns = {
+        "Z": z,
+        "same": base,
+        "gain": lifted(base, z > 0, 1),
+        "harm": lifted(base, z > 0, -0.1),
+    }
     metrics = {name: tsx.Metric(name, **GOAL) for name in ("same", "gain")}
     metrics["harm"] = tsx.Metric("harm", **GOAL, margin="10%")
     p = 0.5 if arms == 2 else dict.fromkeys(range(arms), 1 / arms)
-    return daily_decisions("~ lags(Z, 1)", columns, 4, p, metrics, [["same"], ["gain", "harm"]])
+    return daily_decisions(
+        "~ lags(Z, 1)", columns, metrics, [["same"], ["gain", "harm"]], p=p, window=4
+    )
 
 
 def payback(rng, base):
@@ -73,7 +82,7 @@ def payback(rng, base):
     z = rng.integers(0, 2, (1, base.shape[1] // 2)).repeat(2, 1)
     y = base + np.convolve((0.12 * base * z)[0], [1, 0, 0, *[-0.25] * 4])[: base.shape[1]]
     metrics = {"y": tsx.Metric("y", **GOAL)}
-    return daily_decisions("~ lags(Z, 1)", {"Z": z, "y": y}, 2, 0.5, metrics, [["y"]])[0]
+    return daily_decisions("~ lags(Z, 1)", {"Z": z, "y": y}, metrics, [["y"]], p=0.5, window=2)[0]
 
 
 def report(case, runs):
