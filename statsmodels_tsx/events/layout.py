@@ -48,6 +48,11 @@ def read_layout(table: pd.DataFrame) -> Layout:
             )
     unit = ["unit"] if "unit" in table else []
     flips, periods = (len(table[[*unit, x]].drop_duplicates()) for x in ("start", "time"))
+    if periods < len(table.dropna(subset="time")):
+        raise Refused(
+            "The table has several rows for one period of a unit, as by= gives. Keep one group's "
+            "rows, or aggregate without by=."
+        )
     return Layout(
         time="time",
         unit="unit" if unit else None,

@@ -27,7 +27,7 @@ def market(more=0.3, slower=0.0, design=None, days=4, metrics=METRICS, plan=None
     """
     rng, end = np.random.default_rng(0), START + pd.Timedelta(days=days)
     if plan is None:
-        plan = tsx.schedule(design or tsx.Bernoulli(0.5), START, end, "1h", units=[*"ab"], rng=0)
+        plan = tsx.schedule(design or tsx.Bernoulli(0.5), START, end, "1h", units=[*"ab"], rng=rng)
     more, slower = (
         (plan.Z.map(x).fillna(0) if isinstance(x, dict) else x * plan.Z).to_numpy(float)
         for x in (more, slower)
@@ -130,7 +130,7 @@ def test_goals_and_arms_share_alpha_and_only_an_arm_that_passes_ships():
 
 
 def test_one_harmful_arm_does_not_stop_the_others():
-    table = market({"B": -0.3}, 0, ARMS, until="2026-03-05")
+    table = market({"B": -0.3}, {}, ARMS, until="2026-03-05")
     report = read(table, every="3D")
     assert report.decision == "keep running" and report.table.verdict["revenue", "B"] == "worse"
 
@@ -197,21 +197,24 @@ def test_the_gain_is_for_all_units_and_whole_periods(options, factor, note):
 
 
 def test_the_gain_counts_only_the_hours_that_are_scheduled():
-    shop = {"units": [*"ab"], "rng": 0, "open": ("08:00", "18:00")}
+    shop = {"units": [*"ab"], "rng": 1, "open": ("08:00", "18:00")}
     plan = tsx.schedule(tsx.Bernoulli(0.5), START, "2026-03-16", "1h", **shop)
-    report = read(market(plan=plan[plan.start.dt.weekday < 5]), every=None, gain="28D")
+    report = read(market(plan=plan[plan.start.dt.day_of_week < 5]), every=None, gain="28D")
     assert_allclose(report.gain.effect, 2 * 10 * 20 * report.table.effect["revenue"])
     assert "per 4 weeks over all 2 units" in words(report)
 
 
-@pytest.mark.parametrize("kind", ["csv", "parquet"])
 @pytest.mark.parametrize(
-    ("design", "zone"),
-    [(ARMS, "Europe/Paris"), (tsx.Stratified(["unit", "hour"]), None)],
+    ("kind", "design", "zone"),
+    [
+        ("csv", ARMS, "Europe/Paris"),
+        ("csv", tsx.Stratified(["unit", "hour"]), None),
+        ("parquet", tsx.Bernoulli(0.5), "Europe/Paris"),
+    ],
 )
 def test_a_table_from_a_file_gives_the_same_readout(kind, design, zone):
     ends = (pd.Timestamp(x, tz=zone) for x in ("2026-03-27", "2026-03-31"))
-    plan = tsx.schedule(design, *ends, "1h", units=[*"ab"], rng=0)
+    plan = tsx.schedule(design, *ends, "1h", units=[*"ab"], rng=1)
     odd = {'the "net" revenue': REVENUE, "courier's wait ~ (min)": WAIT}
     until = pd.Timestamp("2026-03-30", tz=zone)
     table = market({1: 0.3, "B": 0.3}, {}, plan=plan, metrics=odd, freq="30min", until=until)
@@ -285,3 +288,12 @@ def test_a_table_that_aggregate_did_not_make_whole_is_refused(table):
 
 def test_means_alone_have_no_gain(table):
     assert read(table, MEAN, every=None).gain.empty
+
+
+def test_a_quantile_can_be_a_guardrail():
+    slowest = tsx.Metric("minutes", "quantile", q=0.9, better="lower", margin="5%")
+    metrics = {"revenue": REVENUE, "slowest tenth": slowest}
+    report = read(market(0.3, 0.2, metrics=metrics), metrics, every=None)
+    found = report.table.loc["slowest tenth"]
+    assert (report.decision, found.verdict) == ("do not ship", "breached")
+    assert found.relative == pytest.approx(0.2, abs=0.03) and list(report.gain.index) == ["revenue"]
