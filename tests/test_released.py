@@ -26,6 +26,9 @@ def objects():
     df, formula = experiment(), "Y ~ lags(Z, 1)"
     model, estimator = tsx.ols(formula, df, p=0.5), tsx.estimators.wls(formula, df, p=0.5)
     res, plan = model.fit(), {"effects": [1], "p": 0.5, "n_sims": 100, "rng": 0}
+    table = tsx.schedule(tsx.Bernoulli(0.5), "2026-01-01", "2026-01-06", "1h", rng=1)
+    table = table.assign(time=table.start, Y=df.Y)
+    goal = {"Y": tsx.Metric("Y", "sum", better="higher")}
     return SimpleNamespace(
         tsx=tsx,
         model=model,
@@ -38,6 +41,7 @@ def objects():
         mde=tsx.mde(formula, df, **plan),
         plans=tsx.compare_plans(formula, df, **plan),
         progress=tsx.monitor(formula, df, p=0.5, every=60),
+        readout=tsx.readout("~ lags(Z, 1)", table, metrics=goal, every=None),
         selection=tsx.select_lags(formula, df, p=0.5),
         simulation=tsx.simulate.linear([1], df.x),
         adaptive=tsx.Adaptive("p"),
@@ -64,6 +68,10 @@ def tables(made):
         "compare_plans": made.plans.table,
         "select_lags": made.selection.table,
         "monitor": made.progress.table,
+        "readout": made.readout.table,
+        "readout's gain": made.readout.gain,
+        "readout's looks": made.readout.looks,
+        "readout's checks": made.readout.checks,
         "scorecard": tsx.scorecard("Y ~ lags(Z, 1)", experiment(), p=0.5),
         "schedule": schedule,
         "aggregate": tsx.aggregate(events, schedule, time="at", unit="city", metrics=metrics),

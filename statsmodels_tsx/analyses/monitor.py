@@ -141,8 +141,9 @@ def monitor(
     ----------
     formula, data, eval_env, **options
         As for `ols`.
-    every : str or int
+    every : str, int or None
         The time between looks, counted from the first flip: a duration or a number of periods.
+        None is one look, at the `end`.
     end : optional
         The planned end: the first time that is not in the experiment, or a length such as
         ``"14D"``. The last interval is then only a little wider than an ordinary one.
