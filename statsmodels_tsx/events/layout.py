@@ -24,6 +24,7 @@ class Layout:
 
     time: str
     unit: str | None
+    unit_name: str  # what the log calls a unit
     window: str | None  # None if each flip has one period
     design: Design | None  # None if the table has no probabilities of arms
     kept: FloatArray  # by row, the share of the period that lies outside the washouts
@@ -56,11 +57,18 @@ def read_layout(table: pd.DataFrame) -> Layout:
     return Layout(
         time="time",
         unit="unit" if unit else None,
+        unit_name=_unit_name(table),
         window="start" if flips < periods else None,
         design=_design(table),
         kept=_numbers(table, KEPT) if KEPT in table else np.ones(len(table)),
         end=_planned_end(table),
     )
+
+
+def _unit_name(table: pd.DataFrame) -> str:
+    """Return the name of the column that repeats "unit", if there is one."""
+    others = (x for x in table if "unit" in table and x != "unit")
+    return str(next((x for x in others if table[x].equals(table["unit"])), "unit"))
 
 
 def _numbers(table: pd.DataFrame, name: str) -> FloatArray:

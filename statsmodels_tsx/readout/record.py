@@ -124,7 +124,8 @@ class Readout:
     def __repr__(self) -> str:
         words = self._words
         sections = {
-            "Warnings": words.warnings,
+            "For the analyst": list(dict.fromkeys(x for x in self.checks["remedy"] if x)),
+            "Warnings": [x for x in words.warnings if x not in set(self.checks["remedy"])],
             "At full rollout": words.gains,
             "Metrics": [x.sentence for x in words.lines if len(self.looks)],
             "This rests on": words.rests_on,

@@ -15,6 +15,7 @@ import numpy as np
 
 from ..analyses.walk import Walk, have_intervals, interval_at
 from ..checks.design import failures
+from ..checks.findings import Stage
 from ..errors import Refused
 from ..fit.intervals import Pivot
 from .course import Course
@@ -92,6 +93,7 @@ class Tested(NamedTuple):
 
     course: Course
     name: str
+    stage: Stage
     pvalue: float
     level: float
     remedy: str  # empty if it passed
@@ -183,13 +185,13 @@ class Judgement:
             level, remedy = check.level * share, ""
             if check.pvalue < level:  # It has no message if another failure explains it.
                 remedy = check.message or failures(checks)[0]
-            yield Tested(course, check.name, check.pvalue, level, remedy)
+            yield Tested(course, check.name, check.stage, check.pvalue, level, remedy)
 
     @property
     def failed(self) -> list[Tested]:
-        """The failed checks of the goals and guardrails, the clearest first."""
+        """The failed checks of the goals and guardrails, by stage and then the clearest first."""
         failed = (x for x in self.checks if not x.passed and x.course.role != REPORTED)
-        return sorted(failed, key=lambda x: x.pvalue)
+        return sorted(failed, key=lambda x: (x.stage, x.pvalue))
 
     @cached_property
     def decision(self) -> str:

@@ -110,7 +110,7 @@ def readout(
     for message in warnings:
         warn(message)
     ranked = sorted(lines, key=lambda x: (GOAL, GUARDRAIL, REPORTED).index(x.role))
-    teller = Teller(judgement, ranked, labels, data, rollout, kept)
+    teller = Teller(judgement, ranked, labels, data, layout.unit_name, rollout, kept)
     arguments = {"every": every, "alpha": alpha, "gain": gain, "cov_kwds": cov_kwds}
     arguments |= {"cov_type": cov_type} if cov_type != "design" else {}
     return Readout(

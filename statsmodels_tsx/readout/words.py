@@ -12,6 +12,7 @@ import pandas as pd
 
 from ..analyses.looks import when
 from ..analyses.walk import FEWEST_FLIPS
+from ..checks.findings import Stage
 from ..checks.timing import EARLY, LATE, OTHERS
 from ..data.table import is_vector
 from ..data.values import as_numbers
@@ -58,6 +59,18 @@ CHECKS = {
     LATE: "No effect shows after the last lag",
     OTHERS: "No effect shows in other units",
 }
+# What a failed check means, and what to do; by its name or else by its stage.
+FAILURES = {
+    LATE: "Effects on {} go on for longer than the analysis allows. Have it redone with more lags.",
+    EARLY: "Changes in {} show before treatment starts. Have the clocks of the log and of the "
+    "schedule compared.",
+    OTHERS: "Treatment in one place changes {} in the others, so a rollout would not give the "
+    "change shown here. Have the analysis allow for that, or switch those places together.",
+    Stage.DRAWS: "Treatment was not switched in the way that the analysis assumes. Have the "
+    "schedule compared with its design.",
+    Stage.SELECTION: "What goes into the analysis of {} depends on treatment. Have the missing "
+    "data, the controls and any subset looked at.",
+}
 MEANINGS = {
     "better": "is better",
     "worse": "is worse",
@@ -69,24 +82,28 @@ MEANINGS = {
 }
 
 
-def number(value: float, relative: bool = False, sign: str = "+") -> str:
-    """Return three significant digits, without an exponent."""
+def number(value: float, relative: bool = False, sign: str = "+", width: float = np.nan) -> str:
+    """Return a number, without an exponent, to two digits of a range's `width`, or to three."""
     if math.isinf(value):
         return "any fall" if value < 0 else "any rise"
-    rounded = float(f"{value * (100 if relative else 1):.3g}")
-    decimals = max(2 - math.floor(math.log10(abs(rounded))), 0) if rounded else 0
-    text = f"{rounded:{sign},.{min(decimals, 12)}f}" if rounded else "0"
-    return (text.rstrip("0").rstrip(".") if "." in text else text) + "%" * relative
+    value, width = (x * (100 if relative else 1) for x in (value, width))
+    ranged = 0 < width < np.inf
+    size, digits = (width, 2) if ranged else (abs(value) or 1, 3)
+    decimals = min(digits - 1 - math.floor(math.log10(size)), 12)
+    text = f"{round(float(value), decimals):{sign},.{max(decimals, 0)}f}"
+    return (text.rstrip("0").rstrip(".") if "." in text and not ranged else text) + "%" * relative
 
 
 def estimate(interval: Interval, relative: bool = False, units: str = "") -> str:
     """Return an estimate with its range."""
     if np.isnan(interval.effect):
         return "no estimate"
-    effect = f"{number(interval.effect, relative)} {units}".strip()
-    if np.isnan(interval.lower) or np.isinf(interval[1:]).all():
-        return f"{effect} (too few data for a range)"
-    return f"{effect} ({number(interval.lower, relative)} to {number(interval.upper, relative)})"
+    width = interval.upper - interval.lower
+    effect, low, high = (number(x, relative, width=width) for x in interval)
+    bounded = np.isfinite(interval[1:]).any()
+    return f"{effect} {units}".strip() + (
+        f" ({low} to {high})" if bounded else " (too few data for a range)"
+    )
 
 
 def listed(parts: Iterable[str]) -> str:
@@ -118,6 +135,7 @@ class Teller:
     lines: list[Line]
     labels: dict[Any, Any]  # of each arm's term
     data: ModelData
+    unit: str  # what the log calls one
     rollout: Rollout | None
     kept: float  # the share of a fitted period that lies outside the washouts
 
@@ -155,8 +173,9 @@ class Teller:
                 yield f"The first look waits for {FEWEST_FLIPS} random assignments{apart}."
         elif decision == DO_NOT_TRUST:
             first = judgement.failed[0]
-            yield f"A check failed for {first.course.name}, so the numbers may be wrong."
-            yield first.remedy
+            yield "A check failed, so the numbers may be wrong."
+            cause = FAILURES.get(first.name.rpartition(": ")[2]) or FAILURES[first.stage]
+            yield cause.format(first.course.name)
         else:
             if decision == DO_NOT_SHIP and not all(map(judgement.harms, judgement.terms)):
                 yield "The experiment has ended without a reason to ship."
@@ -221,7 +240,7 @@ class Teller:
             return f"{name}: no estimate."
         units = len(self.data.timeline.units)
         over = f"per {self.rollout.span.span(1).removeprefix('1 ')}"
-        over += f" over all {units:,} units" * (units > 1)
+        over += f" over every {self.unit}, {units:,} in all" * (units > 1)
         text = f"{name}: {estimate(gain, units=over)}."
         if self.kept < 1:
             text += f" It is scaled up from the {self.kept:.0%} of a period outside the washouts."
@@ -241,7 +260,7 @@ class Teller:
         timeline = self.data.timeline
         period = timeline.clock.span(1).removeprefix("1 ")
         period = f"kept part of {timeline.clock.span(1)}" if self.kept < 1 else period
-        return f"per unit and {period}" if len(timeline.units) > 1 else f"per {period}"
+        return f"per {self.unit} and {period}" if len(timeline.units) > 1 else f"per {period}"
 
     def _line(self, line: Line) -> LineWords:
         name, units = _name(line.metric, line.arm), self._units(line)
@@ -277,22 +296,22 @@ class Teller:
         ends = table[["added_lower", "added_upper"]].to_numpy()[-1] if len(table) else [np.nan]
         if not np.isfinite(ends).all():
             return f"For {name}, the data cannot rule out a later effect of any size."
-        low, high = (number(x, line.is_relative) for x in ends)
+        low, high = (number(x, line.is_relative, width=np.ptp(ends)) for x in ends)
         units = "" if line.is_relative else self._units(line)
         return (
-            f"For {name}, the data cannot rule out that effects up to "
-            f"{self.data.timeline.clock.span(table.index[-1])} later add {low} to "
-            f"{f'{high} {units}'.strip()}, and say nothing of effects after that."
+            f"For {name}, effects up to {self.data.timeline.clock.span(table.index[-1])} later may "
+            f"add anything from {low} to {f'{high} {units}'.strip()}; the data say nothing of "
+            "later ones."
         )
 
     def _between_units(self) -> Iterator[str]:
         data = self.data
         if any(x.estimand is Estimand.SPILLOVER for x in data.parameters.curves):
-            yield "Units affect each other only as the formula's spillover term says."
+            yield f"One {self.unit} affects another only as the formula's spillover term says."
         elif all(x.independent_units or x.groups for x in data.flips.values()):
-            yield "Units do not affect each other: what one gains is not taken from another."
+            yield f"One {self.unit} does not affect another: its gain is no loss elsewhere."
         elif data.pooling.cluster.max() > 0:
-            yield "Units affect each other only if they are switched together."
+            yield f"One {self.unit} affects another only if they are switched together."
 
     def _confidence(self) -> str:
         alphas = {x.alpha for x in self.lines}

@@ -58,8 +58,8 @@ def test_a_gain_that_harms_nothing_ships_and_says_what_that_rests_on(report):
     assert report.table.verdict.to_dict() == {"revenue": "better", "wait": "holds"}
     text = words(report)
     assert text.startswith("SHIP. The goal revenue is better, and the guardrail wait holds.")
-    assert "(lag 0)" in text and "Units do not affect each other" in text
-    assert "For revenue, the data cannot rule out that effects up to 9 hours later add -" in text
+    assert "(lag 0)" in text and "One city does not affect another" in text
+    assert "For revenue, effects up to 9 hours later may add anything from -" in text
     assert report.checks.passed.all() and set(report.checks.metric) == set(METRICS)
     assert max(map(len, repr(report).splitlines())) <= 88
     assert repr(pickle.loads(pickle.dumps(report))) == repr(copy.deepcopy(report)) == repr(report)
@@ -182,7 +182,7 @@ def test_all_looks_and_metrics_share_the_levels_of_one_fits_checks():
 @pytest.mark.parametrize(
     ("options", "factor", "note"),
     [
-        ({}, 2 * 168, "per week over all 2 units"),
+        ({}, 2 * 168, "per week over every city, 2 in all"),
         ({"washout": "30min"}, 2 * 168 * 2, "scaled up from the 50% of a period"),
         ({"washout": "30min", "freq": "30min"}, 2 * 336, "washout are taken to gain as much"),
         ({"washout": "15min", "freq": "30min"}, 2 * 336 / 0.75, "scaled up from the 75%"),
@@ -201,7 +201,7 @@ def test_the_gain_counts_only_the_hours_that_are_scheduled():
     plan = tsx.schedule(tsx.Bernoulli(0.5), START, "2026-03-16", "1h", **shop)
     report = read(market(plan=plan[plan.start.dt.day_of_week < 5]), every=None, gain="28D")
     assert_allclose(report.gain.effect, 2 * 10 * 20 * report.table.effect["revenue"])
-    assert "per 4 weeks over all 2 units" in words(report)
+    assert "per 4 weeks over every city" in words(report)
 
 
 @pytest.mark.parametrize(

@@ -47,3 +47,15 @@ def test_a_wrong_ship_has_half_of_alpha_over_all_looks_and_arms(rng):
     assert_rate((runs == "ship").any(axis=2), 0.15, 0.2)
     assert_rate((runs == "do not trust").any(axis=2), high=0.02)
     assert (runs == "ship").any(axis=(0, 2)).all()
+
+
+@pytest.mark.parametrize(
+    ("interval", "relative", "text"),
+    [
+        ((118284, 88742, 147833), False, "+118,000 (+89,000 to +148,000)"),
+        ((-0.00424, -0.00881, 0.000352), True, "-0.42% (-0.88% to +0.04%)"),
+        ((0.5, -1, np.inf), True, "+50% (-100% to any rise)"),
+    ],
+)
+def test_a_range_sets_the_digits_of_its_numbers(interval, relative, text):
+    assert estimate(Interval(*interval), relative) == text
