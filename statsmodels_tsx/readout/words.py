@@ -99,11 +99,11 @@ def estimate(interval: Interval, relative: bool = False, units: str = "") -> str
     if np.isnan(interval.effect):
         return "no estimate"
     width = interval.upper - interval.lower
-    effect, low, high = (number(x, relative, width=width) for x in interval)
-    bounded = np.isfinite(interval[1:]).any()
-    return f"{effect} {units}".strip() + (
-        f" ({low} to {high})" if bounded else " (too few data for a range)"
-    )
+    effect = f"{number(interval.effect, relative, width=width)} {units}".strip()
+    if not np.isfinite(interval[1:]).any():
+        return f"{effect} (too few data for a range)"
+    low, high = (number(x, relative, width=width) for x in interval[1:])
+    return f"{effect} ({low} to {high})"
 
 
 def listed(parts: Iterable[str]) -> str:
