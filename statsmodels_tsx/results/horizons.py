@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import BoolArray, as_positions
+from ..arrays import BoolArray, as_positions, take
 from ..data.calendar import DAY, Clock
 from ..errors import Refused, fraction, show, whole_number
 from ..fit.effects import Effects
@@ -19,10 +19,9 @@ from ..fit.intervals import Pivot, standard_errors
 from ..fit.run import Procedure
 from ..formula.parse import parse
 from ..formula.problem import Problem
-from ..formula.sample import treated_rows
 from ..inference.joint import joint_covariance
 from ..plots import draw_horizons
-from ..terms.columns import LagProduct, group_parts
+from ..terms.columns import LaggedRows, LagProduct, group_parts
 from ..terms.model_data import ModelData, lag_rows
 from ..terms.parameters import list_spans, trace_curves
 from ..terms.take import take_rows
@@ -110,8 +109,20 @@ def by_horizon(
     ladder = _ladder(problem, data, own) if lags is None else _read_lags(lags, own, data)
     _refuse_earlier_outcome(problem, ladder[-1])
     procedure = _on_common_rows(procedure, ladder[-1])
-    fits = [replace(procedure, data=_with_lags(procedure.data, K)).observed() for K in ladder]
-    fits.insert(0, procedure.observed())
+    fits = [procedure.observed()]
+    for K in ladder:
+        try:
+            fits.append(replace(procedure, data=_with_lags(procedure.data, K)).observed())
+        except Refused:  # As with washouts, which leave too few rows to tell many lags apart.
+            if lags is not None or len(fits) == 1:
+                raise
+            break
+    ladder = ladder[: len(fits) - 1]
+    if fits[-1].params.size == fits[0].params.size:
+        raise Refused(
+            f"In the rows that have them, the lags up to {ladder[-1]} reach no flip beyond the "
+            "fit's own. Ask for more lags; if washouts are blank, fit with lags(Z, 1) or more."
+        )
     sums = [x.total(x.data.parameters.curve(term)) for x in fits]
     totals = [_as_asked(fit.pivot(x), state) for fit, x in zip(fits, sums, strict=True)]
 
@@ -196,7 +207,9 @@ def _read_lags(lags: Any, own: int, data: ModelData) -> list[int]:
 
 def _have_lags(data: ModelData, last: int) -> BoolArray:
     """Return the fitted rows that have every lag up to `last`."""
-    usable = treated_rows(data.flips.values())
+    known = [x.is_observed for part in data.parts for x, _ in part.product]
+    known = list({id(x): x for x in known if x is not None}.values())
+    usable = np.logical_and.reduce(known) if known else None
     return data.timeline.reaches(list(range(last + 1)), usable)[data.rows]
 
 
@@ -214,6 +227,16 @@ def _on_common_rows(procedure: Procedure, last: int) -> Procedure:
     return Procedure(small, procedure.estimator, options)
 
 
+def _is_new(part: LagProduct, lagged: LaggedRows) -> bool:
+    """Return whether a lag is randomized, and is not always the flip of the lag before it.
+
+    After a washout several lags are one flip in every row, and the first carries their total.
+    """
+    ((ztilde, lag),) = part.product
+    mine, newer = (ztilde.flips.flips_at(lagged.source[k]) for k in (lag, lag - 1))
+    return bool(take(ztilde.is_randomized, lagged.source[lag]).any() and (mine != newer).any())
+
+
 def _with_lags(data: ModelData, last: int) -> ModelData:
     """Return the model with each treatment's main effects carried on to this lag."""
     info, parts = data.parameters, list(data.parts)
@@ -223,11 +246,15 @@ def _with_lags(data: ModelData, last: int) -> ModelData:
         for x in sorted(parts, key=lambda x: x.newest)
         if len(x.product) == 1
     }
-    for ((ztilde, own),) in (x.product for x in oldest.values()):
-        for lag in range(own + 1, last + 1):
-            parts.append(LagProduct(((ztilde, lag),), np.ones((1, 1)), (len(names),)))
-            names.append(ztilde.name(lag))
-    lagged = lag_rows(data.timeline, data.rows, parts, data.window_id)
+    further = [
+        LagProduct(((ztilde, lag),), np.ones((1, 1)), ())
+        for ((ztilde, own),) in (x.product for x in oldest.values())
+        for lag in range(own + 1, last + 1)
+    ]
+    lagged = lag_rows(data.timeline, data.rows, parts + further, data.window_id)
+    for part in (x for x in further if _is_new(x, lagged)):
+        parts.append(replace(part, columns=(len(names),)))
+        names.append(part.product[0][0].name(part.newest))
     info = replace(
         info,
         names=(*info.names, *names[q:]),

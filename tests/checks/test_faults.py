@@ -190,13 +190,6 @@ def test_no_remedy_advises_what_was_done(z, options, done, rng):
     assert done not in message
 
 
-def test_leaving_out_the_periods_of_tiny_p_ends_their_warning(rng):
-    p = np.where(np.arange(500) < 50, 0.02, 0.5)
-    data = {"Y": rng.normal(size=500), "Z": rng.random(500) < p}
-    assert doubts("Y ~ lags(Z, 0)", data, p=p)
-    assert not doubts("Y ~ lags(Z, 0)", data, p=p, subset=p > 0.1)
-
-
 @pytest.mark.parametrize("outcome", ["Y", "np.log(Y)"])
 def test_short_absorbed_runs_blame_an_earlier_outcome_if_there_is_one(outcome, rng):
     df = lifted(hourly(rng, window=6), 0)

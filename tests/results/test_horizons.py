@@ -43,6 +43,29 @@ def test_each_total_is_that_of_a_fit_on_the_common_rows(formula, df, options, sc
         assert row.added == pytest.approx(row.effect - found.table.effect[1])
 
 
+def test_blank_washouts_count_as_off():
+    df = panel(8)
+    df["Z"] = df.Z.mask(df.t % 8 == 0)
+    found, common = fit("Y ~ lags(Z, 1)", df, window=8).by_horizon([4]), df.t >= 4
+    total = fit("Y ~ lags(Z, 4)", df, window=8, subset=common).total_effect()
+    assert list(found.table.loc[4][:3]) == pytest.approx([total.effect, *total.conf_int()])
+    short = panel(4).assign(Z=lambda x: x.Z.mask(x.t % 4 == 0))
+    assert len(fit("Y ~ lags(Z, 1)", short, window=4).by_horizon().table) > 1
+    with pytest.raises(ValueError, match="if washouts are blank"):
+        fit("Y ~ lags(Z, 0)", df, window=8).by_horizon([2])
+
+
+def test_lags_that_a_washout_of_outcomes_merges_keep_their_total(rng):
+    found, t = [], np.arange(600)
+    for z in rng.integers(0, 2, (60, 150)).repeat(4, axis=1):
+        y = np.convolve(z, [2, 1, 1, -1, -1, 0.5])[:600] + rng.normal(size=600)
+        df = pd.DataFrame({"Y": np.where(t % 4, y, np.nan), "Z": z, "t": t, "u": 0})
+        row = fit("Y ~ lags(Z, 0)", df, window=4).by_horizon([6]).table.loc[6]
+        found.append(row.ci_lower < 2.5 < row.ci_upper)
+        assert row.ci_upper - row.ci_lower < 1.5
+    assert_rate(found, low=0.95)
+
+
 def test_a_difference_has_the_variance_of_the_flips_parts_in_it():
     df = experiment(3000)
     row = fit("Y ~ lags(Z, 1)", df).by_horizon([3]).table.loc[3]
