@@ -21,7 +21,7 @@ from ..arrays import Array, FloatArray, IntArray, chunks, reciprocal, sum_by, ta
 from ..designs.base import Assignment
 from ..designs.samplers import Groups
 from ..terms.instruments import SharedLags
-from ..terms.normalized import NormalizedTreatment
+from ..terms.normalized import Exposure, NormalizedTreatment
 from .equation import Regression, Scores, solve
 
 if TYPE_CHECKING:
@@ -70,7 +70,12 @@ DEGREES = Moments(2, 2, 4, 2, 4, 3, 2, 3, 0, 0)  # of each, as a polynomial in t
 
 
 def has_score_test(fit: Fit) -> bool:
-    """Return whether the scores go to the flips, and come from equations that have slopes."""
+    """Return whether the scores go to the flips, and come from equations that have slopes.
+
+    An exposure is skewed by several flips at once, and Student's interval covers it better.
+    """
+    if any(isinstance(x.product[0][0], Exposure) for x in fit.data.parts):
+        return False
     regressions = all(x.effects and x.projection for x in fit.solution.scores)
     return regressions and fit.procedure.covariance.credits_flips
 
