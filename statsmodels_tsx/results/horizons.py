@@ -207,8 +207,8 @@ def _read_lags(lags: Any, own: int, data: ModelData) -> list[int]:
 
 def _have_lags(data: ModelData, last: int) -> BoolArray:
     """Return the fitted rows that have every lag up to `last`."""
-    known = [x.is_observed for part in data.parts for x, _ in part.product]
-    known = list({id(x): x for x in known if x is not None}.values())
+    masks = [x.is_observed for part in data.parts for x, _ in part.product]
+    known = list({id(x): x for x in masks if x is not None}.values())
     usable = np.logical_and.reduce(known) if known else None
     return data.timeline.reaches(list(range(last + 1)), usable)[data.rows]
 
