@@ -1,33 +1,33 @@
 """Sphinx settings."""
 
 import shutil
+import sys
 from pathlib import Path
 
 import statsmodels_tsx
 
+HERE = Path(__file__).resolve().parent
+sys.path.insert(0, str(HERE / "_ext"))
+
 project = "statsmodels_tsx"
 release = statsmodels_tsx.__version__
-extensions = ["sphinx.ext.autodoc", "sphinx.ext.doctest", "sphinx.ext.napoleon", "myst_nb"]
+extensions = [
+    "sphinx.ext.autodoc",
+    "sphinx.ext.napoleon",
+    "myst_nb",
+    "benchmark_table",
+    "link_names",
+    "run_examples",
+]
 exclude_patterns = ["_build", "jupyter_execute"]
+nitpicky = True
 html_theme = "furo"
+html_title = f"{project} {release}"
 html_show_copyright = False
 autodoc_typehints = "none"
-napoleon_use_ivar = True
-HERE = Path(__file__).resolve().parent
-doctest_global_setup = f"""
-import os, runpy, shutil, tempfile
-import matplotlib, numpy as np, pandas as pd, statsmodels_tsx as tsx
-matplotlib.use("Agg")
-
-def enter_example_folder():
-    os.chdir(tempfile.mkdtemp())
-    runpy.run_path({str(HERE / "examples.py")!r})
-
-def leave_example_folder(back=os.getcwd()):
-    folder = os.getcwd()
-    os.chdir(back)
-    shutil.rmtree(folder)
-"""
+# Types in docstrings are plain words, such as "str or array", and not references.
+napoleon_use_param = napoleon_use_rtype = False
+napoleon_custom_sections = [("Attributes", "params_style")]
 nb_execution_mode = "force"
 nb_execution_raise_on_error = True
 nb_execution_timeout = 600

@@ -1,4 +1,4 @@
-"""Measure the figures of docs/heterogeneity.rst. The tests run the same studies with fewer draws.
+"""Measure the figures of docs/validation.rst. The tests run the same studies with fewer draws.
 
 python tests/heterogeneity.py [trials] [patients]
 """

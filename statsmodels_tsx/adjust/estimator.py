@@ -1,7 +1,7 @@
 """``adjust=``: solve with a baseline taken out of the outcome and the regressors alike.
 
 The baseline is a linear map B_k for each lag k, and the equations are
-sum_t D[t, k] ((I - B_k) H)_t = 0. See "Automatic adjustment" in docs/adjusting.rst.
+sum_t D[t, k] ((I - B_k) H)_t = 0. See "Automatic adjustment" in docs/method.rst.
 """
 
 from __future__ import annotations

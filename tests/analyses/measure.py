@@ -1,4 +1,4 @@
-"""Measure the error rates that docs/scorecard.rst and docs/monitoring.rst quote.
+"""Measure the error rates that docs/validation.rst quotes.
 
 python tests/analyses/measure.py groups
     TSX_DATA=folder python tests/analyses/measure.py looks

@@ -1,4 +1,4 @@
-"""The figures in docs/carryover.rst.
+"""The figures in docs/validation.rst.
 
     python tests/benchmarks/carryover.py TABLE DRAWS
 
