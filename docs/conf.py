@@ -24,6 +24,9 @@ nitpicky = True
 html_theme = "furo"
 html_title = f"{project} {release}"
 html_show_copyright = False
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]
+default_role = "literal"  # so that the names in docstrings are linked too
 autodoc_typehints = "none"
 # Types in docstrings are plain words, such as "str or array", and not references.
 napoleon_use_param = napoleon_use_rtype = False
