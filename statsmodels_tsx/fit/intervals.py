@@ -10,7 +10,7 @@ from scipy import optimize, special
 from statsmodels.stats.contrast import ContrastResults
 
 from ..arrays import FloatArray
-from ..errors import Refused, fraction
+from ..errors import Refused, fraction, one_of
 from .projection import LARGEST_INFLATION, whiten
 from .score import Shape
 
@@ -18,6 +18,17 @@ NO_INTERVAL = (
     "There is no interval: an arm, or a lag of it, rests on too few flips to estimate a variance. "
     "The estimate stands, and randomization_test() is exact."
 )
+ALTERNATIVES = ("two-sided", "greater", "less")
+
+
+def two_sided_level(alpha: float, alternative: str) -> float:
+    """Return the level of the two-sided test that has the same critical value."""
+    alpha = fraction(alpha, "alpha")
+    if one_of(alternative, "alternative", ALTERNATIVES) == "two-sided":
+        return alpha
+    if alpha >= 0.5:
+        raise Refused(f"alternative={alternative!r} needs alpha below 0.5; got {alpha:g}.")
+    return 2 * alpha
 
 
 @dataclass(frozen=True)
@@ -117,9 +128,13 @@ class Pivot:
         variance = variance + d * (2 * self.drift[0] + d * self.drift[1])
         return studentize(d, np.sqrt(np.maximum(variance, least)))
 
-    def pvalue(self, null: Any = 0.0) -> Any:
-        """Return the two-sided p-value of the same."""
-        return self.reference.pvalue(self.statistic(null))
+    def pvalue(self, null: Any = 0.0, alternative: str = "two-sided") -> Any:
+        """Return the p-value of the same."""
+        statistic = self.statistic(null)
+        both = self.reference.pvalue(statistic)
+        if alternative == "two-sided":
+            return both
+        return np.where((statistic > 0) == (alternative == "greater"), both / 2, 1 - both / 2)
 
     def interval(self, alpha: float) -> tuple[Any, Any]:
         """Return the ends of the 1 - `alpha` interval, as users read them."""
@@ -215,14 +230,25 @@ class Estimate:
     _drift: tuple[float, float] = field(default=(0.0, 0.0), compare=False)  # see Pivot
     _variance: float = field(default=np.nan, compare=False)
 
-    def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
-        """Return the ends of the 1 - `alpha` interval, which need not be symmetric."""
+    def conf_int(
+        self, alpha: float = 0.05, *, alternative: str = "two-sided"
+    ) -> tuple[float, float]:
+        """Return the ends of the 1 - `alpha` interval, which need not be symmetric.
+
+        Parameters
+        ----------
+        alpha : float
+        alternative : {"two-sided", "greater", "less"}
+            "greater" gives only a lower bound, and "less" only an upper one. The other end is
+            infinite, or -1 for a percentage. Choose the side before the experiment.
+        """
         value, std_err = self.effect, self.std_err
         if self._relative:
             value, std_err = np.log1p(value), std_err / (1 + value)
         pivot = Pivot(value, std_err, self._reference, self._relative, self._drift, self._variance)
-        low, high = pivot.interval(alpha)
-        return float(low), float(high)
+        low, high = pivot.interval(two_sided_level(alpha, alternative))
+        low = pivot.shown(-np.inf) if alternative == "less" else low
+        return float(low), np.inf if alternative == "greater" else float(high)
 
     def __repr__(self) -> str:
         low, high = self.conf_int()

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..arrays import FloatArray, reciprocal
 from ..errors import Refused, fraction, warn, whole_number
-from ..fit.intervals import Pivot, Reference
+from ..fit.intervals import Pivot, Reference, two_sided_level
 from ..fit.run import Procedure
 from ..formula.build import build_problem
 from ..formula.inputs import Inputs
@@ -67,7 +67,7 @@ class Trials:
 
     def power(self, scale: float, runs: Runs) -> float:
         """Return the share of all the experiments that detect the effects at this scale."""
-        return float(np.sum(self.at(scale).pvalue() < runs.alpha) / runs.count)
+        return float(np.sum(self.at(scale).pvalue(0.0, runs.alternative) < runs.alpha) / runs.count)
 
 
 def _relative_shape(pivot: Pivot) -> list[FloatArray]:
@@ -158,9 +158,12 @@ TASKS = 20  # each with a sample of units of its own, if some are left out
 
 
 class Runs:
-    """How many experiments are simulated, from which seed, and at what level they are tested."""
+    """How many experiments are simulated, from which seed, and how they are tested."""
 
-    def __init__(self, alpha: Any, n_sims: Any, rng: Any, n_jobs: Any) -> None:
+    def __init__(
+        self, alpha: Any, n_sims: Any, rng: Any, n_jobs: Any, alternative: Any = "two-sided"
+    ) -> None:
+        self.alternative, self.tail = alternative, two_sided_level(alpha, alternative) / 2
         self.alpha, self.seed, self.n_jobs = fraction(alpha, "alpha"), root_seed(rng), n_jobs
         self.count = whole_number(n_sims, "n_sims", 1)
         self.tasks = split_draws(
@@ -173,6 +176,11 @@ class Runs:
             raise Refused(
                 f"The search needs power={power} above alpha={self.alpha}, and effects whose sum "
                 f"is not 0; it is {total:g}."
+            )
+        if self.alternative == ("less" if total > 0 else "greater"):
+            raise Refused(
+                f"alternative={self.alternative!r} cannot detect effects whose sum is {total:g}. "
+                "Change their sign, or the side."
             )
         return float(power)
 
@@ -272,7 +280,7 @@ class Plan:
         return {
             "power": rate,
             "mc_error": float(np.sqrt(rate * (1 - rate) / runs.count)),
-            "coverage": float(np.mean(pivot.pvalue(target) >= runs.alpha)),
+            "coverage": float(np.mean(pivot.pvalue(target, runs.alternative) >= runs.alpha)),
             "bias": float(miss.mean()),
             "rmse": float(np.sqrt(np.mean(miss**2))),
             "total": scale

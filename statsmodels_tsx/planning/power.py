@@ -23,6 +23,7 @@ from .plan import Plan, Runs, Trials
 
 MOST_PASSES = 12  # of the search for an effect in which the outcome or the fit is not linear
 PILOT = 100  # the simulations that give such a search its start
+AT_ONCE = (1,)  # the default shape of an effect
 
 
 @dataclass(frozen=True, repr=False)
@@ -74,6 +75,7 @@ def power(
     n_periods: Any = None,
     n_units: int | None = None,
     alpha: float = 0.05,
+    alternative: str = "two-sided",
     cov_type: str = "design",
     n_sims: int = 1000,
     rng: Any = None,
@@ -115,7 +117,9 @@ def power(
     n_units : int, optional
         The number of units; by default the history's. Whole units are resampled.
     alpha : float
-        The size of the two-sided test.
+        The size of the test.
+    alternative : {"two-sided", "greater", "less"}
+        The side on which the total is tested. ``coverage`` is then that of the one-sided interval.
     cov_type : str
         As for `DesignOLS.fit`.
     n_sims : int
@@ -140,7 +144,7 @@ def power(
     True
     """
     inputs = plan_inputs(formula, history, caller_scope(eval_env), options, cov_type, relative, per)
-    runs = Runs(alpha, n_sims, rng, n_jobs)
+    runs = Runs(alpha, n_sims, rng, n_jobs, alternative)
     plan = Plan(inputs, effects, term, effect_sd, n_periods, n_units)
     return Power(**plan.report(runs, plan.simulate(runs)))
 
@@ -149,7 +153,7 @@ def mde(
     formula: str,
     history: Any,
     *,
-    effects: Any = (1,),
+    effects: Any = AT_ONCE,
     power: float = 0.8,
     term: Any = None,
     relative: bool = False,
@@ -158,6 +162,7 @@ def mde(
     n_periods: Any = None,
     n_units: int | None = None,
     alpha: float = 0.05,
+    alternative: str = "two-sided",
     cov_type: str = "design",
     n_sims: int = 1000,
     rng: Any = None,
@@ -169,8 +174,9 @@ def mde(
 
     Parameters
     ----------
-    effects : list, function or dict
-        The shape of the effect, which is scaled; `effect_sd` is not.
+    effects : list, function or dict, optional
+        The shape of the effect, which is scaled; `effect_sd` is not. By default it is a rise at
+        lag 0, or a fall with ``alternative="less"``.
     power : float
         The chance of detection to reach.
     formula, history, **others
@@ -188,7 +194,9 @@ def mde(
     0.3
     """
     inputs = plan_inputs(formula, history, caller_scope(eval_env), options, cov_type, relative, per)
-    runs = Runs(alpha, n_sims, rng, n_jobs)
+    runs = Runs(alpha, n_sims, rng, n_jobs, alternative)
+    if effects is AT_ONCE and alternative == "less":
+        effects = (-1,)
     plan = Plan(inputs, effects, term, effect_sd, n_periods, n_units)
     target = runs.target(power, plan.simulator.outcomes.total)
     return Detectable(**plan.report(runs, *_detectable(plan, runs, target)))
@@ -206,7 +214,7 @@ def _detectable(plan: Plan, runs: Runs, target: float) -> tuple[Trials, float]:
     guess /= abs(outcomes.total * (1 if size is None else size[data.rows].mean()))
     most = 0.999 * outcomes.largest_scale
     if reach < np.inf and runs.count > 2 * PILOT:
-        pilot, guess = Runs(runs.alpha, PILOT, runs.seed, 1), min(guess, most)
+        pilot, guess = Runs(runs.alpha, PILOT, runs.seed, 1, runs.alternative), min(guess, most)
         found = _smallest_scale(plan.simulate(pilot, (guess, guess / 2)), pilot, target, guess)
         guess = min(found, 4 * guess)
     low, high = 0.0, np.inf  # the scales known to be too small, and large enough
@@ -276,6 +284,7 @@ def sample_size(
     n_periods: Any = None,
     n_units: int | None = None,
     alpha: float = 0.05,
+    alternative: str = "two-sided",
     cov_type: str = "design",
     n_sims: int = 1000,
     rng: Any = None,
@@ -308,7 +317,8 @@ def sample_size(
     800
     """
     inputs = plan_inputs(formula, history, caller_scope(eval_env), options, cov_type, relative, per)
-    runs, name = Runs(alpha, n_sims, rng, n_jobs), "n_" + one_of(vary, "vary", ["periods", "units"])
+    runs = Runs(alpha, n_sims, rng, n_jobs, alternative)
+    name = "n_" + one_of(vary, "vary", ["periods", "units"])
     sizes, tried = {"n_periods": n_periods, "n_units": n_units}, {}
     if sizes[name] is not None:
         raise Refused(f"vary={vary!r} searches for {name}. Leave {name}= out, or change vary=.")
@@ -355,7 +365,7 @@ def _least(
     def signal(power: float) -> float:
         """Return the effect, in standard errors, at which a normal test has this power."""
         return max(
-            float(special.ndtri(np.clip(power, 0.001, 0.998)) - special.ndtri(runs.alpha / 2)), 0.1
+            float(special.ndtri(np.clip(power, 0.001, 0.998)) - special.ndtri(runs.tail)), 0.1
         )
 
     size, low, high, seen = start, 0, None, dict[int, float]()
