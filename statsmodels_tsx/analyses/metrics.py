@@ -29,7 +29,7 @@ def for_metric(inputs: Inputs, name: str, metric: Metric) -> Inputs:
     frame = replace(inputs, formula=f"Q({name!r}) ~ {right}").table.frame
     outcome, per = metric._columns(name, frame)
     if outcome is None:  # A quantile's outcomes are made once its rows are known.
-        metric._counts(name, frame.iloc[:0])
+        metric._thresholds(name, frame)
         if inputs.received is not None:
             raise Refused(
                 f"The quantile {show(name)} cannot take received=. Leave one of them out."

@@ -141,8 +141,8 @@ class Metric:
                 )
         return self._names(name)
 
-    def _counts(self, name: str, table: pd.DataFrame) -> tuple[FloatArray, FloatArray]:
-        """Return a quantile's rising thresholds, and by row the count at or below each."""
+    def _thresholds(self, name: str, table: pd.DataFrame) -> dict[float, str]:
+        """Return a quantile's rising thresholds, each with its column."""
         pattern = re.compile(re.escape(threshold_name(name, "")) + r"(-?[\d.]+(e[-+]\d+)?)")
         found = {float(x[1]): x[0] for x in map(pattern.fullmatch, map(str, table.columns)) if x}
         if len(found) < 2:
@@ -150,9 +150,13 @@ class Metric:
                 f"The table has no counts for the quantile {show(name)}. Give aggregate the same "
                 f"metrics, and check that the events' column {show(self.column)} has values."
             )
-        columns = [found[x] for x in sorted(found)]
-        counts = [as_numbers(table[x], f"column {show(x)}") for x in columns]
-        return np.array(sorted(found)), np.column_stack(counts)
+        return dict(sorted(found.items()))
+
+    def _counts(self, name: str, table: pd.DataFrame) -> tuple[FloatArray, FloatArray]:
+        """Return those thresholds, and by row the count at or below each."""
+        found = self._thresholds(name, table)
+        counts = [as_numbers(table[x], f"column {x!r}") for x in found.values()]
+        return np.array(list(found)), np.column_stack(counts)
 
 
 class PeriodMean(Metric):
