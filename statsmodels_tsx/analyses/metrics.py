@@ -16,7 +16,7 @@ from ..formula.build import build_problem
 from ..formula.inputs import Inputs
 from ..formula.parse import split_sides
 from ..formula.problem import Problem
-from ..results import horizons
+from ..results.horizons import Horizons, at_horizon, by_horizon, longest_horizon
 from ..results.state import ResultsState, Source
 from ..results.totals import ArmTotal
 from ..terms.parameters import Estimand, ParameterInfo
@@ -106,6 +106,10 @@ class MetricFit:
         """The doubts about the fit."""
         return self.state.warnings
 
+    @property
+    def _problem(self) -> Problem:
+        return self._scales.need_source().problem
+
     def effects(self, relative: bool = False) -> Effects:
         """Return the effects lag by lag."""
         if relative not in self._solved:
@@ -121,7 +125,7 @@ class MetricFit:
             found, fit = effects.total(curve), effects.fit or self.state.need_source().fit
             return ArmTotal(effects.pivot(found), found.baseline, fit, found.gradient, warnings)
         if (relative, lags) not in self._solved:
-            longer = self._with_lags(self.state.procedure(effects), lags)
+            longer = at_horizon(self._problem, self._scales.procedure(effects), lags)
             self._solved[relative, lags] = longer.observed()
         fit = self._solved[relative, lags]
         found, scale = fit.total(fit.data.parameters.curve(term)), effects.scale
@@ -129,22 +133,15 @@ class MetricFit:
         baseline = scale.baseline(curve.treatment, fit.params[0], fit, levels)
         return ArmTotal(fit.pivot(found)[0], baseline, fit, found.gradient.ravel(), warnings)
 
-    def _with_lags(self, procedure: Procedure, lags: int) -> Procedure:
-        horizons._refuse_unfit(procedure)
-        horizons._refuse_earlier_outcome(self.state.need_source().problem, lags)
-        procedure = horizons._on_common_rows(procedure, lags)
-        return replace(procedure, data=horizons._with_lags(procedure.data, lags))
-
     def longest_horizon(self) -> int:
         """Return the largest K that `by_horizon` takes by default."""
-        problem = self.state.need_source().problem
-        return horizons._ladder(problem, problem.data, self.state.parameters.last_lag)[-1]
+        return longest_horizon(self._problem)
 
     def by_horizon(
         self, term: Any = None, relative: bool = False, lags: Any = None, alpha: float = 0.05
-    ) -> horizons.Horizons:
+    ) -> Horizons:
         """Return an arm's total at longer horizons."""
-        return horizons.by_horizon(self.state, self.effects(relative), lags, alpha, term)
+        return by_horizon(self._scales, self.effects(relative), lags, alpha, term)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -157,7 +154,16 @@ class QuantileFit(MetricFit):
         key = "thresholds", lags
         if key not in self._solved:
             procedure = self._scales.need_source().on_scale(False, self.per)
-            procedure = procedure if lags is None else self._with_lags(procedure, lags)
+            procedure = procedure if lags is None else at_horizon(self._problem, procedure, lags)
             self._solved[key] = ThresholdFits(self.quantile, procedure)
         fits: ThresholdFits = self._solved[key]
         return fits.total(term, relative)
+
+    def by_horizon(
+        self, term: Any = None, relative: bool = False, lags: Any = None, alpha: float = 0.05
+    ) -> Horizons:
+        def total_of(procedure: Procedure) -> ArmTotal:
+            return ThresholdFits(self.quantile, procedure).total(term, relative)
+
+        found = by_horizon(self._scales, self.effects(), lags, alpha, term, total_of)
+        return replace(found, _outcome=self.quantile.name)

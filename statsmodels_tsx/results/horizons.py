@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -26,6 +26,7 @@ from ..terms.model_data import ModelData, lag_rows
 from ..terms.parameters import list_spans, trace_curves
 from ..terms.take import take_rows
 from .state import ResultsState
+from .totals import ArmTotal
 
 # The default ladder adds at most so many lags, and so many numbers to the effect columns.
 MOST_LAGS, MOST_NUMBERS = 72, 3 * 10**7
@@ -98,9 +99,18 @@ class Horizons:
 
 
 def by_horizon(
-    state: ResultsState, effects: Effects, lags: Any, alpha: float, term: Any
+    state: ResultsState,
+    effects: Effects,
+    lags: Any,
+    alpha: float,
+    term: Any,
+    total_of: Callable[[Procedure], ArmTotal] | None = None,
 ) -> Horizons:
-    """Return the totals on the scale of `effects` at the fit's own K and at these."""
+    """Return the totals on the scale of `effects` at the fit's own K and at these.
+
+    `total_of` gives the total of each K, if that is not the sum of the effects.
+    """
+    total_of = total_of or (lambda x: _summed(x, term, state.estimates.reference.use_t))
     alpha, curve = fraction(alpha, "alpha"), effects.parameters.curve(term)
     curve.total()
     procedure, problem = state.procedure(effects), state.need_source().problem
@@ -109,27 +119,27 @@ def by_horizon(
     ladder = _ladder(problem, data, own) if lags is None else _read_lags(lags, own, data)
     _refuse_earlier_outcome(problem, ladder[-1])
     procedure = _on_common_rows(procedure, ladder[-1])
-    fits = [procedure.observed()]
+    found = [total_of(procedure)]
     for K in ladder:
         try:
-            fits.append(replace(procedure, data=_with_lags(procedure.data, K)).observed())
+            found.append(total_of(replace(procedure, data=_with_lags(procedure.data, K))))
         except Refused:  # As with washouts, which leave too few rows to tell many lags apart.
-            if lags is not None or len(fits) == 1:
+            if lags is not None or len(found) == 1:
                 raise
             break
+    fits, totals = [x.fit for x in found], [x.pivot for x in found]
     ladder = ladder[: len(fits) - 1]
     if fits[-1].params.size == fits[0].params.size:
         raise Refused(
             f"In the rows that have them, the lags up to {ladder[-1]} reach no flip beyond the "
             "fit's own. Ask for more lags; if washouts are blank, fit with lags(Z, 1) or more."
         )
-    sums = [x.total(x.data.parameters.curve(term)) for x in fits]
-    totals = [_as_asked(fit.pivot(x), state) for fit, x in zip(fits, sums, strict=True)]
 
     # Percentages differ by points, and so each gradient is that of the total as it is shown.
     shown = np.array([x.shown(x.value) for x in totals])
-    slopes = 1 + shown if effects.relative else np.ones(len(fits))
-    gradients = [slope * x.gradient for slope, x in zip(slopes, sums, strict=True)]
+    relative = totals[0].relative
+    slopes = 1 + shown if relative else np.ones(len(fits))
+    gradients = [slope * x.gradient for slope, x in zip(slopes, found, strict=True)]
     contrasts = np.eye(len(fits))[1:] - np.eye(len(fits))[0]
     errors = standard_errors(contrasts, joint_covariance(fits, gradients)[0])
     errors[[not (x.has_interval[0] and fits[0].has_interval[0]) for x in fits[1:]]] = np.nan
@@ -141,13 +151,29 @@ def by_horizon(
     columns = np.transpose([added.value, *added.interval(alpha), added.pvalue()])
     table[["added", "added_lower", "added_upper", "pvalue"]] = [[0, 0, 0, np.nan], *columns]
     period = effects.parameters.clock.unit
-    return Horizons(table, procedure.data.n, alpha, effects.relative, effects.outcome, period)
+    return Horizons(table, procedure.data.n, alpha, relative, effects.outcome, period)
 
 
-def _as_asked(pivot: Pivot, state: ResultsState) -> Pivot:
-    """Return the observed path's pivot, with the fit's own choice of t or the normal."""
-    use_t = state.estimates.reference.use_t
-    return replace(pivot, reference=replace(pivot.reference, use_t=use_t))[0]
+def _summed(procedure: Procedure, term: Any, use_t: bool) -> ArmTotal:
+    """Return the sum of the observed effects, without a baseline."""
+    fit = procedure.observed()
+    found = fit.total(fit.data.parameters.curve(term))
+    pivot = fit.pivot(found)
+    pivot = replace(pivot, reference=replace(pivot.reference, use_t=use_t))[0]
+    return ArmTotal(pivot, np.nan, fit, found.gradient)
+
+
+def longest_horizon(problem: Problem) -> int:
+    """Return the largest K of the default ladder."""
+    return _ladder(problem, problem.data, problem.data.parameters.last_lag)[-1]
+
+
+def at_horizon(problem: Problem, procedure: Procedure, last: int) -> Procedure:
+    """Return the procedure with lags up to `last`, on the rows that have them."""
+    _refuse_unfit(procedure)
+    _refuse_earlier_outcome(problem, last)
+    procedure = _on_common_rows(procedure, last)
+    return replace(procedure, data=_with_lags(procedure.data, last))
 
 
 def _refuse_unfit(procedure: Procedure) -> None:

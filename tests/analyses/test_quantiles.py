@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from quantile_studies import STUDIES
 
 import statsmodels_tsx as tsx
 from statsmodels_tsx.analyses.metrics import fit_metric
@@ -110,3 +111,27 @@ def test_what_the_counts_cannot_tell_is_refused():
         fit(tabulate(*experiment(waits, rate=6), 0.99), 0.99).total()
     with pytest.raises(ValueError, match="have one value"):
         fit(tabulate(*experiment(lambda rng, z, _: 0 * z + 7), 0.5), 0.5)
+
+
+@pytest.mark.parametrize("relative", [False, True])
+def test_each_horizon_has_the_effect_on_the_quantile_and_not_its_tangent(relative):
+    found = fit(tabulate(*experiment(lambda rng, z, t: waits(rng, 6 * z, t)), 0.9), 0.9)
+    last, pivot = (
+        found.by_horizon(None, relative, [2]).table.loc[2],
+        found.total(None, relative, 2).pivot,
+    )
+    assert [last.ci_lower, last.ci_upper] == pytest.approx(pivot.interval(0.05))
+    assert last.added_lower < 0 < last.added_upper
+    assert last.added_upper - last.added_lower < last.ci_upper - last.ci_lower
+
+
+@pytest.mark.parametrize(
+    "case",
+    ["Skewed, q = 0.9, K = 0", "Two humps, q = 0.99, K = 2", "Whole numbers, q = 0.5, K = 2"],
+)
+def test_bias_coverage_and_width(case):
+    runs = 200
+    bias, coverage, width = STUDIES[case].run(runs)
+    assert abs(bias) < 0.25 + 1 / np.sqrt(runs)
+    assert coverage > 0.95 - 2.5 * np.sqrt(0.95 * 0.05 / runs)
+    assert 1 - 3 / np.sqrt(2 * runs) < width < 1.25

@@ -106,7 +106,7 @@ class Study:
         return pivot.shown(pivot.value), *pivot.interval(0.05)
 
     def run(self, runs):
-        """Return the bias in standard deviations, the coverage, and the median width over the ideal."""
+        """Return the bias in standard deviations, the coverage, and the width over the ideal."""
         rng = np.random.default_rng(3)
         found = np.transpose([self.estimate(rng) for _ in range(runs)])
         error, low, high = found - self.truth(copies=min(runs // 2, 300))
