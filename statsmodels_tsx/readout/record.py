@@ -154,8 +154,10 @@ class Readout:
         return None
 
     def _repr_html_(self) -> str | None:
+        from .page import render
+
         try:
-            return self.to_html()
+            return render(self, embedded=True)
         except ImportError:  # Without Jinja2 a notebook shows the printed form.
             return None
 
