@@ -89,8 +89,8 @@ def n_of_1() -> pd.DataFrame:
     """Return the simulated diaries of twelve patients, who scored their pain for eight weeks.
 
     In each pair of weeks, a coin chose whether the drug or the placebo came first. The drug acts
-    on its own day only. It lowers pain by 1 point in the population, with a standard deviation of
-    0.8 between patients.
+    on its own day only. It lowers pain by 1 point on average. The effects are evenly spaced, from
+    2.5 points less pain in the first patient to half a point more in the last.
 
     Returns
     -------
@@ -101,7 +101,7 @@ def n_of_1() -> pd.DataFrame:
     rng = np.random.default_rng(0)
     patient, day = np.indices((12, 56)).reshape(2, -1)
     drug = np.repeat(Blocked(2, 1).draw(8, units=12, rng=rng), 7)
-    pain = rng.uniform(4, 7, 12)[patient] - drug * rng.normal(1, 0.8, 12)[patient]
+    pain = rng.uniform(4, 7, 12)[patient] - drug * np.linspace(2.5, -0.5, 12)[patient]
     score = (pain + rng.normal(size=len(day))).round().clip(0, 10)
     return pd.DataFrame(
         {
