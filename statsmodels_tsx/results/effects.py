@@ -18,7 +18,6 @@ from ..errors import Refused, flag, show, show_all, warn
 from ..fit.effects import Effects
 from ..fit.intervals import Contrasts, Estimate, sup_t_critical
 from ..fit.run import Procedure
-from ..fit.trials import RiskRatios
 from ..formula.problem import Problem
 from ..inference.randomization import RandomizationTest, randomization_test
 from .render import Summary
@@ -43,11 +42,6 @@ class EffectResults(Saving):
     def _scale(self, relative: Any = False, per: Any = None, received: Any = None) -> Effects:
         """Return the effects on a scale, and raise any doubt about it."""
         effects = self._state.effects(relative, per, received)
-        if effects.levels.log_ratios:
-            source = self._state.source
-            data = None if source is None else source.problem.data
-            scale = RiskRatios(effects.relative, levels=effects.levels, data=data)
-            effects = replace(effects, scale=scale)
         for message in effects.warnings:
             warn(message)
         return effects

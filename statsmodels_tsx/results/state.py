@@ -34,6 +34,7 @@ from ..fit.scale import (
     refuse_logarithm,
 )
 from ..fit.score import Shapes, has_score_test
+from ..fit.trials import RiskRatios
 from ..formula.problem import Problem
 from ..terms.parameters import ParameterInfo
 from ..terms.take import where_randomized
@@ -167,6 +168,9 @@ class ResultsState:
         found, info, source = self.estimates, self.parameters, self.source
         own = found.params[info.effects], found.cov[np.ix_(info.effects, info.effects)]
         plain = Effects(info, *own, found.reference, self.levels, DIFFERENCE, self.shapes)
+        if self.levels.log_ratios and per is None and received is None:
+            data = None if source is None else source.problem.data
+            plain = replace(plain, scale=RiskRatios(relative, levels=self.levels, data=data))
         if not relative and per is None and received is None:
             return plain
         for curve in (x for x in info.curves if x.weighted):
@@ -175,8 +179,9 @@ class ResultsState:
                 "Fit without h for a relative or ratio effect."
             )
         if per is None and received is None and not (source and source.estimator.is_main):
-            if not self.levels.log_ratios:
-                refuse_logarithm(info.outcome)
+            if self.levels.log_ratios:
+                return plain
+            refuse_logarithm(info.outcome)
             if source is not None:
                 refuse_divisor_near_zero(source.problem.data.outcome, info.outcome)
             return replace(plain, scale=DeltaRelative(True, levels=self.levels))
