@@ -141,9 +141,11 @@ def fits():
         ),
         "two absorbed": case("Y ~ lags(Z, 1) + x", absorb="u + g"),
         "closed": case("Y ~ lags(Z, 1)", gaps="off", data=lambda df: df[df.t % 6 < 5]),
-        "adjusted": case("Y ~ lags(Z, 1)", adjust="auto", time="when", data=zoned),
+        "adjusted alone": case("Y ~ lags(Z, 1)", adjust="auto"),
+        # Format 2 holds the next two as "auto", which then meant "all".
+        "adjusted": case("Y ~ lags(Z, 1)", adjust="all", time="when", data=zoned),
         "history": case(
-            "Y ~ lags(Z, 1)", adjust="auto", history=table(2).assign(t=lambda x: x.t - 18)
+            "Y ~ lags(Z, 1)", adjust="all", history=table(2).assign(t=lambda x: x.t - 18)
         ),
         "wcls": case("Y ~ lags(Z, 1)", other.wcls),
         "emee": case("I(Y > 20) ~ lags(Z, 1)", other.emee),
@@ -195,6 +197,7 @@ def things():
             ["Y ~ lags(Z, 1)"], df[["Y"]], windows=[1, 2], **plan
         ),
         "record/LagSelection": tsx.select_lags("Y ~ lags(Z, 2)", series(df), p=0.5),
+        "record/Horizons": tsx.ols("Y ~ lags(Z, 1)", series(df), p=0.5).fit().by_horizon([2]),
         "summary/summary": res.summary(),
         "summary/summary2": res.summary2(),
         "function/lags": tsx.lags,

@@ -37,6 +37,7 @@ from ..inference.randomization import RandomizationTest
 from ..inference.units import UnitEffects
 from ..planning.power import Comparison, Detectable, Power, SampleSize
 from ..results.effects import EstimatorResults
+from ..results.horizons import Horizons
 from ..results.inherited import FitStatistics, LazyData
 from ..results.model import DesignOLS, EstimatorModel
 from ..results.ols import DesignOLSResults, DesignOLSResultsWrapper
@@ -61,6 +62,7 @@ OBJECTS: dict[str, Any] = {
     "Continuous": designs.Continuous,
     "Detectable": Detectable,
     "Estimate": Estimate,
+    "Horizons": Horizons,
     "LagSelection": LagSelection,
     "Power": Power,
     "Progress": Progress,

@@ -101,7 +101,7 @@ def test_ordinary_experiments_draw_no_warning(rng):
         ("Y ~ lags(Z, 1)", {}, "Z.L1, is clearly not 0"),
         ("Y ~ lags(Z, 2) + moved", {}, "control moved goes with Z at lag 1"),
         ("Y ~ lags(Z, 2)", {"subset": "high"}, "subset goes with Z at lag 1"),
-        ("Y ~ lags(Z, 2)", {"unit": "u"}, "for these 2 units"),
+        ("Y ~ lags(Z, 2)", {"unit": "u"}, "intervals for these units"),
         ("Y ~ lags(Z, 2, h=t % 7 > 4)", {}, "Divide h by its mean"),
         ("Y ~ lags(Z, 2)", {"p": None, "design": tsx.Adaptive("p")}, "policy's own reaction"),
     ],
