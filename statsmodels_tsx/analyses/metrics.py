@@ -20,7 +20,7 @@ from ..results.horizons import Horizons, at_horizon, by_horizon, longest_horizon
 from ..results.state import ResultsState, Source
 from ..results.totals import ArmTotal
 from ..terms.parameters import Estimand, ParameterInfo
-from .quantiles import Quantile, ThresholdFits, with_outcome
+from .quantiles import Quantile, ThresholdFits, history_of, with_outcome
 
 
 def for_metric(inputs: Inputs, name: str, metric: Metric) -> Inputs:
@@ -80,7 +80,7 @@ def _less_ratio(problem: Problem, per: Any) -> Problem:
     data = problem.with_columns(per, None)
     assert data.divisor is not None
     ratio = data.outcome.sum() * reciprocal(data.divisor[data.rows].sum())
-    history, earlier = data.adjustment and data.adjustment.history, None
+    history, earlier = history_of(data), None
     if history is not None and history.divisor is not None:
         earlier = np.nan_to_num(history.outcome - ratio * history.divisor)
     return with_outcome(problem, data.outcome_all_rows - ratio * data.divisor, earlier)

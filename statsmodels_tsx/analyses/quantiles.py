@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, special
+from scipy import special
 
 from ..adjust.estimator import PASS_SIZE, AdjustedEquation, AdjustedLeastSquares
 from ..arrays import FloatArray, Rows
@@ -25,8 +25,10 @@ from ..fit.run import Fit, Procedure
 from ..fit.scale import SolvedScale, Sum, Switch, less_ratio
 from ..formula.problem import Problem
 from ..results.totals import ArmTotal
+from ..terms.adjustment import History
 from ..terms.model_data import ModelData
 from ..terms.parameters import Estimand, ImpulseResponse
+from .distributions import Comparison, Distribution, QuantilePivot
 
 
 def between(values: FloatArray, place: Any) -> FloatArray:
@@ -54,86 +56,6 @@ class Counts:
         """Return the counts at other thresholds, or at the nearest that there is."""
         places = np.interp(thresholds, self.thresholds, np.arange(len(self.thresholds)))
         return Counts(thresholds, between(self.below, places[:, None]))
-
-
-@dataclass(frozen=True, eq=False)
-class Distribution:
-    """The shares of events at or below the thresholds, with each bin's events spread evenly."""
-
-    thresholds: FloatArray
-    shares: FloatArray  # rising
-
-    def place(self, share: Any) -> Any:
-        """Return the number of the threshold, with its fraction, that has this share below it."""
-        return np.interp(share, self.shares, np.arange(len(self.shares)))
-
-    def quantile(self, share: float) -> float:
-        """Return the value that has this share below it; infinite beyond the thresholds."""
-        return float(np.interp(share, self.shares, self.thresholds, -np.inf, np.inf))
-
-    def slope(self, share: float, band: float) -> float:
-        """Return how fast the quantile rises with the share, over a band around it (Woodruff)."""
-        ends = np.clip([share - band, share + band], self.shares[0], self.shares[-1])
-        return float(np.ptp(np.interp(ends, self.shares, self.thresholds)) / np.ptp(ends))
-
-
-@dataclass(frozen=True, eq=False)
-class Comparison:
-    """The quantiles under an arm and under always off."""
-
-    on: Distribution
-    off: Distribution
-    q: float
-    treated: float  # the arm's share of the events of these two
-    relative: bool = False
-
-    def effect(self, error: float = 0.0) -> float:
-        """Return the effect, if that on the share of high values is larger than estimated by this.
-
-        The two arms share the error, and the one with fewer events takes more of it.
-        """
-        on = self.on.quantile(self.q + (1 - self.treated) * error)
-        off = self.off.quantile(self.q - self.treated * error)
-        if not self.relative or not np.isfinite(on - off):
-            return on - off
-        return -np.inf if on <= 0 else np.inf if off <= 0 else float(np.log(on / off))
-
-    def error(self, effect: float) -> float:
-        """Return the least error that leads to this effect."""
-        if effect == self.effect():
-            return 0.0
-        side = np.sign(effect - self.effect())
-        size = optimize.bisect(
-            lambda x: 1 if side * self.effect(side * x) >= side * effect else -1, 0, 4, xtol=1e-13
-        )
-        return float(side * size)
-
-    def slope(self, band: float) -> float:
-        """Return how fast the effect rises with the error, over errors up to `band` in size."""
-        on = self.on.slope(self.q, (1 - self.treated) * band)
-        off = self.off.slope(self.q, self.treated * band)
-        if self.relative:
-            on, off = on / self.on.quantile(self.q), off / self.off.quantile(self.q)
-        return (1 - self.treated) * on + self.treated * off
-
-
-@dataclass(frozen=True, kw_only=True)
-class QuantilePivot(Pivot):
-    """The score test of the effect on a share of events, carried over to the quantile.
-
-    The distributions are followed all the way and not along a tangent, so an interval widens
-    towards a dip in the density. An end beyond the thresholds is infinite.
-    """
-
-    share: Pivot  # of the error, so its value is 0
-    comparison: Comparison
-
-    def statistic(self, null: Any = 0.0) -> Any:
-        return self.share.statistic(self.comparison.error(null))
-
-    def interval(self, alpha: float) -> tuple[Any, Any]:
-        low, high = (self.shown(self.comparison.effect(x)) for x in self.share.interval(alpha))
-        return low, high
 
 
 @dataclass(frozen=True, eq=False)
@@ -202,13 +124,18 @@ class Quantile:
         def outcome(counts: Counts, n: FloatArray) -> FloatArray:
             return level * n + self.slope * (self.q * n - between(counts.below, place))
 
-        history, earlier = data.adjustment and data.adjustment.history, None
+        history, earlier = history_of(data), None
         if history is not None and self.history is not None:
             earlier = outcome(self.history, history.outcome)
         named = replace(data, parameters=replace(data.parameters, outcome=self.name))
         return with_outcome(
             replace(problem, data=named), outcome(self.counts, data.outcome_all_rows), earlier
         )
+
+
+def history_of(data: ModelData) -> History | None:
+    """Return the rows from before the experiment, if there are any."""
+    return None if data.adjustment is None else data.adjustment.history
 
 
 def with_outcome(problem: Problem, outcome: FloatArray, earlier: FloatArray | None) -> Problem:
@@ -314,7 +241,7 @@ class ThresholdFits:
         quantile, n, rough = self.quantile, self._events, self._root[0]
         apart = exposure - weights[:, None]
         counts = quantile.moved(quantile.counts.below[:, self.data.rows], rough @ apart)
-        earlier, history = None, self.data.adjustment and self.data.adjustment.history
+        earlier, history = None, history_of(self.data)
         if history is not None and quantile.history is not None:
             earlier = quantile.moved(quantile.history.below, -rough @ weights)
             earlier = less_ratio(earlier, history.divisor)
@@ -362,16 +289,16 @@ class ThresholdFits:
             )
         data, n, quantile = self.data, self._events, self.quantile
         exposure, weights = data.exposure(curve.treatment, data.observed)[0], self._weights(curve)
-        arms = [x for x in data.parameters.curves if x.treatment == curve.treatment]
-        arms = [self._weights(x) for x in arms if x.estimand is Estimand.ARMS]
+        curves = [x for x in data.parameters.curves if x.treatment == curve.treatment]
+        arms = [self._weights(x) for x in curves if x.estimand is Estimand.ARMS]
         # The shares of each row's lags that had this arm, and that had none.
         mine, *each = (x @ exposure / (x @ x) for x in (weights, *arms))
-        control = 1 - sum(each)
+        control = 1 - np.sum(each, axis=0)
 
         if curve.treatment not in self._off:
             self._off[curve.treatment] = self._sustained(exposure, 0 * weights)
         on, off = self._sustained(exposure, weights), self._off[curve.treatment]
-        events = mine @ n, control @ n
+        events = float(mine @ n), float(control @ n)
         _check(on.distribution, quantile.name, quantile.q, events[0], f"with {curve.term} on")
         _check(off.distribution, quantile.name, quantile.q, events[1], "with treatment off")
         treated = events[0] / sum(events)

@@ -280,7 +280,7 @@ def scorecard(
         (name, arm, label): cell
         for name, mine in scored.items()
         for arm in arms or [None]
-        for label, cell in zip(groups, mine.get(arm) or mine.get(None, ()), strict=False)
+        for label, cell in zip(groups, mine.get(arm) or mine.get(None, []), strict=False)
     }
     _report(cells, len(arms) > 1, by is not None)
     numbers = pd.DataFrame([x.numbers for x in cells.values()])
