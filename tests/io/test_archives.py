@@ -96,6 +96,8 @@ def test_what_is_worked_out_anew_is_as_it_was_unless_corrected(archive, key):
             asked["relative"] = lambda: relative()[:3]
     elif kind in ("slim", "estimates"):  # These keep Student's interval for the delta method.
         corrected.discard("relative")
+    if name in ("adjusted", "history"):  # Short units now take their level from earlier rows.
+        corrected |= {"null", "statistic"}
     corrected |= {"text"} if kind == "model" else set()
     today = archives.questions(key, fresh)[1]
     for question in anew.keys() & corrected:

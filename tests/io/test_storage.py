@@ -277,6 +277,7 @@ def test_the_current_format_has_an_archive_and_the_manual_names_every_key():
                 "terms",
                 "groupings",
                 "mean_exposure",
+                "risk_ratios",
                 "by_level",
                 "constants",
                 "p",
