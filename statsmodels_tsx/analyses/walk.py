@@ -68,7 +68,7 @@ class Walk:
 
         period = np.full(data.sample.supplied, np.iinfo(np.int64).max)
         period[line.order] = line.period
-        levelled = given.absorb is not None or given.adjust is not None
+        levelled = data.cells is not None or given.adjust is not None
         return cls(
             looks=looks,
             flips=np.searchsorted(periods, looks),

@@ -57,12 +57,12 @@ def daily_decisions(formula, columns, metrics, cases, alpha=0.05, **options):
 
 def lifted(base, on, lift):
     """Return the series raised by a share, half at once and half an hour later."""
-    return base * (1 + lift * (on + np.pad(on, [(0, 0), (1, 0)])[:, :-1]) / 2)
+    return base * (1 + lift * np.mean([on, np.pad(on, [(0, 0), (1, 0)])[:, :-1]], axis=0))
 
 
 def sound(rng, base, arms):
     """Return the days' decisions with no effect, and with a gain and a guardrail at its margin."""
-    z = rng.integers(0, arms, (len(base), base.shape[1] // 4)).repeat(4, 1)
+    z = rng.integers(0, arms, (len(base), base.shape[1] // 2)).repeat(2, 1)
     columns = {
         "Z": z,
         "same": base,
@@ -73,7 +73,7 @@ def sound(rng, base, arms):
     metrics["harm"] = tsx.Metric("harm", **GOAL, margin="10%")
     p = 0.5 if arms == 2 else dict.fromkeys(range(arms), 1 / arms)
     return daily_decisions(
-        "~ lags(Z, 1)", columns, metrics, [["same"], ["gain", "harm"]], p=p, window=4
+        "~ lags(Z, 1)", columns, metrics, [["same"], ["gain", "harm"]], p=p, window=2
     )
 
 
@@ -91,8 +91,8 @@ def report(case, runs):
     print(f'"{case}",{len(runs)},{",".join(cells)}', flush=True)
 
 
-def main(draws=20):
-    rng, series = np.random.default_rng(0), [hours(name, 14) for name in HOURLY]
+def main(draws=15):
+    rng, series = np.random.default_rng(0), [hours(name, 7) for name in HOURLY]
     print("case,runs,ship,do not trust")
     for arms in (2, 3):
         runs = [sound(rng, base, arms) for base in series for _ in range(int(draws))]

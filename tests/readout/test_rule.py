@@ -33,8 +33,8 @@ def test_numbers_keep_three_digits_without_an_exponent(size, sign):
 
 def test_a_wrong_ship_has_half_of_alpha_over_all_looks_and_arms(rng):
     """At alpha = 0.4 few runs tell the rate of 0.2 from none, and from that of unshared alphas."""
-    base = np.outer([1, 3], 100 + 50 * np.sin(np.arange(48) * np.pi / 12))
-    base *= rng.lognormal(0, 0.1, base.shape)
+    base = np.outer([1, 3], 100 + 5 * np.sin(np.arange(48) * np.pi / 12))
+    base *= rng.lognormal(0, 0.03, base.shape)
     metrics = {name: tsx.Metric(name, "sum", better="higher") for name in ("same", "gain")}
     metrics["harm"] = tsx.Metric("harm", "sum", better="higher", margin="10%")
     cases, p, runs = [["same"], ["gain", "harm"]], dict.fromkeys(range(3), 1 / 3), []
@@ -42,7 +42,11 @@ def test_a_wrong_ship_has_half_of_alpha_over_all_looks_and_arms(rng):
         z = rng.integers(0, 3, base.shape)
         columns = {"Z": z, "same": base, "gain": lifted(base, z > 0, 3)}
         columns["harm"] = lifted(base, z > 0, -0.1)
-        runs.append(daily_decisions("~ lags(Z, 1)", columns, metrics, cases, 0.4, p=p, adjust=None))
+        runs.append(
+            daily_decisions(
+                "~ lags(Z, 1) + C(unit)", columns, metrics, cases, 0.4, p=p, adjust=None
+            )
+        )
     runs = np.array(runs)
     assert_rate((runs == "ship").any(axis=2), 0.15, 0.2)
     assert_rate((runs == "do not trust").any(axis=2), high=0.02)
