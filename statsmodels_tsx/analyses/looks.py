@@ -276,5 +276,5 @@ def mixture_bounds(shares: FloatArray, alpha: float) -> FloatArray:
     `shares` is the information so far, over that at which the bound is to be lowest.
     """
     # The lowest bound has r - log(1 + r) = -2 log(alpha): r is 8.2 for alpha = 0.05.
-    r = shares * (-special.lambertw(-(alpha**2) / np.e, -1).real - 1)
+    r = shares * (-special.lambertw(-(alpha**2) * np.exp(-1), -1).real - 1)
     return np.asarray(np.sqrt((1 + 1 / r) * np.log((1 + r) / alpha**2)))

@@ -53,20 +53,21 @@ class Course:
 
     def take(self, walk: Walk, look: int, checked: bool) -> None:
         """Fit the next look, with the design's checks if it is `checked`."""
-        totals, sign, self.fit, self.refusal = {}, self.direction, None, None
+        self.fit, self.refusal = None, None
+        self.totals.append({})
+        self.signs.append(self.direction)
         try:
             seen = walk.so_far(self.inputs, look)
-            self.fit = fit_metric(seen, self.name, self.metric, checked=checked)
+            self.fit = fit = fit_metric(seen, self.name, self.metric, checked=checked)
         except Refused as error:
             self.refusal = str(error)
-        for term in self.terms if self.fit else ():
+            return
+        for term in self.terms:
             try:
-                total = self.fit.total(term, self.is_relative)
+                total = fit.total(term, self.is_relative)
             except Refused as error:
                 self.refusal = str(error)
                 continue
-            totals[term] = total.pivot
+            self.totals[-1][term] = total.pivot
             if self.is_relative and total.baseline < 0:
-                sign = -self.direction
-        self.totals.append(totals)
-        self.signs.append(sign)
+                self.signs[-1] = -self.direction

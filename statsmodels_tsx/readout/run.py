@@ -163,7 +163,7 @@ def set_out(
     inputs: Inputs, metrics: dict[str, Metric], every: Any, end: pd.Timestamp
 ) -> tuple[list[Course], ModelData, Walk]:
     """Return each metric's course before the first look, and a goal's arrays and looks."""
-    courses, goals = [], []
+    courses, goals = [], list[tuple[Inputs, ModelData]]()
     for name, metric in metrics.items():
         mine = for_metric(inputs, name, metric)
         whole = build_problem(mine)

@@ -250,12 +250,16 @@ def test_the_plot_draws_each_interval_as_far_as_it_fits(pyplot):
         tsx.monitor(FORMULA, market()[:30], **OPTIONS).plot()
 
 
+MONDAY, DAY = pd.Timestamp("2026-03-02"), pd.Timedelta("1D")
+
+
 def in_strata(rng):
     """Return four unequal cities in which each time of day is treated on 7 of 14 days."""
     u, day, slot = np.indices((4, 14, 8)).reshape(3, -1)
     z = rng.permuted(np.indices((4, 14, 8))[1] % 2, axis=1).ravel()
     y = (u + 1) * (10 + 5 * np.sin(slot * np.pi / 4) + rng.normal(size=len(u))) * (1 + 0.1 * z)
-    return pd.DataFrame({"u": u, "t": 8 * day + slot, "stratum": 8 * u + slot, "Z": z, "Y": y})
+    t = MONDAY + pd.to_timedelta(24 * day + 3 * slot, "h")
+    return pd.DataFrame({"u": u, "t": t, "stratum": 8 * u + slot, "Z": z, "Y": y})
 
 
 STRATA = {"design": tsx.Stratified("stratum"), "time": "t", "unit": "u"}
@@ -264,19 +268,19 @@ STRATA = {"design": tsx.Stratified("stratum"), "time": "t", "unit": "u"}
 @pytest.mark.parametrize("more", [{"absorb": "stratum"}, {"adjust": "auto"}])
 def test_strata_that_run_over_the_looks_can_stop_early(rng, more):
     df, options = in_strata(rng), STRATA | more
-    whole = tsx.monitor("Y ~ lags(Z, 0)", df, every=8, end=112, **options)
-    assert whole.stopped_at < 80
-    so_far = df.assign(Y=df.Y.where(df.t < 48))
-    running = tsx.monitor("Y ~ lags(Z, 0)", so_far, every=8, end=112, **options)
-    pd.testing.assert_frame_equal(running.table, whole.table[whole.table.time <= 48])
-    assert whole.table.time[0] == (24 if "adjust" in more else 8)
+    whole = tsx.monitor("Y ~ lags(Z, 0)", df, end="14D", **options)
+    assert whole.stopped_at < MONDAY + 10 * DAY
+    so_far = df.assign(Y=df.Y.where(df.t < MONDAY + 6 * DAY))
+    running = tsx.monitor("Y ~ lags(Z, 0)", so_far, end="14D", **options)
+    pd.testing.assert_frame_equal(running.table, whole.table[whole.table.time <= MONDAY + 6 * DAY])
+    assert whole.table.time[0] == MONDAY + (3 if "adjust" in more else 1) * DAY
     fit = tsx.ols("Y ~ lags(Z, 0)", so_far, **options).fit()
     assert_allclose(running.table.effect.iloc[-1], fit.total_effect().effect)
 
 
 def test_strata_that_run_over_the_looks_must_be_absorbed(rng):
     with pytest.warns(tsx.DesignWarning, match="run over several looks"):
-        tsx.monitor("Y ~ lags(Z, 0)", in_strata(rng), every=8, end=112, **STRATA)
+        tsx.monitor("Y ~ lags(Z, 0)", in_strata(rng), end="14D", **STRATA)
 
 
 @pytest.mark.parametrize("where", ["column", "index", "formula", "history"])
