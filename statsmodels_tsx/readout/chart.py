@@ -13,7 +13,8 @@ import numpy as np
 
 from ..arrays import FloatArray
 
-MOST_LABELS = 5  # along either side
+MOST_STEPS = 5  # between the ticks
+MOST_LETTERS = 26  # in the labels along the narrowest chart, with two between each pair
 WIDEST = 3  # times the median interval. Wider ones, as at the first looks, run off the chart.
 
 
@@ -67,7 +68,8 @@ def lay_out(
         if math.isfinite(effect)
     ]
     # Count back from the last label, which matters most.
-    named = list(zip(along, labels, strict=True))[:: -math.ceil(len(labels) / MOST_LABELS)]
+    step = math.ceil(len(labels) * (max(map(len, labels)) + 2) / MOST_LETTERS)
+    named = list(zip(along, labels, strict=True))[::-step]
     ticks = [(across(x), _tick_label(x, is_relative)) for x in _round_values(low, high)]
     return Chart(marks, named, ticks, across(0), None if limit is None else across(limit))
 
@@ -83,7 +85,7 @@ def _values_to_show(estimates: FloatArray) -> FloatArray:
 
 def _round_values(low: float, high: float) -> list[float]:
     """Return the multiples in the range of the least step of 1, 2 or 5 that gives few enough."""
-    least = (high - low) / MOST_LABELS
+    least = (high - low) / MOST_STEPS
     power = 10.0 ** math.floor(math.log10(least))
     step = next(x * power for x in (1, 2, 5, 10) if x * power >= least)
     return [i * step for i in range(math.ceil(low / step), math.floor(high / step) + 1)]

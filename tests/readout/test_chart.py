@@ -1,5 +1,7 @@
 """A chart puts each number where its axis says."""
 
+import re
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,15 +9,14 @@ from hypothesis import strategies as st
 
 from statsmodels_tsx.readout.chart import lay_out
 
-SUFFIXES = {"%": "e-2", "k": "e3", "m": "e6", "bn": "e9", ",": ""}
+SUFFIXES = {"": 1, "%": 0.01, "k": 1e3, "m": 1e6, "bn": 1e9}
 
 
 def read_axis(chart):
     """Return the value at a place, as a reader would find it from the ticks."""
     places, texts = zip(*chart.ticks, strict=True)
-    for suffix, exponent in SUFFIXES.items():
-        texts = [x.replace(suffix, exponent) for x in texts]
-    return np.poly1d(np.polyfit(places, np.array(texts, float), 1))
+    parts = [re.fullmatch(r"(.*\d)(\D*)", x.replace(",", "")) for x in texts]
+    return np.poly1d(np.polyfit(places, [float(x[1]) * SUFFIXES[x[2]] for x in parts], 1))
 
 
 @given(
@@ -30,7 +31,7 @@ def test_marks_read_off_the_ticks_give_the_numbers(effects, power, limit, is_rel
     chart = lay_out(estimates, [""] * len(effects), limit and scale * limit, is_relative)
     value = read_axis(chart)
     close = {"abs": 1e-3 * (value(100) - value(0))}
-    assert 2 <= len(chart.ticks) <= 6 and len(chart.labels) <= 5
+    assert 2 <= len(chart.ticks) <= 6
     assert value([x[1:4] for x in chart.marks]) == pytest.approx(estimates, **close)
     assert value(chart.zero) == pytest.approx(0, **close)
     assert limit is None or value(chart.limit) == pytest.approx(scale * limit, **close)

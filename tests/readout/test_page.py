@@ -119,6 +119,10 @@ OUTSIDE = """() => [...document.querySelectorAll("main *")].filter(element => {
     const box = element.getBoundingClientRect();
     return box.left < 0 || box.right > document.documentElement.clientWidth;
 }).map(element => element.outerHTML.slice(0, 80))"""
+OVERLAPPING = """() => [...document.querySelectorAll("text.below + text.below")].filter(label => {
+    const [a, b] = [label, label.previousElementSibling].map(x => x.getBoundingClientRect());
+    return a.left < b.right && b.left < a.right;
+}).map(label => label.textContent)"""
 
 
 @pytest.mark.extra
@@ -128,10 +132,11 @@ def test_a_browser_fetches_nothing_and_needs_no_sideways_scrolling(case, tab, tm
     report(case).to_html(path)
     tab.on("request", lambda request: requests.append(request.url))
     tab.goto(path.as_uri())
-    for width in (375, 1280):
+    for width, media in ((688, "print"), (375, "screen"), (1280, "screen")):
+        tab.emulate_media(media=media)
         tab.set_viewport_size({"width": width, "height": 800})
         assert tab.evaluate("document.documentElement.scrollWidth") <= width
-        assert tab.evaluate(OUTSIDE) == []
+        assert tab.evaluate(OUTSIDE) == tab.evaluate(OVERLAPPING) == []
     assert requests == [path.as_uri()]
     assert tab.locator("script, img, [onerror], [src]").count() == 0
     assert tab.inner_text("h1") == report(case)._words.headline
