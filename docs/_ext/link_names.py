@@ -19,7 +19,7 @@ IN_STATSMODELS = {
     "OLSResults": RESULTS,
     "anova_lm": "stats.anova.anova_lm",
 }
-OWNERS = ["", "estimators.", "DesignOLSResults.", "DesignOLS.", "Readout."]
+OWNERS = ["", "estimators.", "DesignOLSResults.", "DesignOLS.", "readout.record.Readout."]
 NAME = re.compile(r"(?:tsx\.|res\.|report\.)?([A-Za-z][\w.]*)(\(.*)?", re.DOTALL)
 
 

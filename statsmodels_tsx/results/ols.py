@@ -46,7 +46,7 @@ class DesignOLSResults(StandardResults):
 
     @property
     def w(self) -> pd.Series:
-        """The weight that rescales each effect column: the harmonic mean of its variance."""
+        """The harmonic mean of each effect column's variance, by which that column is rescaled."""
         parameters = self._state.parameters
         return pd.Series(parameters.rescaling.diagonal().copy(), parameters.effect_names)
 
