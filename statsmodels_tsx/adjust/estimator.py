@@ -181,7 +181,7 @@ class AdjustedEquation(Equation):
         groups = enumerate(self.filter.groups)
         return [self.filter.net(i, self.instruments[:, mine]) for i, mine in groups]
 
-    def _products(self, values: FloatArray, history: FloatArray | None = None) -> FloatArray:
+    def products(self, values: FloatArray, history: FloatArray | None = None) -> FloatArray:
         """Return each instrument times each of the values, less that instrument's baseline."""
         rest = self.filter.remove(values, history)
         out = np.empty((*self.instruments.shape[:2], values.shape[1]))
@@ -193,9 +193,9 @@ class AdjustedEquation(Equation):
         (batch, q), slopes = params.shape, self.slopes(params)
         grid = self.filter.baseline.calendar.layout.present.size
         step = max(PASS_SIZE // (batch * len(self.filter.groups) * grid), 1)
-        passes = [self._products(slopes[:, j : j + step]) for j in range(0, q, step)]
+        passes = [self.products(slopes[:, j : j + step]) for j in range(0, q, step)]
         bread, exists = invert(np.concatenate(passes, axis=-1))
-        return self._products(self.left(params)[:, None], self.filter.history), bread, exists
+        return self.products(self.left(params)[:, None], self.filter.history), bread, exists
 
     def _echo(self, params: FloatArray, resid: FloatArray) -> FloatArray:
         """Return what an effect that follows the level puts into the other rows' calendar means.

@@ -32,9 +32,8 @@ from ..data.table import Table
 from ..data.timeline import Timeline, row_times
 from ..data.times import read_moment
 from ..data.values import as_numbers
-from ..data.windows import window_length
+from ..data.windows import KEPT, window_length
 from ..errors import Refused, is_number, show, whole_number
-from ..events.periods import KEPT
 from ..terms.model_data import ModelData
 
 MOST_LOOKS = 2000

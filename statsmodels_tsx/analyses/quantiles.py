@@ -225,7 +225,7 @@ class ThresholdFits:
             return np.asarray(self._root[1] @ equation.projection.instruments[0] @ left.T).T
         step = max(PASS_SIZE // (len(equation.filter.groups) * self.data.n), 1)
         products = [
-            equation._products(
+            equation.products(
                 left[None, j : j + step], None if earlier is None else earlier[j : j + step]
             )
             for j in range(0, len(left), step)

@@ -28,6 +28,8 @@ from .values import as_labels, as_numbers
 
 FEWEST_TREATED = 3  # windows that must show a washout, for it to be no accident
 
+KEPT = "share_kept"  # the column of the share of each period that lies outside the washouts
+
 
 @dataclass(frozen=True, eq=False)
 class Grid:

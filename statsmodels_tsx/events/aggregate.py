@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ..data.calendar import DAY
+from ..data.windows import KEPT
 from ..errors import Refused, show
 from .doubts import doubt_time_kept
 from .log import read_log
 from .metric import Metric, read_metrics, threshold_name
-from .periods import KEPT, make_periods, read_until
+from .periods import make_periods, read_until
 from .quantiles import Bins
 from .reduce import reduce
 from .rows import history_rows, read_schedule

@@ -13,9 +13,9 @@ from ..data.calendar import as_dates, as_wall, zone_of
 from ..data.table import lacks
 from ..data.times import read_dates
 from ..data.values import as_numbers, plain
+from ..data.windows import KEPT
 from ..designs import Bernoulli, Design, Stratified
 from ..errors import Refused, show
-from .periods import KEPT
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,12 +12,12 @@ import pandas as pd
 from ..arrays import BoolArray, IntArray
 from ..data.calendar import as_dates, as_micros, as_wall, read_duration
 from ..data.times import read_moment
+from ..data.windows import KEPT
 from ..errors import Refused, show
 from .rows import Rows
 
 # BETWEEN is outside the schedule too, but lies between two rows of a unit.
 OUTSIDE, WASHOUT, NO_TIME, BETWEEN, NO_UNIT = -1, -2, -3, -4, -5
-KEPT = "share_kept"  # the column of the share of each period that lies outside the washouts
 
 
 @dataclass(frozen=True, eq=False)

@@ -115,7 +115,8 @@ class Slots:
     def same_as(self, other: Slots) -> bool:
         """Return whether both give every row the same slot."""
         every = slice(0, len(self.of_row) if self.of_row is not None else self.size)
-        return self is other or np.array_equal(*(as_positions(x.at(every)) for x in (self, other)))
+        one, two = (as_positions(x.at(every)) for x in (self, other))
+        return np.array_equal(one, two)
 
     def place(self, left: FloatArray, right: FloatArray, slots: Rows, out: FloatArray) -> None:
         """Write the scores left times right into empty slots."""

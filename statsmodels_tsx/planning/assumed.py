@@ -133,9 +133,8 @@ class Outcomes:
                 reached = self._reached(name, k)
                 weights = reached if size is None else reached * size
                 # A percentage is of all rows; an amount, of those that the lag can reach.
-                weights = weights * reciprocal(
-                    np.sum(size if self.relative else weights, keepdims=True)
-                )
+                whole = data.outcome if self.relative else weights
+                weights = weights * reciprocal(np.sum(whole, keepdims=True))
                 shares += weights * np.broadcast_to(effects[name][k], len(data.timeline))[data.rows]
         return shares
 

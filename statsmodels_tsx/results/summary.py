@@ -11,8 +11,8 @@ import pandas as pd
 from ..adjust.report import adjustment_notes, describe_adjustment
 from ..arrays import FloatArray
 from ..checks.doubts import find_notes
+from ..data.windows import KEPT
 from ..errors import Refused
-from ..events.periods import KEPT
 from ..fit.effects import Effects
 from ..fit.influence import Covariance
 from ..fit.intervals import Reference
