@@ -90,7 +90,8 @@ def number(value: float, relative: bool = False, sign: str = "+", width: float =
     ranged = 0 < width < np.inf
     size, digits = (width, 2) if ranged else (abs(value) or 1, 3)
     decimals = min(digits - 1 - math.floor(math.log10(size)), 12)
-    text = f"{round(float(value), decimals):{sign},.{max(decimals, 0)}f}"
+    rounded = round(float(value), decimals)
+    text = f"{rounded:{sign},.{max(decimals, 0)}f}" if rounded else "0"
     return (text.rstrip("0").rstrip(".") if "." in text and not ranged else text) + "%" * relative
 
 

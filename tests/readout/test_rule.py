@@ -58,6 +58,7 @@ def test_a_wrong_ship_has_half_of_alpha_over_all_looks_and_arms(rng):
     [
         ((118284, 88742, 147833), False, "+118,000 (+89,000 to +148,000)"),
         ((-0.00424, -0.00881, 0.000352), True, "-0.42% (-0.88% to +0.04%)"),
+        ((65, -0.3, 130), False, "+60 (0 to +130)"),
         ((0.5, -1, np.inf), True, "+50% (-100% to any rise)"),
     ],
 )
