@@ -97,7 +97,7 @@ def test_what_is_worked_out_anew_is_as_it_was_unless_corrected(archive, key):
     elif kind in ("slim", "estimates"):  # These keep Student's interval for the delta method.
         corrected.discard("relative")
     if name in ("adjusted", "history"):  # Short units now take their level from earlier rows.
-        corrected |= set(anew)
+        corrected |= set(anew) - {"text"}
     corrected |= {"text"} if kind == "model" else set()
     today = archives.questions(key, fresh)[1]
     for question in anew.keys() & corrected:
