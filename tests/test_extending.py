@@ -41,6 +41,8 @@ def test_a_new_design_gets_the_refusals_of_dependent_flips(right, message):
         tsx.ols(f"Y ~ {right}", df, design=TwosAndFours())
 
 
+# One sound fit in a thousand draws this warning, and here are 400.
+@pytest.mark.filterwarnings("ignore:.* before Z takes effect")
 def test_a_new_design_gets_intervals_that_gain_from_its_blocks(rng):
     design, base = TwosAndFours(), 0.1 * np.arange(180) + rng.normal(size=180)
     found = []

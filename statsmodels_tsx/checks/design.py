@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ..adjust.estimator import main_estimator
 from ..errors import Refused
-from ..fit.run import Fit
+from ..fit.run import Fit, Procedure
 from .draws import draw_findings
 from .findings import THRESHOLD, Finding, Flips, Stage, arms_to_test
 from .selection import selection_findings
@@ -25,13 +25,13 @@ class Check(NamedTuple):
     message: str | None  # None if it passed, or if another failure would explain it
 
 
-def design_checks(fit: Fit) -> list[Check]:
-    """Return every check of every treatment.
+def design_checks(procedure: Procedure, fit: Fit | None = None) -> list[Check]:
+    """Return every check of every treatment. `fit` is that of ``tsx.ols``, if there is one.
 
     Only the first stage that fails gets messages. The tests of one treatment count on each other,
     so only its clearest failure does.
     """
-    data, resid = fit.data, _main_residuals(fit)
+    data, resid = procedure.data, _main_residuals(procedure, fit)
     draws: list[tuple[Stage, str | None, Finding]] = []
     timing: list[tuple[Stage, str | None, Finding]] = []
     for name, assignment in data.flips.items():
@@ -56,12 +56,11 @@ def design_checks(fit: Fit) -> list[Check]:
     return checks
 
 
-def _main_residuals(fit: Fit) -> Residuals | None:
+def _main_residuals(procedure: Procedure, fit: Fit | None) -> Residuals | None:
     """Return the residuals of ``tsx.ols`` on the fit's rows, if there are any to test."""
-    data = fit.data
+    data = procedure.data
     try:
-        if not fit.procedure.estimator.is_main:
-            fit = replace(fit.procedure, estimator=main_estimator(data)).run()
+        fit = fit or replace(procedure, estimator=main_estimator(data)).run()
     except Refused:  # The weighting estimators need fewer rows than a regression.
         return None
     resid = fit.resid if fit.solution.usable[0] else None

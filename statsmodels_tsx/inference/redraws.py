@@ -62,10 +62,10 @@ def run_tasks(work: Callable[[range], _Result], tasks: list[range], n_jobs: Any)
     if n_jobs == 1 or len(tasks) == 1 or (n_jobs is None and "joblib" not in sys.modules):
         return list(with_progress(map(work, tasks), tasks))
     try:
-        from joblib.parallel import Parallel, delayed, get_active_backend
+        from joblib import Parallel, delayed, parallel
     except ImportError:
         raise ImportError("n_jobs needs joblib: python -m pip install joblib") from None
-    as_done = get_active_backend()[0].supports_return_generator
+    as_done = parallel.get_active_backend()[0].supports_return_generator
     results = Parallel(n_jobs, return_as="generator" if as_done else "list")(
         map(delayed(work), tasks)
     )

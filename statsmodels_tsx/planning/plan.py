@@ -299,7 +299,7 @@ class Plan:
             )
         if self.stage.cycle:
             warn(
-                "The history holds most absorbed cells only once, so it cannot tell their levels "
+                "The history holds many absorbed cells only once, so it cannot tell their levels "
                 "from noise. The plan counts all differences between its days or seasons as noise, "
                 "and so understates the power. Give a history that holds each cell twice."
             )

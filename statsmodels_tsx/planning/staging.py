@@ -22,7 +22,7 @@ from ..formula.build import build_problem
 from ..formula.inputs import Inputs
 from ..formula.parse import parse
 from ..formula.sample import cross, read_absorb
-from ..terms.model_data import ModelData
+from ..terms.model_data import MOST_ALONE, ModelData
 from .horizon import Horizon, Layout
 from .inputs import planned
 
@@ -154,7 +154,7 @@ class Stage:
     def of(cls, inputs: Inputs, n_periods: Any, n_units: Any) -> Stage:
         """Return the stage for this size.
 
-        A history that holds most absorbed cells once cannot tell their levels from its noise. The
+        A history that holds many absorbed cells once cannot tell their levels from its noise. The
         noise is then measured around each unit's mean at that time of the season.
         """
         options, cycle = inputs.options, 0
@@ -164,7 +164,7 @@ class Stage:
             others = [MERGED]
             for columns in read_absorb(options.absorb, Grid(bare.table, line)):
                 sizes = np.bincount(cross(columns, bare.data.rows))
-                if horizon.n_periods <= line.span or 2 * np.sum(sizes == 1) <= sizes.sum():
+                if horizon.n_periods <= line.span or np.sum(sizes == 1) <= MOST_ALONE * sizes.sum():
                     others.append(":".join(x.name for x in columns))
                 elif horizon.season == line.clock.periods_in(Clock("wall", DAY)):
                     cycle = 7

@@ -74,7 +74,7 @@ class Source:
     @cached_property
     def checks(self) -> list[Check]:
         """The design checks of that fit."""
-        return design_checks(self.fit)
+        return design_checks(self.procedure, self.fit if self.estimator.is_main else None)
 
     def on_scale(self, relative: bool, per: Any = None, received: Any = None) -> Procedure:
         """Return the procedure for a percentage, a ratio or the treatment received, if asked."""

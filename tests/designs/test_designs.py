@@ -49,7 +49,7 @@ def test_every_spelling_of_a_window_is_one_fit(window):
     res = tsx.ols("Y ~ lags(Z, 1)", df[::-1], window=window, **options).fit()
     assert_same_fit(res, tsx.ols("Y ~ lags(Z, 1)", df, window=7, **options).fit())
     assert "15, each held for up to 7 rows" in words(res.summary())
-    assert "only if effects add up and end by lag 1" in words(res.summary())
+    assert "if carryover ends by lag 1 and effects add up" in words(res.summary())
 
 
 @pytest.mark.parametrize(

@@ -130,13 +130,13 @@ def test_small_cells_and_few_pairs_do_not_widen_the_error(name, rng):
         assert_honest(found, 1500)
 
 
-def test_rows_alone_in_their_cell_are_counted_and_change_nothing(rng):
-    u, t = np.indices((3, 240)).reshape(2, -1)
+def test_a_few_rows_alone_in_their_cell_are_counted_and_change_nothing(rng):
+    u, t = np.indices((3, 330)).reshape(2, -1)
     z = rng.integers(0, 2, len(t))
     data = {"Y": z + rng.normal(size=len(t)), "Z": z, "u": u, "t": t, "hour": t % 168}
     options = {"p": 0.5, "time": "t", "unit": "u", "absorb": "u:hour"}
     with quiet():
         res = tsx.ols("Y ~ lags(Z, 0)", data, **options).fit()
-        paired = tsx.ols("Y ~ lags(Z, 0)", data, subset=t % 168 < 72, **options).fit()
-    assert res.nobs == 3 * 144 and "288 are alone" in words(res.summary())
+        paired = tsx.ols("Y ~ lags(Z, 0)", data, subset=t % 168 < 162, **options).fit()
+    assert res.nobs == 3 * 324 and "18 are alone" in words(res.summary())
     assert_allclose(res.conf_int(), paired.conf_int())
