@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -150,14 +151,25 @@ class QuantileFit(MetricFit):
 
     quantile: Quantile
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        found = self.state.warnings
+        for term in self.arms:
+            with contextlib.suppress(Refused):  # Asking for its total gives the reason.
+                found += tuple(self._thresholds(None).doubts(term))
+        return found
+
     def total(self, term: Any = None, relative: bool = False, lags: int | None = None) -> ArmTotal:
+        return self._thresholds(lags).total(term, relative)
+
+    def _thresholds(self, lags: int | None) -> ThresholdFits:
         key = "thresholds", lags
         if key not in self._solved:
             procedure = self._scales.need_source().on_scale(False, self.per)
             procedure = procedure if lags is None else at_horizon(self._problem, procedure, lags)
             self._solved[key] = ThresholdFits(self.quantile, procedure)
         fits: ThresholdFits = self._solved[key]
-        return fits.total(term, relative)
+        return fits
 
     def by_horizon(
         self, term: Any = None, relative: bool = False, lags: Any = None, alpha: float = 0.05

@@ -6,6 +6,7 @@ off and under each arm, and so each one's quantile. See "Quantiles" in docs/meth
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -29,6 +30,9 @@ from ..terms.adjustment import History
 from ..terms.model_data import ModelData
 from ..terms.parameters import Estimand, ImpulseResponse
 from .distributions import Comparison, Distribution, QuantilePivot
+
+FEWEST_SUSTAINED = 5  # rows that have one arm at every lag, if the effect is large
+LARGE = 0.5  # a change in the log odds of lying below the quantile
 
 
 def between(values: FloatArray, place: Any) -> FloatArray:
@@ -279,6 +283,23 @@ class ThresholdFits:
         given = comparison.effect(), slope * share.std_err, share.reference, relative
         pivot = QuantilePivot(*given, share=share, comparison=comparison)
         return ArmTotal(pivot, off, fit, slope * weights)
+
+    def doubts(self, term: Any) -> Iterator[str]:
+        """Doubt a large effect that hardly a row shows in full."""
+        curve, data = self.data.parameters.curve(term), self.data
+        total = self.total(term, False)
+        on = total.baseline + total.pivot.value
+        off, q = self._off[curve.treatment].distribution, self.quantile.q
+        moved = special.logit(np.interp(on, off.thresholds, off.shares).clip(1e-9, 1 - 1e-9))
+        weights, exposure = self._weights(curve), data.exposure(curve.treatment, data.observed)[0]
+        share = weights @ exposure / (weights @ weights)
+        rows = min(np.count_nonzero(share > 0.999), np.count_nonzero(share < 0.001))
+        if rows < FEWEST_SUSTAINED and abs(moved - special.logit(q)) > LARGE:
+            yield (
+                f"Only {rows} row(s) have {curve.term} on at every lag, or off at every lag. So "
+                f"its large effect on the quantile {show(self.quantile.name)} is an extrapolation, "
+                "and may be biased. Use fewer lags; next time, use longer windows."
+            )
 
     def _arm(self, curve: ImpulseResponse) -> tuple[Comparison, Fit, FloatArray, Pivot]:
         """Return the two distributions, and the fit, weights and pivot of their error."""

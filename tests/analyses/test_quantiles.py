@@ -1,7 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from quantile_studies import STUDIES
+from quantile_studies import STUDIES, Study
+from support import quiet
 
 import statsmodels_tsx as tsx
 from statsmodels_tsx.analyses.metrics import fit_metric
@@ -135,3 +136,15 @@ def test_bias_coverage_and_width(case):
     assert abs(bias) < 0.25 + 1 / np.sqrt(runs)
     assert coverage > 0.95 - 2.5 * np.sqrt(0.95 * 0.05 / runs)
     assert 1 - 3 / np.sqrt(2 * runs) < width < 1.25
+
+
+@pytest.mark.parametrize(
+    ("lift", "p", "warns"), [(-0.3, 0.1, True), (-0.3, 0.5, False), (0.0, 0.1, False)]
+)
+def test_a_large_effect_that_no_row_shows_in_full_is_called_an_extrapolation(lift, p, warns, rng):
+    study = Study("Skewed", 0.9, 2, lift, p)
+    z = study.path(rng)
+    table = study.table(*study.events(rng, z)).assign(Z=z)
+    with quiet():
+        card = tsx.scorecard("~ lags(Z, 2)", table, outcomes={"x": study.metric}, p=p)
+    assert ("extrapolation" in card["note"].iloc[0]) == warns
