@@ -150,7 +150,7 @@ class Pivot:
 
     def shown(self, value: Any) -> Any:
         """Return a value as users read it: a log ratio becomes the ratio less 1."""
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"):
             return np.expm1(value) if self.relative else value
 
     def table(self, alpha: float) -> dict[str, Any]:

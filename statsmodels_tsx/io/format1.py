@@ -149,7 +149,8 @@ def _data(problem: Any) -> State:
     # Format 1 ignored the blocks if they were few. What is worked out anew centres within them.
     few_blocks = [x for x in problem.flips.values() if x.kind == "blocked" and rule != "blocks"]
     # Integers were saved as floats, so beyond 2^53 distinct ids may have become equal.
-    exact = [x.dtype != float or not x.abs().between(2**53, 2**64).any() for _, x in frame.items()]
+    rounded = 2.0**53, 2.0**64  # the whole numbers that a float cannot hold
+    exact = [x.dtype != float or not x.abs().between(*rounded).any() for _, x in frame.items()]
     return {
         **_pick(problem, "formula controls groupings", outcome="series", window="held"),
         **_pick(problem.timeline, "order unit period units aligned"),
