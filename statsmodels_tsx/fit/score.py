@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from .run import Fit
 
 HALL = 0.38  # the weight of the skewness, (2 z^2 + 1) / (6 z^2) at z = 1.96 (Hall 1992)
-MOST_WORK = 3e9  # in sums times rows times effects. A larger table keeps Student's intervals.
+MOST_WORK = 3e8  # in sums times rows times effects. A larger table keeps Student's intervals.
 MOST_STORED = 330  # sums that stand for all others once the data is gone: those of 8 effects
 
 
@@ -284,7 +284,7 @@ class Shapes:
         if self.fit is None or not without_data:
             return kept
         fit, count = self.fit(), math.comb(q + 3, 4)
-        if count > MOST_STORED or 10 * count * q * fit.data.n > MOST_WORK:
+        if count > MOST_STORED or count * q * fit.data.n > MOST_WORK:
             return kept
         # Sums whose errors are uncorrelated and alike in size keep the polynomials well scaled.
         scale = reciprocal(np.sqrt(fit.cov[0].diagonal()))
