@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from ..arrays import FloatArray, Rows, as_positions, chunks, reciprocal, sum_by, take
+from ..arrays import FloatArray, IntArray, Rows, as_positions, chunks, reciprocal, sum_by, take
 from ..terms.columns import Paths, RescaledBlock, normalized_values
 from ..terms.instruments import CorrelatedLags, CovaryingLags
 from ..terms.model_data import ModelData
@@ -151,6 +151,15 @@ def _share_out(
     return block.rescaling.T @ np.stack(moved, axis=1)
 
 
+def centring_share(count: IntArray, r: FloatArray) -> FloatArray:
+    """Return the share of a group's sum that centring takes from each of its flips.
+
+    The flips have correlation r. The share is 1 / count unless their count is partly random.
+    """
+    kept = np.round(1 + (count - 1) * r, 12).clip(0) / (1 - r)
+    return (1 - np.sqrt(kept)) / np.maximum(count, 1)
+
+
 def _centre(data: ModelData, paths: Paths, block: RescaledBlock, resid: FloatArray) -> FloatArray:
     """Return each randomized flip's score, for flips with a fixed count in each group.
 
@@ -166,8 +175,7 @@ def _centre(data: ModelData, paths: Paths, block: RescaledBlock, resid: FloatArr
     seen, path, n_flips = flips.flips_at(rows), paths[flips.name], len(flips.groups.group)
     group = flips.groups.group[seen]
     count = np.bincount(group, minlength=len(r))
-    kept = np.round(1 + (count - 1) * r, 12).clip(0) / (1 - r)
-    share, factor = (1 - np.sqrt(kept)) / np.maximum(count, 1), np.sqrt(1 - r)[group]
+    share, factor = centring_share(count, r), np.sqrt(1 - r)[group]
 
     def centred_sums(mix: dict[int, FloatArray], values: FloatArray) -> FloatArray:
         weights = np.column_stack(list(mix.values()))

@@ -22,6 +22,7 @@ from ..designs.base import Assignment
 from ..designs.samplers import Groups
 from ..terms.instruments import SharedLags
 from ..terms.normalized import Exposure, NormalizedTreatment
+from .design_covariance import centring_share
 from .equation import Regression, Scores, solve
 
 if TYPE_CHECKING:
@@ -212,9 +213,8 @@ def _within_groups(
     are how often each entry counts, and a row that has its probabilities.
     """
     present, first, group = np.unique(groups.group[seen], return_index=True, return_inverse=True)
-    size, r = groups.size[present], groups.within[present]
-    kept = np.round(1 + (size - 1) * r, 12).clip(0) / (1 - r)  # 0 unless the count is partly random
-    mean = sum_by(sums, group, len(size)) * (1 - np.sqrt(kept)) / size
+    size = groups.size[present]
+    mean = sum_by(sums, group, len(size)) * centring_share(size, groups.within[present])
     count = np.append(np.ones(len(seen)), size - np.bincount(group))
     return (
         np.concatenate([sums - mean[..., group], -mean], axis=-1),
