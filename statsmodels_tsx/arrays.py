@@ -6,7 +6,7 @@ same in every row, so a constant probability costs nothing however long the data
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -22,10 +22,10 @@ Rows: TypeAlias = slice | IntArray
 CACHE_SIZE = 2**16  # numbers that a step may touch and still run from the cache
 
 
-def chunks(length: int, breadth: int) -> Iterator[slice]:
+def chunks(length: int, breadth: int) -> list[slice]:
     """Cut an axis so that each piece, times the other axes, fits the cache."""
     step = max(CACHE_SIZE // breadth, 1)
-    return (slice(start, start + step) for start in range(0, length, step))
+    return [slice(start, start + step) for start in range(0, length, step)]
 
 
 def as_rows(positions: IntArray) -> Rows:
@@ -46,6 +46,12 @@ def take(values: Array, rows: Rows) -> Array:
     if values.shape[-1] == 1:
         return values
     return values[..., rows] if isinstance(rows, slice) else values.take(rows, axis=-1)
+
+
+def all_of(masks: Iterable[BoolArray | None]) -> BoolArray | None:
+    """Return the rows that are in every mask. None stands for all rows."""
+    given = [mask for mask in masks if mask is not None]
+    return np.logical_and.reduce(given) if given else None
 
 
 def collapse(values: Array) -> Array:

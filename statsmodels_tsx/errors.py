@@ -66,7 +66,8 @@ def as_code(name: Any) -> str:
 
 def is_number(value: Any) -> bool:
     """Return whether this is one real number, and not a truth value or a duration."""
-    return isinstance(value, numbers.Real) and not isinstance(value, (bool, np.timedelta64))
+    real = isinstance(value, (float, int, numbers.Real))  # The first two are much faster to test.
+    return real and not isinstance(value, (bool, np.timedelta64))
 
 
 def whole_number(value: Any, what: str, least: int = 0) -> int:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import importlib
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ import pandas as pd
 
 from .arrays import FloatArray
 from .errors import Refused, show
+from .records import record
 
 MOST_NAMES = 60  # of units in a forest plot
 MOST_ROWS = 300  # of a scorecard
@@ -21,7 +21,7 @@ _SLANTED = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
 _PLAN_WORDS = {"formula": "{}", "window": "window {}", "design": "{}", "n_units": "{} units"}
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Points:
     """Estimates with intervals. Each covers the lags from `first` to `last`."""
 

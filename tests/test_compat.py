@@ -49,3 +49,12 @@ def test_formulaic_takes_a_transform_of_several_columns():
     data = pd.DataFrame({"x": [2.0, 3.0]})
     matrix = formulaic.model_matrix("0 + powers(x)", data, context={"powers": powers})
     assert_allclose(matrix, [[2, 4], [3, 9]])
+
+
+def test_a_columns_array_is_found_by_its_place():
+    frame = pd.DataFrame([[1, 2.5, "a"], [3, 4.5, "b"]], columns=["x", "x", "y"])
+    assert [list(_compat.column_values(frame, i)) for i in range(3)] == [
+        [1, 3],
+        [2.5, 4.5],
+        ["a", "b"],
+    ]

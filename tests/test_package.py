@@ -18,7 +18,7 @@ PACKAGE = Path(tsx.__file__).parent
 FILES = sorted(PACKAGE.rglob("*.py"))
 # A room may import only from the floors below its own.
 FLOORS = [
-    {"errors", "arrays", "_compat"},
+    {"errors", "arrays", "records", "_compat"},
     {"data", "plots"},
     {"designs"},
     {"terms"},

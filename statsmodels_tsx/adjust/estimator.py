@@ -7,8 +7,7 @@ sum_t D[t, k] ((I - B_k) H)_t = 0. See "Automatic adjustment" in docs/method.rst
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from ..fit.equation import Adjusted, Equation, Scores, Solution, find_root, solv
 from ..fit.projection import invert
 from ..fit.regressions import Estimator, LeastSquares
 from ..fit.scale import DIFFERENCE, Scale, ScaleEquation, less_ratio
+from ..records import cached_property, record
 from ..terms.columns import Paths
 from ..terms.model_data import ModelData
 from .baseline import Baseline
@@ -49,7 +49,7 @@ def _history(data: ModelData) -> FloatArray | None:
     return less_ratio(history.outcome * known, np.where(known, history.divisor, 0))
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Filter:
     """A fitted baseline on the fitted rows, followed by the user's own controls."""
 
@@ -143,14 +143,14 @@ class Filter:
         return take(self.baseline.level.ravel(), arrange(self.data).in_experiment)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Filtered(Adjusted):
     """What the covariance knows of a baseline, and the baseline itself for the checks."""
 
     filter: Filter
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class AdjustedEquation(Equation):
     """Any scale's equation, with H and its slopes each less the baseline."""
 
@@ -233,7 +233,7 @@ class _LastResiduals:
         return found[group]
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class AdjustedLeastSquares(LeastSquares):
     """The main estimator with a baseline. Unless that is fixed, a single path learns its own."""
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -15,6 +14,7 @@ from ..data.calendar import DAY
 from ..data.timeline import Timeline
 from ..designs.base import Assignment
 from ..errors import Refused
+from ..records import record
 from ..terms.adjustment import Adjustment
 from ..terms.columns import LagProduct
 from ..terms.model_data import ModelData
@@ -194,7 +194,7 @@ class Layout:
         return unit[:, None], first + period[:, None] + np.arange(self.horizon)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Arrangement:
     """The fitted rows and the history on one grid of units by periods."""
 

@@ -10,9 +10,10 @@ from scipy import optimize
 
 from ..arrays import FloatArray
 from ..fit.intervals import Pivot
+from ..records import record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Distribution:
     """The shares of events at or below the thresholds, with each bin's events spread evenly."""
 
@@ -33,7 +34,7 @@ class Distribution:
         return float(np.ptp(np.interp(ends, self.shares, self.thresholds)) / np.ptp(ends))
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Comparison:
     """The quantiles under an arm and under always off."""
 

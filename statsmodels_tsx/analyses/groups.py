@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +20,7 @@ from ..fit.influence import default_bandwidth
 from ..formula.build import build_problem
 from ..formula.inputs import Inputs
 from ..formula.problem import Problem
+from ..records import cached_property, record
 from ..terms.model_data import ModelData
 from ..terms.take import take_rows
 
@@ -65,7 +65,7 @@ def _timeline_rows(data: ModelData) -> IntArray:
     return found
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Grouped:
     """A formula whose groups are each fitted as a subset. The other rows still supply lags.
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse, special
@@ -11,9 +10,10 @@ from scipy import sparse, special
 from ..arrays import FloatArray, IntArray, as_positions, chunks, reciprocal
 from ..fit.influence import Covariance
 from ..fit.run import Fit
+from ..records import record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Total:
     """A group's total (a log ratio, if relative), and what each flip adds to its error."""
 

@@ -6,7 +6,6 @@ A look is the number of the first period that it leaves out. No bound depends on
 from __future__ import annotations
 
 import contextlib
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -34,12 +33,13 @@ from ..data.times import read_moment
 from ..data.values import as_numbers
 from ..data.windows import KEPT, window_length
 from ..errors import Refused, is_number, show, whole_number
+from ..records import record
 from ..terms.model_data import ModelData
 
 MOST_LOOKS = 2000
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class LookTimes:
     """The times at which a timeline's periods start, also beyond its last row."""
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from ..formula.build import build_problem
 from ..formula.inputs import Inputs
 from ..formula.parse import split_sides
 from ..formula.problem import Problem
+from ..records import record
 from ..results.horizons import Horizons, at_horizon, by_horizon, longest_horizon
 from ..results.state import ResultsState, Source
 from ..results.totals import ArmTotal
@@ -87,7 +88,7 @@ def _less_ratio(problem: Problem, per: Any) -> Problem:
     return with_outcome(problem, data.outcome_all_rows - ratio * data.divisor, earlier)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class MetricFit:
     """A fit that serves every arm. Each scale and each K is solved when it is first asked for."""
 
@@ -145,10 +146,11 @@ class MetricFit:
         return by_horizon(self._scales, self.effects(relative), lags, alpha, term)
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@record
 class QuantileFit(MetricFit):
     """The same for a quantile. Its effects lag by lag are a tangent at the pooled quantile."""
 
+    _: KW_ONLY
     quantile: Quantile
 
     @property

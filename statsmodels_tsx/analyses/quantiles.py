@@ -7,8 +7,7 @@ off and under each arm, and so each one's quantile. See "Quantiles" in docs/meth
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import field, replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +24,7 @@ from ..fit.intervals import Pivot
 from ..fit.run import Fit, Procedure
 from ..fit.scale import SolvedScale, Sum, Switch, less_ratio
 from ..formula.problem import Problem
+from ..records import cached_property, record
 from ..results.totals import ArmTotal
 from ..terms.adjustment import History
 from ..terms.model_data import ModelData
@@ -42,7 +42,7 @@ def between(values: FloatArray, place: Any) -> FloatArray:
     return np.asarray(first + (place - lower) * (values[lower + 1, column] - first))
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Counts:
     """How many of each row's events are at or below each threshold."""
 
@@ -62,7 +62,7 @@ class Counts:
         return Counts(thresholds, between(self.below, places[:, None]))
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Quantile:
     """A quantile's counts on one timeline, and its pooled distribution in the fitted rows."""
 
@@ -175,7 +175,7 @@ def _band(q: float, events: float) -> float:
     return float(4 * np.sqrt(q * (1 - q) / events))
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Sustained:
     """What follows if one arm, or none, is given throughout."""
 
@@ -184,7 +184,7 @@ class Sustained:
     earlier: FloatArray | None  # the same in the history
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class ThresholdFits:
     """The effects on the share below every threshold, all from one equation."""
 

@@ -19,6 +19,7 @@ from ..events.metric import Metric, read_metrics
 from ..formula.evaluate import Evaluator
 from ..formula.inputs import Inputs, Options
 from ..formula.parse import parse, split_sides
+from ..records import record
 from ..results.model import caller_scope
 from ..results.state import Source
 from .groups import Grouped, read_groups
@@ -111,7 +112,7 @@ class _Cell:
         return cls(rows, notes=[*notes, f"Not estimated. {error}"], error=error)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class _Scoring:
     """How the cells of one outcome are fitted."""
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -16,6 +15,7 @@ from ..fit.intervals import Pivot
 from ..formula.inputs import Inputs
 from ..formula.parse import parse
 from ..inference.redraws import with_progress
+from ..records import record
 from ..terms.model_data import ModelData
 from .looks import LookTimes, mixture_bounds, plan_looks, relearnt, spending_bounds, tightest_at
 
@@ -23,7 +23,7 @@ FEWEST_FLIPS = 20  # before the first look
 SMALLEST_TAIL = 1e-100  # Quantiles of t further out are unreliable, and too large to matter.
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Walk:
     """The looks that are complete. Each is the number of the first period that it leaves out."""
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from operator import attrgetter
 from typing import NamedTuple
 
 from ..adjust.estimator import main_estimator
@@ -13,6 +14,8 @@ from .draws import draw_findings
 from .findings import THRESHOLD, Finding, Flips, Stage, arms_to_test
 from .selection import selection_findings
 from .timing import LEVELS, Residuals, Timing
+
+_PVALUE = attrgetter("pvalue")
 
 
 class Check(NamedTuple):
@@ -73,10 +76,10 @@ def _main_residuals(procedure: Procedure, fit: Fit | None) -> Residuals | None:
 def _clearest(by_arm: list[Iterable[Finding]]) -> Iterator[Finding]:
     """Yield each test for the arm that fails it most clearly, corrected for the number of arms."""
     for findings in zip(*by_arm, strict=True):
-        name, pvalue, message = min(findings, key=lambda x: x.pvalue)
+        name, pvalue, message = min(findings, key=_PVALUE)
         yield Finding(name, min(pvalue * len(by_arm), 1.0), message)
 
 
 def failures(checks: Iterable[Check]) -> list[str]:
     """Return the messages of the checks that failed, the clearest first."""
-    return [x.message for x in sorted(checks, key=lambda x: x.pvalue) if x.message]
+    return [x.message for x in sorted(checks, key=_PVALUE) if x.message]

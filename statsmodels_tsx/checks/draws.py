@@ -23,18 +23,30 @@ def draw_findings(data: ModelData, flips: Flips) -> Iterator[Finding]:
     panel, period = len(line.units) > 1, line.period[flips.rows]
     if design.groups is None:
         quarters = _sums(flips, *_quarters(period, panel))
-        overall = _share("share", flips, quarters.sum(axis=1, keepdims=True), lambda _: "")
+        sums = np.concatenate([quarters.sum(axis=1, keepdims=True), quarters], axis=1)
+        tails = _tails(flips, sums)
+        overall = _share("share", flips, sums[:, :1], tails[:1], lambda _: "")
         yield overall
         if overall.pvalue < THRESHOLD:  # A wrong p alone must not pass for dependence.
             flips.scores -= flips.scores.mean() * (1 if flips.live is None else flips.live)
         yield _share(
-            "share by quarter", flips, quarters, lambda i: f" in quarter {i + 1} of the time"
+            "share by quarter",
+            flips,
+            quarters,
+            tails[1:],
+            lambda i: f" in quarter {i + 1} of the time",
         )
     if panel and design.independent_in_time:
         unit = line.unit[flips.rows]
         starts = runs(unit)[0]
         sums = _sums(flips, starts, unit[starts])
-        yield _share("share by unit", flips, sums, lambda i: f" in unit {show(line.units[i])}")
+        yield _share(
+            "share by unit",
+            flips,
+            sums,
+            _tails(flips, sums),
+            lambda i: f" in unit {show(line.units[i])}",
+        )
     yield _trend(flips, period)
     yield _serial(flips, line.unit[flips.rows] if panel else None, data.window_id is not None)
     if panel and design.groups is None:
@@ -69,23 +81,28 @@ def _sums(flips: Flips, starts: IntArray, groups: IntArray) -> FloatArray:
     return np.array([np.bincount(groups, x) for x in (lengths, *by_run)])
 
 
-def _share(name: str, flips: Flips, sums: FloatArray, place: Callable[[int], str]) -> Finding:
-    """Test the mean in each group of flips."""
-    counts, seen, expected = sums[0], sums[1], sums[2]
-    sizes = np.maximum(counts, 1)
-    if flips.assignment.arms:
-        # Unequal probabilities give thinner tails than the binomial at their mean.
-        n, p = counts.astype(int), np.minimum(expected / sizes, 1)
-        tails = np.minimum(special.bdtr(seen, n, p), special.bdtr(counts - seen, n, 1 - p))
-    else:
-        tails = special.ndtr(-np.abs(sums[3]) / np.sqrt(np.maximum(sizes, sums[4])))
+def _tails(flips: Flips, sums: FloatArray) -> FloatArray:
+    """Return the chance of a mean as far out on its side, in each group of flips."""
+    counts, seen, sizes = sums[0], sums[1], np.maximum(sums[0], 1)
+    if not flips.assignment.arms:
+        return special.ndtr(-np.abs(sums[3]) / np.sqrt(np.maximum(sizes, sums[4])))
+    # Unequal probabilities give thinner tails than the binomial at their mean.
+    n, p = counts.astype(int), np.minimum(sums[2] / sizes, 1)
+    return np.minimum(special.bdtr(seen, n, p), special.bdtr(counts - seen, n, 1 - p))
+
+
+def _share(
+    name: str, flips: Flips, sums: FloatArray, tails: FloatArray, place: Callable[[int], str]
+) -> Finding:
+    """Return the test of the group whose mean is furthest out."""
     at = int(tails.argmin())
+    count, seen, expected = sums[:3, at].tolist()
     return Finding(
         name,
-        2 * float(tails[at]) * np.count_nonzero(counts),
+        2 * float(tails[at]) * len(sums[0].nonzero()[0]),
         lambda: (
-            f"{flips.subject} is {seen[at] / sizes[at]:.3g}{place(at)}, where the design gives "
-            f"{expected[at] / sizes[at]:.3g}. "
+            f"{flips.subject} is {seen / count:.3g}{place(at)}, where the design gives "
+            f"{expected / count:.3g}. "
             + _mend_mean(
                 flips,
                 "Pass p= as it really was in each row: 0 where nothing could be sent, and a "

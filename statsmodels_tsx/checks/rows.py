@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from .._compat import column_values
 from ..arrays import Array, pair_codes, runs
 from ..data.calendar import DAY, Clock
 from ..data.timeline import Timeline
@@ -78,8 +79,11 @@ def misread_order(problem: Problem) -> Iterator[str]:
     line = problem.data.timeline
     if line.clock.calendar != "rows" or problem.spec.arguments.get("time", "an array") is not None:
         return
+    numbered = _numbered_times(problem)
+    if any(_rises(column_values(problem.frame, i)) for i in numbered):
+        return
     repeating, disordered = [], []
-    for times, certain in _columns_of_times(problem):
+    for times, certain in _columns_of_times(problem, numbered):
         steps = _steps(times, line)
         if (steps > 0).all():
             return
@@ -113,15 +117,27 @@ def _index_levels(frame: pd.DataFrame) -> list[pd.Series]:
     return [index.get_level_values(i).to_series() for i in range(count)]
 
 
-def _columns_of_times(problem: Problem) -> Iterator[tuple[pd.Series, bool]]:
+def _guesses(data: ModelData) -> bool:
+    """Return whether numbers are taken for times by their heading: in one series, with lags."""
+    return data.parameters.last_lag > 0 and not data.timeline.units
+
+
+def _numbered_times(problem: Problem) -> list[int]:
+    """Return the places of the columns of numbers whose headings suggest times."""
+    frame = problem.frame
+    headings = enumerate(frame.columns.tolist() if _guesses(problem.data) else ())
+    return [i for i, x in headings if _is_time(x) and column_values(frame, i).dtype.kind in "iuf"]
+
+
+def _rises(values: object) -> bool:
+    """Return whether the column of a single series is plain numbers that rise from row to row."""
+    return isinstance(values, np.ndarray) and bool((values[1:] > values[:-1]).all())
+
+
+def _columns_of_times(problem: Problem, numbered: list[int]) -> Iterator[tuple[pd.Series, bool]]:
     """Yield the columns and index levels that may be times, and whether they certainly are."""
-    frame, data = problem.frame, problem.data
-    guess = data.parameters.last_lag > 0 and not data.timeline.units
-    # A column is looked at only if its heading or its type suggests times.
-    for name in filter(_is_time, frame.columns.tolist() if guess else ()):
-        values = frame[name]
-        if values.ndim == 1 and values.dtype.kind in "iuf":
-            yield values, False
+    frame, guess = problem.frame, _guesses(problem.data)
+    yield from ((frame.iloc[:, i], False) for i in numbered)
     for i, dtype in enumerate(frame.dtypes.tolist()):
         if dtype.kind in "OUM" and is_dated(values := frame.iloc[:, i]):
             yield values, True

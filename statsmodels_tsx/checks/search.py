@@ -110,7 +110,7 @@ class Line:
         line, design, spans = data.timeline, flips.assignment, data.parameters.spans
         self.flips, self.period, flip_id = flips, line.period, design.flip_id
         self.last_lag = max(
-            x.last for column in spans for x in column if x.treatment == design.name
+            [x.last for column in spans for x in column if x.treatment == design.name]
         )
         n, units, day = len(line), len(line.units), line.clock.periods_in(_DAY)
         count = n if flip_id is None else int(flip_id.max()) + 1

@@ -107,8 +107,9 @@ class Timing:
         line = self.data.timeline
         if len(line.units) < 2 or not (line.aligned and self.design.independent_units):
             return False
-        factors = (x for part in self.data.parts for x, _ in part.product)
-        return not any(isinstance(x, Spillover) and x.flips is self.design for x in factors)
+        return not any(
+            isinstance(x, Spillover) and x.flips is self.design for x in self.data.ztildes
+        )
 
     def _on_others(self) -> tuple[float, float]:
         """Return the score and the p-value of an effect on the other units, at lags 0 to K."""

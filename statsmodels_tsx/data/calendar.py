@@ -74,6 +74,9 @@ class Clock:
         return other.step / self.step if alike or self.calendar == other.calendar else np.nan
 
 
+ROWS = Clock("rows", 1)  # Each row is the next period.
+
+
 def read_duration(value: Any, argument: str) -> Clock:
     """Return the clock whose period is this number, duration, or frequency of pandas."""
     if isinstance(value, Clock):
@@ -336,7 +339,7 @@ def infer_periods(times: Times, same_unit: BoolArray) -> tuple[IntArray, Clock, 
         if not same_unit.all():
             gaps = gaps[same_unit]
         if not len(gaps):
-            return np.unique(ticks, return_inverse=True)[1], Clock("rows", 1), True
+            return np.unique(ticks, return_inverse=True)[1], ROWS, True
         step = gaps.min().item()
         if step <= 0:
             continue

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import BoolArray
+from .._compat import column_values
+from ..arrays import BoolArray, FloatArray
 from ..errors import Refused, show, show_all
 from .values import as_answers, is_boolean, is_categorical, keep_digits, missing_cells
 
@@ -46,11 +47,13 @@ def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
 
 def is_vector(value: Any) -> bool:
     """Return whether this is a one-dimensional run of values."""
+    if value is None or isinstance(value, (str, int, float, type)):
+        return False
     if isinstance(value, (pd.Series, np.ndarray)):
         return bool(value.ndim == 1)
     if isinstance(value, (list, tuple, range)):
         return not (len(value) and isinstance(value[0], (list, tuple, np.ndarray)))
-    if isinstance(value, (str, int, float, type, Mapping)):
+    if isinstance(value, Mapping):
         return False
     if isinstance(getattr(value, "shape", None), tuple):
         return len(value.shape) == 1
@@ -143,6 +146,15 @@ class Table:
         if name in self:
             return self.align(self._scope[name], f"variable {show(name)}")
         raise Refused(f"{argument} names {show(name)}, but {self.lacks(name)}")
+
+    def numbers(self, name: str) -> FloatArray | None:
+        """Return the one column of this name as new floats, if it holds NumPy's numbers."""
+        columns = self.frame.columns
+        if name in columns and isinstance(place := columns.get_loc(name), int):
+            values = column_values(self.frame, place)
+            if isinstance(values, np.ndarray) and values.dtype.kind in "iuf":
+                return values.astype(float)
+        return None
 
     def lacks(self, name: Any) -> str:
         """Return the end of a message about a name that is not a column."""

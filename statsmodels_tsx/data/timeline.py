@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,8 +11,10 @@ import pandas as pd
 
 from ..arrays import BoolArray, FloatArray, IntArray, Rows, as_positions, as_rows, lay_out, runs
 from ..errors import Refused, show
+from ..records import cached_property, record
 from .calendar import (
     MOST_PERIODS,
+    ROWS,
     Clock,
     count_from_origin,
     infer_periods,
@@ -27,7 +28,7 @@ from .values import as_labels, distinct, missing_cells
 LONGEST_LAG = 2**31
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Timeline:
     """The rows that have a place in time, sorted by unit and then by period."""
 
@@ -45,8 +46,7 @@ class Timeline:
     @classmethod
     def of_rows(cls, n_rows: int) -> Timeline:
         """Return a single series in which each row is the next period."""
-        unit = np.zeros(n_rows, dtype=np.intp)
-        return cls(slice(0, n_rows), unit, np.arange(n_rows), (), Clock("rows", 1), True)
+        return cls(slice(0, n_rows), np.zeros(n_rows, np.intp), np.arange(n_rows), (), ROWS, True)
 
     def __len__(self) -> int:
         return len(self.period)
@@ -185,7 +185,7 @@ def build_timeline(
         raise Refused("The length of a period is given, but no times. Pass time=, or a date index.")
     if stamps is None and unit is None:
         return Timeline.of_rows(len(table))
-    clock = Clock("rows", 1) if by_row else None if freq is None else read_duration(freq, "freq")
+    clock = ROWS if by_row else None if freq is None else read_duration(freq, "freq")
     keys = {} if unit is None else {"unit": table.read(unit, "unit")}
     keys.update({} if stamps is None else {"time": (stamps, what)})
     try:
@@ -223,9 +223,7 @@ def _place(
         order = np.argsort(codes, kind="stable")
         aligned = not np.ptp(np.bincount(codes))
         period = _rank_within(codes[order])
-        return Timeline(
-            as_rows(rows[order]), codes[order], period, tuple(labels), Clock("rows", 1), aligned
-        )
+        return Timeline(as_rows(rows[order]), codes[order], period, tuple(labels), ROWS, aligned)
     return _TimeColumn(rows, codes, tuple(labels), stamps, what).place(clock)
 
 
@@ -265,7 +263,7 @@ def _rank_within(unit: IntArray) -> IntArray:
     return np.arange(len(unit)) - np.searchsorted(unit, unit)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class _TimeColumn:
     """The rows that have a time, before they are sorted and their periods counted."""
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import datetime as dt
 import re
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ import pandas as pd
 
 from ..arrays import Array, IntArray, Rows
 from ..errors import Refused, show
+from ..records import record
 from .values import as_numbers, distinct, is_categorical, looks_numeric
 
 _STAMP = re.compile(
@@ -30,7 +30,7 @@ _PACKED = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d
 _CONVERT = "Convert it with pd.to_datetime(..., format='%d/%m/%Y'), or whichever format is yours."
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Times:
     """Times as numbers. Dates and durations are in microseconds."""
 

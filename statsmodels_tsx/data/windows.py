@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +20,7 @@ from ..arrays import (
     runs,
 )
 from ..errors import Refused, is_number, show, show_all, whole_number
+from ..records import cached_property, record
 from .calendar import MOST_PERIODS, Clock, read_duration
 from .table import Table, is_vector
 from .timeline import Timeline
@@ -31,7 +31,7 @@ FEWEST_TREATED = 3  # windows that must show a washout, for it to be no accident
 KEPT = "share_kept"  # the column of the share of each period that lies outside the washouts
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Grid:
     """The rows that a design treats, sorted by unit and period."""
 

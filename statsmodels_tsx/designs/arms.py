@@ -15,6 +15,7 @@ from ..errors import Refused, as_code, is_number, show, show_all
 
 ON = ("1", "true", "on", "yes", "treatment")
 OFF = ("0", "false", "off", "no", "control")
+NO_CHANCE = 1e-12  # What rounding leaves of a remainder must not count as a chance.
 
 
 def check_p(p: Any) -> None:
@@ -104,11 +105,10 @@ def arm_of(label: Any, arms: tuple[Any, ...], listed: bool) -> int:
 def read_probabilities(p: Any, grid: Grid, name: str, known: BoolArray | None) -> FloatArray:
     """Return each arm's probability in each row, from a `p` that has passed `check_p`."""
     if is_number(p):
-        chance = np.array([[1 - float(p)], [float(p)]])
-    else:
-        chance = _read_by_arm(p, grid, name, known)
-    # What rounding leaves of a remainder must not count as a chance.
-    chance[chance < 1e-12] = 0
+        on = 0.0 if p < NO_CHANCE else 1.0 if 1 - p < NO_CHANCE else float(p)
+        return np.array([[1 - on], [on]])
+    chance = _read_by_arm(p, grid, name, known)
+    chance[chance < NO_CHANCE] = 0
     return np.asarray(chance / chance.sum(axis=0))
 
 

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterable, Mapping, Sized
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,16 +21,17 @@ from ..arrays import (
     first_rows,
     take,
 )
-from ..data.calendar import Clock
+from ..data.calendar import ROWS
 from ..data.table import Table, is_vector
 from ..data.timeline import Timeline
 from ..data.values import as_labels
 from ..data.windows import Grid
 from ..errors import Refused, generator, is_number, show, whole_number
+from ..records import cached_property, record
 from .samplers import Groups, Sampler
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Assignment:
     """One treatment under its design: what was drawn, from what, and how to draw it again."""
 
@@ -117,7 +117,7 @@ class Assignment:
         return rows
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Pooling:
     """How the design covariance sums scores, and counts its degrees of freedom.
 
@@ -139,7 +139,7 @@ class Pooling:
         return replace(self, cluster=self.cluster[rows], position=self.position[rows])
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Balance:
     """Cells in which a design balances the arms, and which the main fit absorbs unasked."""
 
@@ -342,7 +342,7 @@ def complete_grid(n_periods: int, units: Any) -> Grid:
         if frame.empty or frame["unit"].duplicated().any() or frame["unit"].isna().any():
             raise Refused(f"units must list each unit once; got {show(list(frame['unit']))}.")
         rows, labels = frame.iloc[unit].reset_index(drop=True), tuple(frame["unit"])
-    line = Timeline(slice(0, len(unit)), unit, period, labels, Clock("rows", 1), True)
+    line = Timeline(slice(0, len(unit)), unit, period, labels, ROWS, True)
     return Grid(Table(rows, {}, ()), line)
 
 

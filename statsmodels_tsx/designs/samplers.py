@@ -6,8 +6,8 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from scipy.special import gammaln
 
 from ..arrays import Array, BoolArray, FloatArray, IntArray, pair_codes, reciprocal, sum_by, take
 from ..errors import Refused
+from ..records import cached_property, record
 
 
 class Sampler(ABC):
@@ -66,7 +67,7 @@ class Sampler(ABC):
         raise NotImplementedError
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Selected(Sampler):
     """Some of the flips of a sampler that has no `take` of its own, and so draws them all."""
 
@@ -99,7 +100,7 @@ class Selected(Sampler):
         return paths[:, self.flips], chances
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Coins(Sampler):
     """Independent draws among arms."""
 
@@ -163,7 +164,7 @@ def _orders(counts: IntArray) -> Iterator[Array]:
             yield path
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Groups(Sampler):
     """Independent groups of flips, each shuffled. A group may have members that no row shows."""
 
@@ -281,7 +282,7 @@ class Groups(Sampler):
         return found
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class FixedCounts(Groups):
     """Groups of flips, each with a fixed number on."""
 
@@ -316,7 +317,7 @@ class FixedCounts(Groups):
         return self._seen([rng.permuted(x.view(np.uint8), axis=-1) for x in in_order])
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Doses(Sampler):
     """Independent draws from a frozen SciPy distribution."""
 
@@ -352,7 +353,7 @@ def _count_law(size: int, p: FloatArray) -> tuple[IntArray, FloatArray]:
     return np.diff(np.ceil(edges - middles[:, None])).astype(np.intp), np.diff(cuts)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Strata(Groups):
     """Groups of flips whose counts are drawn first, and then shuffled."""
 
@@ -417,7 +418,7 @@ class Strata(Groups):
         )
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class ListedPaths(Sampler):
     """One draw from a list of paths for each unit."""
 
@@ -508,7 +509,7 @@ class ListedPaths(Sampler):
         return np.asarray(sum_by(misses, self.unit[flips], self._n_units) == 0)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class DealtPaths(ListedPaths):
     """The paths dealt out in equal numbers. Those that get one unit more are drawn at random."""
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,9 +15,10 @@ from ..data.values import as_numbers, plain
 from ..data.windows import KEPT
 from ..designs import Bernoulli, Design, Stratified
 from ..errors import Refused, show
+from ..records import record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Layout:
     """The arguments of a fit, and what it takes to monitor it and to scale up its sums."""
 

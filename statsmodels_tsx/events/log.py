@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from decimal import Decimal
-from functools import cached_property
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -19,13 +17,14 @@ from ..data.table import as_frame, lacks
 from ..data.times import read_dates
 from ..data.values import missing_cells, plain
 from ..errors import Refused, show, show_all
+from ..records import cached_property, record
 from .engines import distinct, fetch, pick, with_floats, with_micros
 from .metric import Metric
 
 MOST_TEXT_TIMES = 5_000_000
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Log:
     """Events in their own engine."""
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,13 +14,14 @@ from ..data.calendar import as_dates, as_micros, as_wall, read_duration
 from ..data.times import read_moment
 from ..data.windows import KEPT
 from ..errors import Refused, show
+from ..records import record
 from .rows import Rows
 
 # BETWEEN is outside the schedule too, but lies between two rows of a unit.
 OUTSIDE, WASHOUT, NO_TIME, BETWEEN, NO_UNIT = -1, -2, -3, -4, -5
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Periods:
     """The periods of a schedule, sorted by unit and time. Times are microseconds since 1970."""
 

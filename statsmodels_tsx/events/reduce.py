@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -13,6 +12,7 @@ import pandas as pd
 from ..arrays import IntArray
 from ..data.values import missing_cells, plain
 from ..errors import Refused, show
+from ..records import record
 from .engines import distinct, fetch, send
 from .log import Log
 from .metric import Metric
@@ -22,7 +22,7 @@ from .quantiles import Bins
 CELLS_PER_SPAN = 8
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Lookup:
     """Time is cut into equal cells. Cell 0 is all before them, and the last is all after."""
 

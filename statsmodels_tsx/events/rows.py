@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -32,12 +31,13 @@ from ..data.table import Table, as_frame
 from ..data.times import Times, is_dated, read_dates
 from ..data.values import as_labels, missing_cells
 from ..errors import Refused, show
+from ..records import cached_property, record
 from .log import Log
 
 OPEN = np.iinfo(np.int64).max
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Rows:
     """A schedule's rows, sorted by unit and time. Times are microseconds since 1970."""
 

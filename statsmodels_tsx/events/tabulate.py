@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,13 +12,14 @@ from ..arrays import BoolArray, FloatArray, IntArray
 from ..data.calendar import extent, refuse_too_many
 from ..data.values import as_labels
 from ..errors import Refused, show
+from ..records import record
 from .doubts import doubt_ends, doubt_lost, doubt_zeros
 from .metric import TOTALS, Metric, PeriodMean, threshold_name
 from .periods import BETWEEN, NO_TIME, NO_UNIT, OUTSIDE, WASHOUT, Periods
 from .quantiles import Bins
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Placed:
     """The sums that count, each with its row of the table."""
 

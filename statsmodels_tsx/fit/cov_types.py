@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from statsmodels.stats.sandwich_covariance import kernel_dict
 
 from ..arrays import BoolArray, FloatArray, IntArray, as_positions
 from ..errors import Refused, one_of, show, show_all, whole_number
+from ..records import record
 from ..terms.model_data import ModelData
 from .design_covariance import design_covariance
 from .equation import Scores, Solution
@@ -39,7 +40,7 @@ def newey_west(data: ModelData, kwds: Keywords, rank: int) -> Covariance:
         if weights.shape != (maxlags + 1,) or not np.isfinite(weights).all():
             raise Refused(f"kernel must return {maxlags + 1} weights; got {show(weights)}.")
     factor = data.n / (data.n - rank) if kwds.get("use_correction") else 1.0
-    slots = Slots.on_line(line.unit, line.period, maxlags)
+    slots = Slots.on_line(line, line.unit, line.period, maxlags)
     words = f"HAC, {name} kernel, bandwidth {maxlags}"
     return Covariance(words, slots, data.n - rank, factor, maxlags, maxlags, weights)
 
@@ -117,7 +118,7 @@ def _jackknife(data: ModelData, kwds: Keywords, rank: int) -> Covariance:
     return Jackknife(words, slots, count - rank, use_t=True)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class White(Covariance):
     """HC0 to HC3, which take the rows as independent."""
 
@@ -138,7 +139,7 @@ def _white(version: int, data: ModelData, kwds: Keywords, rank: int) -> Covarian
     return White(f"HC{version}", slots, data.n - rank, factor, power=(0, 0, 0.5, 1)[version])
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Delegated(Covariance):
     """One of statsmodels' other covariances, whose meat statsmodels computes."""
 
@@ -205,7 +206,7 @@ COV_TYPES: dict[str, tuple[Callable[[ModelData, Keywords, int], Covariance], tup
 _BY_LOWER_CASE = {name.lower(): name for name in COV_TYPES} | {"fixed_scale": "fixed scale"}
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class CovOptions:
     """A `cov_type` with its keywords. Groups and times are codes for the fitted rows."""
 

@@ -17,7 +17,7 @@ from ..terms.instruments import CorrelatedLags, CovaryingLags
 from ..terms.model_data import ModelData
 from .equation import Scores, Solution
 from .influence import Covariance, Residuals, Slots, bartlett_mass, over_leverage
-from .projection import transposed
+from .projection import sum_of_squares
 
 
 class DesignCovariance(Covariance):
@@ -42,15 +42,17 @@ class DesignCovariance(Covariance):
         if not scores.effects:
             return super().place(data, paths, scores, resid, out)
         slots, index = self.slots, {column: i for i, column in enumerate(scores.effects)}
-        for block in (x for x in data.blocks if x.parts[0].columns[0] in index):
-            newest, mine = block.parts[0].product[0][0], [index[x] for x in block.columns]
+        for block in data.blocks:
+            if block.columns[0] not in index:
+                continue
+            (newest, lag), mine = block.parts[0].product[0], [index[x] for x in block.columns]
             if not newest.one_flip:
                 shared = _share_out(data, paths, block, resid)
                 every = slots.at(slice(0, len(data.timeline)))
                 for j, i in enumerate(mine):
                     slots.place(shared[:, j], np.ones(1), every, out[:, i])
                 continue
-            flips = slots.at(data.lagged.source[block.parts[0].newest])
+            flips = slots.at(data.lagged.source[lag])
             if data.pooling.centred and newest.flips.groups is not None:
                 sums = _centre(data, paths, block, resid)
                 for j, i in enumerate(mine):
@@ -80,40 +82,45 @@ class DesignCovariance(Covariance):
             sums /= np.sqrt(1 - direction**2)
 
     def degrees_of_freedom(self, data: ModelData, solution: Solution) -> FloatArray:
-        spread = np.ones(len(solution.params))
-        for scores in {id(x.columns): x for x in solution.scores if x.effects}.values():
-            spread = np.maximum(spread, self._concentration(data, scores))
+        distinct = {id(x.columns): x for x in solution.scores if x.effects}.values()
+        spread = np.concatenate([self._concentration(data, x) for x in distinct], axis=-1)
+        spread = spread.max(axis=-1, initial=1)
         # An effect that rests on G / c of the groups has G / c - 1 degrees of freedom.
         spent = (spread - 1) * data.pooling.corrected
-        spent += max((x.adjusted.df for x in solution.scores if x.adjusted), default=0.0)
-        return (self.df - spent) / (spread + bartlett_mass(self.bandwidth))
+        return (self._less_baseline(solution) - spent) / (spread + bartlett_mass(self.bandwidth))
+
+    def spare(self, data: ModelData, solution: Solution) -> FloatArray | float:
+        grouped = data.pooling.corrected
+        return super().spare(data, solution) if grouped else self._less_baseline(solution)
+
+    def _less_baseline(self, solution: Solution) -> float:
+        return self.df - max([x.adjusted.df for x in solution.scores if x.adjusted], default=0.0)
 
     def _concentration(self, data: ModelData, scores: Scores) -> FloatArray:
-        """Return c: the most that any column's weight is concentrated in few slots, 1 if even."""
+        """Return c: how far each column's weight is concentrated in few slots, 1 if it is even."""
         batch, q, n = scores.columns.shape
         first, second = np.zeros((2, batch, q))
         if not self.slots.shared:
             for these in chunks(q, 2 * n):
                 for rows in chunks(n, 2):
-                    piece = scores.columns[:, these, None, rows]
-                    squares = np.square(piece)
-                    first[:, these] += (piece @ transposed(piece))[..., 0, 0]
-                    second[:, these] += (squares @ transposed(squares))[..., 0, 0]
-            return (n * second * reciprocal(first**2)).max(axis=-1)
+                    piece = scores.columns[:, these, rows]
+                    first[:, these] += sum_of_squares(piece)
+                    second[:, these] += sum_of_squares(np.square(piece))
+            return n * second * reciprocal(first * first)
         lags = {column: part.newest for part in data.parts for column in part.columns}
         for i, column in enumerate(scores.effects):
             slots = as_positions(self.slots.at(data.lagged.source[lags[column]]))
             sums = sum_by(np.square(scores.columns[:, i]), slots, self.slots.size)
             first[:, i] = sums.sum(axis=-1)
             second[:, i] = np.square(sums).sum(axis=-1) * np.count_nonzero(np.bincount(slots))
-        return (second * reciprocal(first**2)).max(axis=-1)
+        return second * reciprocal(first * first)
 
 
 def design_covariance(data: ModelData, maxlags: int, rank: int) -> Covariance:
     """Return the default covariance for a regression of this rank."""
     pooling, n, q = data.pooling, data.n, len(data.parameters.effects)
     bandwidth = maxlags // pooling.stride
-    slots = Slots.on_line(pooling.cluster, pooling.position, bandwidth)
+    slots = Slots.on_line(data.timeline, pooling.cluster, pooling.position, bandwidth)
     count = (
         int(np.count_nonzero(np.bincount(as_positions(slots.at(data.rows))))) if slots.shared else n
     )

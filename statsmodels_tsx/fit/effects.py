@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from statsmodels.stats.contrast import ContrastResults
 
 from ..arrays import FloatArray
 from ..errors import Refused
+from ..records import record
 from ..terms.columns import LagProduct
 from ..terms.parameters import ImpulseResponse, LagWeights, ParameterInfo
 from .intervals import Estimate, Pivot, Reference, standard_errors
@@ -21,7 +22,7 @@ from .score import Shape, Shapes
 Parts = Sequence[LagProduct]
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Effects:
     """The effects of one fit on one scale."""
 

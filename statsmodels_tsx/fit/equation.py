@@ -9,19 +9,18 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
 from ..arrays import BoolArray, FloatArray, Rows
+from ..records import cached_property, record
 from .projection import Projection, invert, transposed
 
 TOLERANCE = 1e-10  # of a Newton step, as `Equation.step_size` measures it
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Adjusted:
     """What the covariance needs to know of a baseline that was taken out of the residuals."""
 
@@ -30,7 +29,7 @@ class Adjusted:
     level: FloatArray  # what it expects of each fitted row, less the mean of that
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Scores:
     """The scores of some estimating equations, as two factors: each column times the residual."""
 
@@ -57,7 +56,7 @@ class Scores:
         return self.projection.fitted(direction[:, self.effects])
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Solution:
     """Estimates whose error is about the bread times the sum of the scores."""
 
@@ -67,7 +66,7 @@ class Solution:
     usable: BoolArray  # the paths on which the equations have one solution
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Equation(ABC):
     """D'H(b) = 0 in the fitted rows."""
 
@@ -134,8 +133,6 @@ class Regression(Equation):
         return self.projection.controls.net(self.outcome)
 
     def left(self, params: FloatArray) -> FloatArray:
-        if not params.any():
-            return self._net_outcome
         fitted = self.projection.fitted(params)
         return np.subtract(self._net_outcome, fitted, out=fitted)
 
@@ -143,12 +140,12 @@ class Regression(Equation):
         return self.projection.regressors
 
     def linearize(self, params: FloatArray) -> tuple[FloatArray, FloatArray, BoolArray]:
+        """H is linear, so the solver asks only at its start, where the effects are 0."""
         projection = self.projection
-        return projection.moments(self.left(params)), projection.bread, projection.solvable
+        return projection.moments(self._net_outcome), projection.bread, projection.solvable
 
     def solution(self, params: FloatArray, bread: FloatArray, solved: BoolArray) -> Solution:
-        resid = np.broadcast_to(self.left(params), (len(params), self.outcome.shape[-1]))
-        scores = Scores(self.instruments, resid, self.effects, self.projection)
+        scores = Scores(self.instruments, self.left(params), self.effects, self.projection)
         return Solution(params, bread, (scores,), solved)
 
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -26,11 +26,13 @@ from ..arrays import (
     sum_by,
     take,
 )
+from ..data.timeline import Timeline
 from ..errors import show
+from ..records import record
 from ..terms.columns import Paths
 from ..terms.model_data import ModelData
 from .equation import Scores, Solution
-from .projection import transposed
+from .projection import mix, transposed
 
 SHORT_KERNEL = 11  # NumPy unrolls convolutions up to this length, which is faster still
 
@@ -86,7 +88,7 @@ def weighted_sum(scores: FloatArray, weights: FloatArray) -> FloatArray:
 Residuals = tuple[list[FloatArray], BoolArray]
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Slots:
     """The places on one line at which scores are summed."""
 
@@ -95,8 +97,12 @@ class Slots:
     shared: bool  # whether several rows have one slot
 
     @classmethod
-    def on_line(cls, cluster: IntArray, position: IntArray, bandwidth: int) -> Slots:
+    def on_line(
+        cls, line: Timeline, cluster: IntArray, position: IntArray, bandwidth: int
+    ) -> Slots:
         """Return slots that keep distances within a cluster, and put clusters out of reach."""
+        if position is line.period and line.unbroken:
+            return cls(None, len(line), False)
         slots = lay_out(cluster, position, bandwidth)
         rising, size = bool((slots[1:] > slots[:-1]).all()), int(slots.max()) + 1
         return cls(None if rising and size == len(slots) else slots, size, not rising)
@@ -131,7 +137,7 @@ class Slots:
             out[..., slots] = left * right
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Covariance:
     """The plain sandwich, in which a score stays in its own row's slot."""
 
@@ -174,6 +180,10 @@ class Covariance:
         """Return them for each path."""
         return np.full(len(solution.params), float(self.df))
 
+    def spare(self, data: ModelData, solution: Solution) -> FloatArray | float:
+        """Return a number with the sign of the degrees of freedom, which may cost less to find."""
+        return self.degrees_of_freedom(data, solution)
+
     def why_none(self, data: ModelData, solution: Solution, index: Any) -> str:
         """Return why the observed path has no covariance. `index` labels the caller's rows."""
         exact = (
@@ -209,7 +219,7 @@ class Covariance:
         return self.factor * weighted_sum(sums, self.weights)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Influence:
     """The error of some estimates is about `bread` times `sums`, added over the slots."""
 
@@ -224,12 +234,14 @@ class Influence:
 
     def by_slot(self) -> FloatArray:
         """Return each slot's part in each estimate's error."""
-        return self.bread @ self.sums
+        return mix(self.bread, self.sums)
 
     def cov(self, *others: Influence) -> FloatArray:
         """Return the covariance; with others on the same slots, that of all their estimates."""
-        if others or self.bread.shape[-2] < self.bread.shape[-1]:
+        if others:
             return self.covariance.meat(np.hstack([x.by_slot() for x in (self, *others)]))
+        if self.bread.shape[-2] < self.bread.shape[-1]:
+            return self.covariance.meat(self.by_slot())
         return self.bread @ self.covariance.meat(self.sums) @ transposed(self.bread)
 
 

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
-
 import numpy as np
+from scipy.linalg import lapack
 
 from ..arrays import (
     CACHE_SIZE,
@@ -18,6 +16,7 @@ from ..arrays import (
     sum_by,
     take,
 )
+from ..records import cached_property, record
 from ..terms.controls import Controls
 
 LARGEST_INFLATION = 1e10  # beyond it a variance has lost more than six digits
@@ -28,25 +27,48 @@ def transposed(matrices: FloatArray) -> FloatArray:
     return matrices.swapaxes(-1, -2)
 
 
+def dot(one: FloatArray, other: FloatArray) -> FloatArray:
+    """Return the inner products along the last axis, with no temporary array."""
+    return (one[..., None, :] @ other[..., None])[..., 0, 0]
+
+
+def sum_of_squares(values: FloatArray) -> FloatArray:
+    """Return it along the last axis."""
+    return dot(values, values)
+
+
+def mix(weights: FloatArray, rows: FloatArray) -> FloatArray:
+    """Return ``weights @ rows``, which NumPy makes several times slower if there is one row."""
+    return weights * rows if rows.shape[-2] == 1 else weights @ rows
+
+
 def whiten(matrices: FloatArray, scale: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Return W with W'W the inverse of each matrix, and how collinear each column is.
 
     The second is the inverse's diagonal times `scale` squared; infinite if singular.
     """
-    positive = scale > 0
-    usable, scale = np.asarray(positive.all(axis=-1)), np.where(positive, scale, 1.0)
+    scale = scale + (scale == 0)  # The column is then all 0, and the matrix singular.
     unit = matrices / (scale[..., :, None] * scale[..., None, :])
+    spoilt: FloatArray | float = 0.0
     try:
-        factor = np.linalg.cholesky(unit)
+        inverse = _inverse_factor(unit)
     except np.linalg.LinAlgError:
-        usable &= np.linalg.eigvalsh(unit)[..., 0] > 1e-13
-        factor = np.linalg.cholesky(np.where(usable[..., None, None], unit, np.eye(unit.shape[-1])))
-    inverse = np.linalg.inv(factor)
-    inflation = np.where(usable[..., None], np.square(inverse).sum(axis=-2), np.inf)
-    return inverse / scale[..., None, :], inflation
+        usable = np.linalg.eigvalsh(unit)[..., :1] > 1e-13
+        inverse = _inverse_factor(np.where(usable[..., None], unit, np.eye(unit.shape[-1])))
+        spoilt = np.where(usable, 0, np.inf)
+    return inverse / scale[..., None, :], sum_of_squares(transposed(inverse)) + spoilt
 
 
-@dataclass(frozen=True, eq=False)
+def _inverse_factor(matrices: FloatArray) -> FloatArray:
+    """Return the inverse of each Cholesky factor."""
+    factors = np.linalg.cholesky(matrices)
+    if factors.size > factors.shape[-1] ** 2:
+        return np.linalg.inv(factors)
+    # LAPACK's routine for a triangle is much faster, but takes one at a time.
+    return lapack.dtrtri(factors.reshape(factors.shape[-2:]), lower=True)[0].reshape(factors.shape)
+
+
+@record
 class Projection:
     """The equations D'(y - X b) = 0, net of the controls, before the outcome y is seen.
 
@@ -114,8 +136,8 @@ class Projection:
     def fitted(self, params: FloatArray) -> FloatArray:
         """Return X b, net of the controls."""
         if self.other_regressors is not None:
-            return (params[:, None] @ self.other_regressors)[:, 0]
-        fitted = (params[:, None] @ self.columns)[:, 0]
+            return mix(params[:, None], self.other_regressors)[:, 0]
+        fitted = mix(params[:, None], self.columns)[:, 0]
         if self.means is not None:
             fitted -= (params[:, None] @ self.means)[:, 0]
         return fitted
@@ -131,7 +153,7 @@ class Projection:
         batch, _, n = columns.shape
         leverage = np.empty((batch, n))
         for rows in chunks(n, 8):  # Shorter pieces would slow NumPy's loops.
-            white = self.whitener @ columns[..., rows]
+            white = mix(self.whitener, columns[..., rows])
             if offset is not None:
                 white -= offset
             np.einsum("bqn,bqn->bn", white, white, out=leverage[:, rows])
@@ -175,23 +197,23 @@ def project(
     controls: Controls, columns: FloatArray, instruments: FloatArray | None = None
 ) -> Projection:
     """Take the controls out of the effect columns and any instruments, and factor what is left."""
-    columns, means, gram, loadings, removed = _less_means(controls, columns) or _net(
+    columns, means, gram, loadings, squares = _less_means(controls, columns) or _net(
         controls, columns
     )
-    whitener, inflation = whiten(gram, np.sqrt(gram.diagonal(0, -2, -1) + removed))
+    whitener, inflation = whiten(gram, np.sqrt(squares))
     full_rank = inflation.max(axis=-1) < LARGEST_INFLATION
     instruments = None if instruments is None else controls.net(instruments)
     return Projection(controls, columns, means, loadings, whitener, full_rank, instruments)
 
 
-# The columns and their pending means, the net Gram matrix, the loadings and the squares that went.
+# The columns, their pending means, their net Gram matrix, the loadings and the raw sums of squares.
 _Netted = tuple[FloatArray, FloatArray | None, FloatArray, FloatArray, FloatArray]
 
 
 def _net(controls: Controls, columns: FloatArray) -> _Netted:
     net = columns.copy()
-    loadings, removed = controls.remove(net)
-    return net, None, net @ transposed(net), loadings, removed
+    loadings, squares = controls.remove(net), sum_of_squares(columns)
+    return net, None, net @ transposed(net), loadings, squares
 
 
 def _less_means(controls: Controls, columns: FloatArray) -> _Netted | None:
@@ -200,10 +222,11 @@ def _less_means(controls: Controls, columns: FloatArray) -> _Netted | None:
     if columns[0].size <= CACHE_SIZE or not (controls.intercept and controls.rank == 1):
         return None
     loadings = columns @ controls.basis.T
-    gram, removed = columns @ transposed(columns), np.square(loadings[..., 0])
-    if (removed > gram.diagonal(0, -2, -1) / 2).any():
+    gram = columns @ transposed(columns)
+    squares = gram.diagonal(0, -2, -1)
+    if (np.square(loadings[..., 0]) > squares / 2).any():
         return None
-    return columns, loadings / np.sqrt(n), gram - loadings @ transposed(loadings), loadings, removed
+    return columns, loadings / np.sqrt(n), gram - loadings @ transposed(loadings), loadings, squares
 
 
 def invert(matrices: FloatArray) -> tuple[FloatArray, BoolArray]:

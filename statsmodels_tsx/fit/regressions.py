@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arrays import BoolArray, FloatArray
 from ..errors import Refused, one_of
+from ..records import record
 from ..terms.columns import Paths
 from ..terms.model_data import ModelData
 from ..terms.parameters import ParameterInfo
@@ -118,7 +119,7 @@ def needs_independent_lags(data: ModelData, name: str) -> None:
         )
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class LeastSquares(Estimator):
     """Lin and Ding's estimator: one equation in all the effect columns, on any scale."""
 

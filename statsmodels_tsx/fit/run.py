@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..arrays import BoolArray, FloatArray
 from ..errors import Refused, show
+from ..records import cached_property, record
 from ..terms.columns import Paths
 from ..terms.model_data import ModelData
 from ..terms.parameters import ImpulseResponse
@@ -19,12 +19,12 @@ from .influence import Covariance, Influence
 from .intervals import Pivot, Reference
 from .regressions import Estimator
 from .scale import Sum, Switch
-from .score import shape_of
+from .score import has_score_test, shape_of
 
 FEWEST_DF = 1e-6  # that count as any
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Procedure:
     """An estimator, with its scale and its covariance, on one set of rows."""
 
@@ -70,7 +70,7 @@ class Procedure:
         return replace(self, estimator=self.estimator.for_redraws(self.data, outcome))
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Fit:
     """The estimates on a batch of paths. Their uncertainty is worked out when it is first read."""
 
@@ -124,7 +124,8 @@ class Fit:
     def has_interval(self) -> BoolArray:
         """Those of them on which ``fit()`` would give an interval."""
         accepted = self.procedure.estimator.accepts(self.data, self.paths)
-        return self.has_variance & accepted & (self.reference.df > FEWEST_DF)
+        spare = self.procedure.covariance.spare(self.data, self.solution)
+        return self.has_variance & accepted & (spare > FEWEST_DF)
 
     @cached_property
     def exposures(self) -> dict[str, FloatArray]:
@@ -142,7 +143,9 @@ class Fit:
         gradient = np.broadcast_to(found.gradient, self.params.shape)
         variance = self.influence.of(gradient[:, None]).cov()[:, 0, 0]
         error = np.where(self.has_interval, np.sqrt(np.maximum(variance, 0)), np.nan)
-        pivot = Pivot(found.value, error, self.reference, self.procedure.estimator.scale.relative)
+        # A score test brings its own degrees of freedom.
+        reference = Reference(np.nan, True, True) if has_score_test(self) else self.reference
+        pivot = Pivot(found.value, error, reference, self.procedure.estimator.scale.relative)
         return pivot.shaped(shape_of(self, gradient))
 
     def estimates(self, index: Any, use_t: Any = None) -> Estimates:
@@ -156,13 +159,14 @@ class Fit:
         cov, exists, df = self.cov[0], self.influence.exists[0], float(self.reference.df[0])
         if not exists and not covariance.too_few_flips(data):
             raise Refused(covariance.why_none(data, self.solution, index))
-        if exists and not (cov.diagonal() >= -1e-12 * np.abs(cov).max()).all():
-            raise Refused(
-                f"cov_type={name!r} gave a negative variance with these cov_kwds. Use the Bartlett "
-                "kernel, which cannot."
-            )
-        cov = (cov + cov.T) / 2
-        np.fill_diagonal(cov, np.abs(cov.diagonal()))
+        cov, least = (cov + cov.T) / 2, cov.diagonal().min()
+        if exists and not least >= 0:
+            if not least >= -1e-12 * np.abs(cov).max():
+                raise Refused(
+                    f"cov_type={name!r} gave a negative variance with these cov_kwds. Use the "
+                    "Bartlett kernel, which cannot."
+                )
+            np.fill_diagonal(cov, np.abs(cov.diagonal()))
         if not exists or (covariance.credits_flips and df < FEWEST_DF):
             cov, df = cov * np.nan, np.nan
         use_t = covariance.use_t if use_t is None else bool(use_t)
@@ -178,7 +182,7 @@ class Fit:
         return Estimates(self.params[0], cov, reference, name, covariance.description, kwds)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Estimates:
     """The observed estimates and their uncertainty. It holds no row of data."""
 
@@ -202,7 +206,7 @@ def _refuse_constant(data: ModelData) -> None:
                 f"The treatment {show(treatment.label)} never varies in the randomized rows that "
                 "are fitted, so there is nothing to compare. Check its column, p and subset=."
             )
-    if data.outcome.min() == data.outcome.max():
+    if data.outcome[0] == data.outcome[-1] and not np.ptp(data.outcome):
         raise Refused(
             f"The outcome {show(data.parameters.outcome)} is {show(data.outcome[0])} in every "
             "fitted row, so no interval can be given. Check its column and subset=."

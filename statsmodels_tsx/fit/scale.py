@@ -17,13 +17,14 @@ from __future__ import annotations
 import itertools
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
 from ..arrays import BoolArray, FloatArray
 from ..errors import Refused, as_code, show
+from ..records import record
 from ..terms.columns import LagProduct, Paths
 from ..terms.model_data import Dropped, ModelData
 from ..terms.parameters import LagWeights
@@ -63,7 +64,7 @@ class Sum:
     baseline: float = np.nan
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Levels:
     """The mean outcome. Less `mean_exposure` times the effects, it is the mean with one off."""
 
@@ -83,7 +84,7 @@ def less_ratio(values: FloatArray, n: FloatArray | None) -> FloatArray:
     return values if n is None else values - n * (values.sum(axis=-1, keepdims=True) / n.sum())
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class ScaleEquation(Equation):
     """H as the table above has it."""
 
@@ -134,7 +135,7 @@ class ScaleEquation(Equation):
         return Solution(params, bread, (scores,), solved & projection.full_rank)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Scale:
     """The effects in the outcome's own units. Subclasses give the other scales."""
 
@@ -226,10 +227,11 @@ def _lags_of_one_flip(data: ModelData) -> list[int]:
 DIFFERENCE = Scale()
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@record
 class DeltaRelative(Scale):
     """Percentages from additive effects, by the delta method on the log scale. It needs no rows."""
 
+    _: KW_ONLY
     levels: Levels
 
     def column(self, treatment: str, unit: FloatArray, params: FloatArray) -> Sum:

@@ -11,8 +11,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -20,10 +19,12 @@ import numpy as np
 from ..arrays import Array, FloatArray, IntArray, chunks, reciprocal, sum_by, take
 from ..designs.base import Assignment
 from ..designs.samplers import Groups
+from ..records import cached_property, record
 from ..terms.instruments import SharedLags
 from ..terms.normalized import Exposure, NormalizedTreatment
 from .design_covariance import centring_share
 from .equation import Regression, Scores, solve
+from .projection import dot, mix
 
 if TYPE_CHECKING:
     from .run import Fit
@@ -118,7 +119,7 @@ def _direction(fit: Fit, gradient: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Return S, and how the effects' errors go with the sum's: their products with S."""
     influence = fit.influence
     root = np.sqrt(influence.covariance.factor)
-    errors = root * influence.of(gradient[:, None]).by_slot()[:, 0]
+    errors = influence.of(root * gradient[:, None]).by_slot()[:, 0]
     return errors, root * (influence.bread @ (influence.sums @ errors[..., None]))[..., 0]
 
 
@@ -130,7 +131,7 @@ def moments_of(fit: Fit, gradient: FloatArray, less: list[FloatArray] | None = N
     moved = moved if less is None else [x - y for x, y in zip(moved, less, strict=True)]
     plain = [replace(x, adjusted=None) for x in scores]
     weights = gradient[:, None] @ fit.influence.bread
-    shares = (weights @ covariance.credit(fit.data, fit.paths, plain, moved))[:, 0]
+    shares = mix(weights, covariance.credit(fit.data, fit.paths, plain, moved))[:, 0]
     squares, pooling = np.square(errors), fit.data.pooling
     second, third = _redrawn_moments(fit, weights[:, 0] * np.sqrt(covariance.factor))
     return Moments(
@@ -138,8 +139,8 @@ def moments_of(fit: Fit, gradient: FloatArray, less: list[FloatArray] | None = N
         _near(errors, covariance.bandwidth),
         2 * _near(squares, covariance.bandwidth),
         shares.sum(axis=-1),
-        _dot(shares, shares),
-        _dot(errors, shares),
+        dot(shares, shares),
+        dot(errors, shares),
         second,
         third,
         # A fixed count in each group spends nothing on the level.
@@ -148,13 +149,9 @@ def moments_of(fit: Fit, gradient: FloatArray, less: list[FloatArray] | None = N
     )
 
 
-def _dot(one: FloatArray, other: FloatArray) -> FloatArray:
-    return np.einsum("bs,bs->b", one, other)
-
-
 def _near(values: FloatArray, bandwidth: int) -> FloatArray:
     """Return the sum of the products of distinct slots that lie within the bandwidth."""
-    products = (_dot(values[:, k:], values[:, :-k]) for k in range(1, bandwidth + 1))
+    products = (dot(values[:, k:], values[:, :-k]) for k in range(1, bandwidth + 1))
     return 2 * sum(products, np.zeros(len(values)))
 
 
@@ -164,7 +161,7 @@ def _redrawn_moments(fit: Fit, weights: FloatArray) -> FloatArray:
     The observed scores cannot show its skewness: a rare arm may have seen no event at all.
     """
     data, found = fit.data, np.zeros((2, len(weights)))
-    if all(len(x.arms) == 2 and np.isin(x.moments, (0, 0.5, 1)).all() for x in data.flips.values()):
+    if all(len(x.arms) == 2 and not (x.moments % 0.5).any() for x in data.flips.values()):
         return found
     multiplied = _multiplied(fit, weights)
     for name, flips in data.flips.items():
@@ -233,7 +230,7 @@ def _ways_to_fall(flips: Assignment, paths: Array) -> tuple[Array, tuple[Array, 
     return (flips.mean() + sd)[None], (np.ones(1), (standard**3).mean(axis=1)[:, None, None])
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Shapes:
     """The shapes of any sums of a fit's observed effects, also once its data is gone.
 

@@ -12,14 +12,14 @@ selects rows by an availability, or controls for a value, that its own flip may 
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
 from ..arrays import BoolArray, FloatArray, reciprocal
 from ..errors import Refused, one_of, show, show_all
+from ..records import cached_property, record
 from ..terms.columns import LagProduct, Paths
 from ..terms.controls import orthonormalize
 from ..terms.model_data import ModelData
@@ -39,7 +39,7 @@ def _available(data: ModelData, part: LagProduct) -> FloatArray:
     return np.broadcast_to(data.lagged.multiply(part.product, lambda x: x.is_randomized), data.n)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class _LagEquation(Regression):
     """One lag's equations in b and a. Its instruments and outcome are multiplied by `root`."""
 
@@ -208,10 +208,11 @@ def _ratio_of_risks(switch: Switch, params: FloatArray, data: ModelData) -> Sum:
     return SolvedScale(relative=True).of_rows(switch, params, data, data.observed, outcome)
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@record
 class RiskRatios(Scale):
     """Log relative risks. A sum of them compares mean risks, as every relative total does."""
 
+    _: KW_ONLY
     levels: Levels
     data: ModelData | None  # needed only at chosen moderators
 

@@ -8,18 +8,18 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Collection
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 
 from ..arrays import BoolArray, FloatArray, IntArray, Rows, take
+from ..records import cached_property, record
 from .coding import ColumnSpec
 from .parse import Formula
 from .right_side import RightSide
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class AtFlips:
     """How far before a fitted row each covariate is read."""
 

@@ -77,8 +77,7 @@ def build_problem(
     check_distinct(terms.flips)
     check_products(formula, terms.products, grid.window_id is not None)
     check_no_skipped_lags(terms.products, grid.window_id is not None)
-    atoms = [atom for listed in terms.products.values() for x in listed for atom in x]
-    last = max(lag + ztilde.width - 1 for ztilde, lag in atoms)
+    last = terms.last_lag
     safe_outcome_lag = last + _dependent_periods(grid, terms.flips)
     factors, values = read_absorb(options.absorb, grid), {**terms.evaluated, formula.outcome: left}
     absorbed = [column for factor in factors for column in factor]
@@ -145,6 +144,8 @@ def build_problem(
     arrays = without_idle_controls(arrays)
     specs = [spec for spec in specs if spec.name not in arrays.idle_controls]
     model_spec = _specify(text, specs, evaluator, terms, options, design, left)
+    if not options.adjusts:
+        return Problem(arrays, model_spec, table.frame)
     own = {name for name, _ in left.reads}
     from_outcome = {
         code for code, x in terms.evaluated.items() if own & {name for name, _ in x.reads}
@@ -153,11 +154,10 @@ def build_problem(
     adjustment, history = read_adjustment(
         options, evaluator, formula.factors[formula.outcome], covariates
     )
-    if adjustment is not None:
-        # A unit that has no fitted row lends no history to the others.
-        kept = adjustment.history and adjustment.history.of_units(np.unique(line.unit[rows]))
-        arrays = replace(arrays, adjustment=replace(adjustment, history=kept))
-        check_named_parts(arrays)
+    # A unit that has no fitted row lends no history to the others.
+    kept = adjustment.history and adjustment.history.of_units(np.unique(line.unit[rows]))
+    arrays = replace(arrays, adjustment=replace(adjustment, history=kept))
+    check_named_parts(arrays)
     return Problem(arrays, model_spec, table.frame, history)
 
 
@@ -219,18 +219,18 @@ def describe_parameters(
     line: Timeline,
 ) -> ParameterInfo:
     """Return what each column's coefficient is."""
-    names = tuple(spec.name for spec in specs)
+    names = tuple([spec.name for spec in specs])
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
         raise Refused(f"The formula makes the column {show(twice)} twice. Remove one of them.")
     terms: dict[str, list[int]] = {}
     for place, spec in enumerate(specs):
         terms.setdefault(spec.term, []).append(place)
-    places = np.flatnonzero([bool(spec.ztildes) for spec in specs])
+    places = np.array([place for place, spec in enumerate(specs) if spec.ztildes])
     rescaling = np.zeros((len(places), len(places)))
     for effect in effects:
-        for row, values in zip(effect.columns, effect.rescaling, strict=True):
-            rescaling[row].put(effect.columns, values)
+        columns = effect.columns
+        rescaling.put([i * len(places) + j for i in columns for j in columns], effect.rescaling)
     spans, curves = list_spans(parts, len(places)), trace_curves(parts, lagged, len(places))
     intercept = not specs[0].ztildes and not specs[0].factors
     return ParameterInfo(

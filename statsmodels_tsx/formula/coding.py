@@ -16,6 +16,7 @@ from patsy.builtins import C
 from ..arrays import BoolArray, FloatArray, IntArray, Rows
 from ..data.timeline import Timeline
 from ..errors import Refused, show
+from ..records import record
 from ..terms.columns import Product
 from ..terms.normalized import NormalizedTreatment
 from .treatments import refuse_many_effects
@@ -24,7 +25,7 @@ MOST_COLUMNS = 5000
 MOST_WORK = 3e11  # rows times columns squared, which is what least squares costs
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Numbers:
     """Numeric columns by the rows of the timeline."""
 
@@ -34,10 +35,10 @@ class Numbers:
     @property
     def missing(self) -> BoolArray:
         """The rows that lack a value."""
-        return np.asarray(np.isnan(self.values).any(axis=0))
+        return functools.reduce(np.logical_or, map(np.isnan, self.values))
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Labels:
     """A categorical variable by the rows of the timeline."""
 
@@ -55,7 +56,7 @@ class Labels:
 Covariate = Numbers | Labels
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class FactorColumn:
     """One column of a numeric factor, or one coding of a factor's levels."""
 
@@ -65,7 +66,7 @@ class FactorColumn:
     lag: int = 0  # how many periods before the fitted row it is read
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class ColumnSpec:
     """One column of the regression: a product of ztildes (none for a control) and covariates."""
 
@@ -94,7 +95,7 @@ def fill(
 
     A factor with a lag is read that far back on the `line`, if one is given.
     """
-    column = np.ones(1)
+    column = np.array([1.0])
     for part in factors:
         value, at = values[part.code], line.back(part.lag)[rows] if line and part.lag else rows
         if isinstance(value, Labels) and part.by_level is not None:
@@ -133,10 +134,11 @@ def specify_columns(
 ) -> list[ColumnSpec]:
     """Return the columns of the regression, in patsy's order."""
     ids: dict[NormalizedTreatment, int] = {}
-    effects = tuple(
-        (code, tuple(tuple((ids.setdefault(z, len(ids)), z.name(k)) for z, k in x) for x in listed))
-        for code, listed in products.items()
-    )
+
+    def named(product: Product) -> tuple[tuple[int, str], ...]:
+        return tuple([(ids.setdefault(z, len(ids)), z.name(k)) for z, k in product])
+
+    effects = tuple([(code, tuple(map(named, listed))) for code, listed in products.items()])
     widths = tuple((k, x.name, len(x.values)) for k, x in values.items() if isinstance(x, Numbers))
     labels = tuple((k, _seen(x, rows)) for k, x in values.items() if isinstance(x, Labels))
     n_rows = rows.stop - rows.start if isinstance(rows, slice) else len(rows)
@@ -247,7 +249,7 @@ def _refuse_size(
     )
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class _StandIn:
     """A factor with no rows, from which patsy learns only its type and levels."""
 

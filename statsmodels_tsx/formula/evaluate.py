@@ -5,7 +5,7 @@ from __future__ import annotations
 import builtins
 import functools
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import field
 from types import ModuleType
 from typing import Any
 
@@ -28,6 +28,7 @@ from ..data.values import (
     looks_numeric,
 )
 from ..errors import Refused, as_code, show
+from ..records import record
 from .coding import Covariate, Labels, Numbers
 from .operators import OperatorError, compare, guard_method, logic
 from .parse import COMPARE, FUNCTION, LOGIC, SITE, Call, Factor, Formula, Use
@@ -64,7 +65,7 @@ def find_treatments(formula: Formula, scope: Any) -> list[str]:
     return list(dict.fromkeys(x.subject for x in calls if _is_effect(_callee(x, scope))))
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Evaluated:
     """A factor's value, and the variables that it read: (name, how many periods back)."""
 
@@ -73,7 +74,7 @@ class Evaluated:
     aside: frozenset[tuple[str, int]] = frozenset()  # read by an effect's p=, h= and the like
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Evaluator:
     """Evaluates factors with the transforms bound to one table and one timeline."""
 
@@ -85,6 +86,9 @@ class Evaluator:
 
     def evaluate(self, factor: Factor, outcome: bool = False) -> Evaluated:
         """Return the value of one factor."""
+        code, order = factor.code, self.timeline.order
+        if factor.is_name and (numbers := self.table.numbers(code)) is not None:  # Nothing to run.
+            return Evaluated(Numbers(code, numbers[None, order]), frozenset({(code, 0)}))
         run, names = _Run(self, factor), self._names(factor, outcome)
         value, n_rows = run.run(names), len(self.table)
         found = [  # each variable, with the sum of the lag() calls around it
@@ -99,14 +103,14 @@ class Evaluator:
             named = [x for x in (value.request.h, value.request.p) if isinstance(x, str)]
             return Evaluated(value, own, frozenset(aside | {(name, 0) for name in named}))
         reads = frozenset((key, lag) for key, lag, _ in found)
-        name = factor.spelling if outcome else factor.code
+        name = factor.spelling if outcome else code
         if factor.is_call and 0 in run.depths and not outcome:
             name = f"{factor.calls[0].subject}.L{run.depths[0]}"
         if len(run.depths) == len(factor.calls) and isinstance(value, pd.Series):
             value = tidy(value, f"The term {show(name)}")  # df.x is read as the column x is
-        covariate = _as_covariate(value, name, self.table, self.timeline.order, outcome)
+        covariate = _as_covariate(value, name, self.table, order, outcome)
         # pandas silences NumPy's flag for invalid values, so (-1) ** 0.5 would go unnoticed.
-        if (run.invalid or "**" in factor.code) and isinstance(covariate, Numbers):
+        if (run.invalid or "**" in code) and isinstance(covariate, Numbers):
             inputs = [(x, lag) for k, lag in reads if isinstance(x := names.get(k), pd.Series)]
             self._refuse_undefined(covariate, inputs)
         return Evaluated(covariate, reads)

@@ -51,12 +51,8 @@ def _cycle(clock: Clock) -> int:
 
 def read_adjustment(
     options: Options, evaluator: Evaluator, outcome: Factor, covariates: tuple[int, ...]
-) -> tuple[Adjustment | None, pd.DataFrame | None]:
+) -> tuple[Adjustment, pd.DataFrame | None]:
     """Return what the baseline needs, and the history as a frame."""
-    if options.adjust is None or options.adjust is False:
-        if options.history is not None:
-            raise Refused("history= serves adjust=, which is off. Add adjust='auto'.")
-        return None, None
     line, asked = evaluator.timeline, _read_parts(options.adjust)
     periods, offsets = _clock_offsets(line)
     first_offset, history, frame = offsets[0], None, None

@@ -6,7 +6,6 @@ import re
 from collections import ChainMap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,6 +20,7 @@ from ..data.values import missing_cells
 from ..designs import Bernoulli, Design
 from ..designs.base import as_design
 from ..errors import Refused, one_of, show, show_all
+from ..records import cached_property, record
 from .parse import parse
 
 DATES = "time, read as dates"  # the column that `Inputs.dated` adds
@@ -64,6 +64,14 @@ class Options:
         """Whether nothing was given before a unit's first row."""
         return self.before is not None and one_of(self.before, "before", ["off"]) == "off"
 
+    @property
+    def adjusts(self) -> bool:
+        """Whether a baseline is taken out."""
+        off = self.adjust is None or self.adjust is False
+        if off and self.history is not None:
+            raise Refused("history= serves adjust=, which is off. Add adjust='auto'.")
+        return not off
+
     def shared_design(self) -> Design | None:
         """Return the design of the terms that give no law of their own."""
         if self.p is not None and self.design is not None:
@@ -73,7 +81,7 @@ class Options:
         return None if self.p is None else Bernoulli(self.p)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Inputs:
     """A formula with its data and the caller's variables, and how it is to be fitted."""
 

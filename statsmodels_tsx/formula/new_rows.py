@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -25,6 +25,7 @@ from ..designs import Bernoulli, Design
 from ..designs.base import Assignment
 from ..designs.bernoulli import KnownMoments
 from ..errors import Refused, show
+from ..records import record
 from ..terms.columns import centred_columns, write_columns
 from ..terms.model_data import Cells, lag_rows
 from .coding import ColumnSpec, Covariate, Labels, fill
@@ -36,7 +37,7 @@ from .sample import read_absorb, treated_rows
 from .untreated import Untreated
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class NewRows:
     """The design matrix in the caller's order, with NaN in the rows that lack something."""
 

@@ -49,6 +49,7 @@ class Factor:
     calls: tuple[Call, ...]
     spelling: str  # the whole expression, spelt for a parameter's name
     is_call: bool  # whether the whole expression is the call at site 0
+    is_name: bool  # whether it is one variable's name, and no more
 
     @property
     def functions(self) -> list[str]:
@@ -187,9 +188,10 @@ def _factor(code: str) -> Factor:
         ) from None
     spelling = _quoted(tree.body) or code
     is_call = isinstance(tree.body, ast.Call) and _quoted(tree.body) is None
-    rewriter = _Rewriter()
+    is_name, rewriter = isinstance(tree.body, ast.Name), _Rewriter()
     program = compile(ast.fix_missing_locations(rewriter.visit(tree)), "<formula>", "eval")
-    return Factor(code, program, tuple(rewriter.uses), tuple(rewriter.calls), spelling, is_call)
+    uses, calls = tuple(rewriter.uses), tuple(rewriter.calls)
+    return Factor(code, program, uses, calls, spelling, is_call, is_name)
 
 
 def split_sides(formula: Any) -> tuple[str, str]:

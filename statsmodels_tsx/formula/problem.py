@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,12 +15,13 @@ from ..data.values import as_labels, as_numbers
 from ..data.windows import Grid
 from ..designs.arms import read_arms
 from ..errors import Refused, as_code, show, show_all
+from ..records import cached_property, record
 from ..terms.columns import Paths
 from ..terms.model_data import ModelData
 from .coding import ColumnSpec
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class ModelSpec:
     """What it takes to build the same columns from other data."""
 
@@ -47,7 +47,7 @@ def numeric_controls(
     )
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Problem:
     """The arrays of a model, with the formula and the frame that they came from."""
 
@@ -109,7 +109,7 @@ class Problem:
         flips, *others = data.flips.values()
         if others:
             raise Refused(f"received= needs one treatment, but there are {show_all(data.flips)}.")
-        plain = all(x.one_flip for part in data.parts for x, _ in part.product)
+        plain = all(x.one_flip for x in data.ztildes)
         if (
             len(flips.arms) <= 2 and plain and values.dtype.kind == "f"
         ):  # shares of a period, or doses

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from ..data.windows import Grid
 from ..designs import Design
 from ..designs.base import Assignment, Balance
 from ..errors import Refused, show
+from ..records import record
 from ..terms.columns import LagProduct, Product
 from .coding import ColumnSpec, Covariate, fill
 from .evaluate import Evaluated, Evaluator
@@ -21,7 +22,7 @@ from .treatments import EffectTerm, Normalizer, bind_observed, without_redraws
 from .untreated import Filled, Untreated
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class RightSide:
     """The right side of a formula, evaluated on a timeline."""
 
@@ -31,6 +32,7 @@ class RightSide:
     covariates: dict[str, Covariate]
     filled: Filled
     balance: Balance | None
+    last_lag: int
 
     @property
     def grid(self) -> Grid:
@@ -63,7 +65,8 @@ class RightSide:
         columns: dict[Product, list[int]] = {}
         for column, spec in enumerate(column_specs):
             atoms = [atom for code, i in spec.ztildes for atom in self.products[code][i]]
-            atoms.sort(key=lambda atom: (atom[1], atom[0].one_flip, atom[0].flips.name))
+            if len(atoms) > 1:
+                atoms.sort(key=lambda atom: (atom[1], atom[0].one_flip, atom[0].flips.name))
             columns.setdefault(tuple(atoms), []).append(column)
         parts, filled = [], {}  # The lags of a term share one array of moderators.
         for product, mine in columns.items():
@@ -125,4 +128,4 @@ def evaluate_terms(
             products[code] = normalizer.expand(term)
         except Refused as error:
             raise Refused(f"The term {show(code)} is refused. {error}") from error.__cause__
-    return RightSide(evaluated, flips, products, covariates, filled, balance)
+    return RightSide(evaluated, flips, products, covariates, filled, balance, oldest)

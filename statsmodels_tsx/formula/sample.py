@@ -2,13 +2,24 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..arrays import BoolArray, IntArray, Rows, as_positions, as_rows, first_rows, pair_codes
+from ..arrays import (
+    BoolArray,
+    IntArray,
+    Rows,
+    all_of,
+    as_positions,
+    as_rows,
+    first_rows,
+    pair_codes,
+    take,
+)
 from ..data.table import Table, is_vector
 from ..data.timeline import Timeline
 from ..data.values import as_labels
@@ -24,19 +35,18 @@ from .coding import Covariate, Labels, Numbers, lags_by_ztilde
 
 def treated_rows(flips: Iterable[Assignment]) -> BoolArray | None:
     """Return the rows in which no treatment is missing; None if that is all of them."""
-    masks = [x.is_observed for x in flips if x.is_observed is not None]
-    return np.logical_and.reduce(masks) if masks else None
+    return all_of([x.is_observed for x in flips])
 
 
 def rows_with_lags(
     line: Timeline, products: Iterable[Product], present: BoolArray | None
 ) -> BoolArray:
     """Return the rows for which every ztilde is known at its lag."""
-    reached = np.ones(len(line), dtype=bool)
-    for ztilde, wanted in lags_by_ztilde(products).items():
-        masks = [mask for mask in (ztilde.is_observed, present) if mask is not None]
-        reached &= line.reaches(sorted(wanted), np.logical_and.reduce(masks) if masks else None)
-    return reached
+    reached = [
+        line.reaches(sorted(wanted), all_of([ztilde.is_observed, present]))
+        for ztilde, wanted in lags_by_ztilde(products).items()
+    ]
+    return functools.reduce(np.logical_and, reached)
 
 
 def choose_rows(
@@ -69,7 +79,7 @@ def choose_rows(
         )
     reachable = reasons[Dropped.NO_LAG]
     assert reachable is not None
-    return Sample(as_rows(np.flatnonzero(kept)), supplied, dropped, reachable, chosen)
+    return Sample(as_rows(kept.nonzero()[0]), supplied, dropped, reachable, chosen)
 
 
 def count_dropped(dropped: Mapping[Dropped, int]) -> str:
@@ -81,11 +91,11 @@ def refuse_infinite(values: Iterable[Covariate], grid: Grid, rows: Rows) -> None
     """Refuse a value in the fitted rows that no sum can hold."""
     for value in values:
         if isinstance(value, Numbers):
-            huge = np.logical_or.reduce((value.values > 1e100) | (value.values < -1e100))
-            if not huge[rows].any():
+            huge = np.abs(take(value.values, rows)) > 1e100
+            if not huge.any():
                 continue
             bad = np.zeros(len(grid), dtype=bool)
-            bad[rows] = huge[rows]
+            bad[rows] = huge.any(axis=0)
             raise Refused(
                 f"The term {show(value.name)} is infinite (or beyond 1e100) {grid.where(bad)}. "
                 "Mend those values; for the logarithm of 0, add a constant first."

@@ -19,6 +19,7 @@ from ..designs import Bernoulli, Design
 from ..designs.base import Assignment, needs_panel, refuse_change
 from ..designs.bernoulli import KnownMoments
 from ..errors import Refused, show, show_all, whole_number
+from ..records import record
 from ..terms.columns import Product
 from ..terms.normalized import Arm, Exposure, NormalizedTreatment, Spillover
 
@@ -53,7 +54,7 @@ class Request:
         return None if self.mean is None else KnownMoments(self.mean, self.var)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class EffectTerm:
     """Products of lags of one normalized treatment: (0,) is lag 0, and (0, 1) an interaction."""
 
@@ -198,7 +199,7 @@ def without_redraws(flips: Assignment) -> Assignment:
     return replace(flips, sampler=None, description=words)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Normalizer:
     """Makes each distinct ztilde once, so that equal ztildes are one object."""
 

@@ -17,6 +17,7 @@ from ..data.timeline import Timeline
 from ..data.windows import Grid
 from ..designs.base import Assignment, Design, Pooling
 from ..errors import Refused, show
+from ..records import record
 from .coding import Covariate, Labels
 
 # Blanks at a window's edge are a washout if this share of the windows has them.
@@ -33,7 +34,7 @@ class Untreated:
     lookback: int = 0  # the periods before the oldest lag that the estimator needs too
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Filled:
     """The rows with the untreated periods among them."""
 

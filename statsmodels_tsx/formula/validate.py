@@ -40,7 +40,8 @@ def check_products(formula: Formula, products: Mapping[str, list[Product]], held
         if len(codes) > 1 or any(len(products[code][-1]) > 1 for code in codes):
             atoms = [list(dict.fromkeys(itertools.chain(*products[code]))) for code in codes]
             _check_interaction(":".join(term), atoms, held)
-    _check_overlap(products)
+    if len(products) > 1:
+        _check_overlap(products)
 
 
 def _check_overlap(products: Mapping[str, list[Product]]) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from ..fit.intervals import NO_INTERVAL, standard_errors, wald_statistic
 from ..fit.regressions import LeastSquares
 from ..fit.run import Fit, Procedure
 from ..plots import draw_null_distribution
+from ..records import cached_property, record
 from ..terms.columns import Paths, normalized_values
 from ..terms.model_data import ModelData
 from ..terms.normalized import Arm
@@ -26,7 +26,7 @@ from .redraws import Redraws, redraw
 TIES = 1e-9  # statistics closer than this, relatively, are equal
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Refit:
     """The fit's own estimator and covariance, on an outcome that is held fixed."""
 
@@ -46,7 +46,7 @@ class Refit:
         return 1e-20 * float(np.square(data.control_basis.net(self.outcome[data.rows])).mean())
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Wald:
     """The Wald statistic of some effect columns."""
 
@@ -62,7 +62,7 @@ class Wald:
         return np.where(fit.has_variance, wald, np.nan)[:, None]
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Totals:
     """Each refit's total effect, and then their covariance, flattened."""
 
@@ -78,7 +78,7 @@ class Totals:
         return np.where(usable[:, None], found, np.nan)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Unstudentized:
     """Combinations of the effects, on the paths that have no variance.
 
@@ -118,7 +118,7 @@ class Score:
         return np.asarray(np.square(np.hstack(sums)).sum(axis=1, keepdims=True))
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Difference:
     """The mean outcome in one arm less that in the control, averaged over the units with both."""
 
@@ -140,7 +140,7 @@ class Difference:
                 f"statistic='difference' compares two arms, which {curve.term} does not have. Use "
                 "statistic='total'."
             )
-        mine = (x for part in data.parts for x, _ in part.product if x.curve == curve.term)
+        mine = (x for x in data.ztildes if x.curve == curve.term)
         made = cls(data, curve.treatment, next((x.arm for x in mine if isinstance(x, Arm)), 1))
         if np.isnan(made(data.observed)).any():
             raise Refused(

@@ -9,7 +9,6 @@ import math
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
@@ -18,6 +17,7 @@ from ..arrays import Array, BoolArray, FloatArray
 from ..designs.samplers import Sampler
 from ..errors import Refused, generator, is_number, show, whole_number
 from ..fit.regressions import Estimator
+from ..records import record
 from ..terms.columns import Paths
 from ..terms.model_data import ModelData
 
@@ -132,7 +132,7 @@ def _complete(data: ModelData, draws: dict[str, Array], batch: int) -> dict[str,
     }
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class _Work:
     data: ModelData
     estimator: Estimator
@@ -164,7 +164,7 @@ class _Work:
         return np.concatenate(values), np.concatenate(chances)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Redraws:
     """A statistic on the observed path, and on the others that `fit` would accept."""
 

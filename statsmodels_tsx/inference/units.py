@@ -22,14 +22,14 @@ from ..fit.intervals import Estimate, Pivot, Reference
 from ..fit.run import Fit, Procedure
 from ..fit.score import Shape
 from ..plots import draw_forest
+from ..records import record
 from ..terms.model_data import ModelData
-from ..terms.normalized import Spillover
 from ..terms.take import take_rows
 from .population import between_variance, heterogeneity_pvalue, mean_of, prediction_reach, shrink
 from .redraws import batch_size
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class UnitTotals:
     """Arrays by unit, NaN where there is no number. On a relative scale they are log ratios."""
 
@@ -49,7 +49,7 @@ def fit_units(procedure: Procedure, term: str) -> UnitTotals:
     data, count = procedure.data, len(procedure.data.timeline.units)
     if count < 2:
         raise Refused("by_unit() needs several units. Fit with unit=, the column of labels.")
-    if any(isinstance(x, Spillover) for part in data.parts for x, _ in part.product):
+    if data.has_spillover:
         raise Refused(
             "by_unit() fits each unit alone, but spillover() needs its neighbours. Fit without "
             "that term, or moderate it with C(unit)."
@@ -108,8 +108,7 @@ def _row_facts(data: ModelData, first: IntArray) -> Iterator[Array | None]:
         if flips.flip_id is not None:
             yield _first_place(line.unit, flips.flip_id) - first
     yield from (x - x[first] for x in counted if x is not None)
-    ztildes = dict.fromkeys(x for part in data.parts for x, _ in part.product)
-    yield from (values for x in ztildes for values in (x.h, x.is_observed))
+    yield from (values for x in data.ztildes for values in (x.h, x.is_observed))
 
 
 def _first_place(unit: IntArray, codes: IntArray) -> IntArray:

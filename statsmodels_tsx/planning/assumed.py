@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +11,7 @@ import pandas as pd
 from ..arrays import FloatArray, first_rows, reciprocal
 from ..data.table import is_vector
 from ..errors import Refused, is_number, show, show_all
+from ..records import cached_property, record
 from ..terms.columns import Paths
 from ..terms.model_data import ModelData
 
@@ -20,7 +19,7 @@ from ..terms.model_data import ModelData
 ByLag = dict[str, FloatArray]
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class AssumedEffects:
     """What the caller supposes, and the total that is tested."""
 
@@ -99,7 +98,7 @@ def _by_row(function: Any, rows: pd.DataFrame, order: Any) -> FloatArray:
     return array
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Outcomes:
     """The potential outcomes of one experiment's rows."""
 
@@ -113,7 +112,7 @@ class Outcomes:
 
     @cached_property
     def _ztildes(self) -> dict[str, Any]:
-        return {x.label: x for part in self.data.parts for x, _ in part.product}
+        return {x.label: x for x in self.data.ztildes}
 
     def _reached(self, name: str, lag: int) -> FloatArray:
         """Return 1 in the fitted rows for which this lag was randomized, else 0."""
@@ -191,7 +190,6 @@ class Outcomes:
         for name, by_lag in effects.items():
             source = None if name in paths else self._ztildes[name]
             level = paths[name] if source is None else source.level(paths[source.flips.name])
-            level = level.astype(float)
             for k in np.flatnonzero(by_lag[: line.span].any(axis=1)).tolist():
                 lift += by_lag[k] * (line.shift(level, k) if k else level)
         return lift

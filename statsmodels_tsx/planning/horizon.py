@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,13 +12,14 @@ from ..data.calendar import DAY, MOST_PERIODS, Clock
 from ..data.windows import names_windows, window_length
 from ..errors import Refused, whole_number
 from ..formula.problem import Problem
+from ..records import cached_property, record
 from ..terms.parameters import Estimand
 
 MOST_ROWS = MOST_PERIODS  # of a simulated experiment that is larger than its history
 MOST_STRETCHES = 12  # of its history, on which a shorter experiment is simulated
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Layout:
     """The rows of a simulated experiment, sorted by unit and period."""
 
@@ -37,7 +36,7 @@ class Layout:
         return bool(self.lap.any() or self.twin.any())
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Horizon:
     """The size of an experiment, beside the history that stands in for it."""
 

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from functools import cached_property
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -27,13 +26,14 @@ from ..inference.redraws import (
     samplers_of,
     split_draws,
 )
+from ..records import cached_property, record
 from ..terms.parameters import ImpulseResponse
 from .assumed import AssumedEffects, Outcomes
 from .inputs import planned, uses_outcome
 from .staging import BASELINE, Experiment, Stage
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Trials:
     """The totals of the experiments that gave an interval; log ratios on a relative scale.
 
@@ -76,7 +76,7 @@ def _relative_shape(pivot: Pivot) -> list[FloatArray]:
     return [pivot.variance * np.square(per_error), pivot.drift[0] * per_error, per_df]
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Simulator:
     """Runs simulated experiments on one set of rows."""
 

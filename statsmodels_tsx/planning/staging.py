@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from ..formula.build import build_problem
 from ..formula.inputs import Inputs
 from ..formula.parse import parse
 from ..formula.sample import cross, read_absorb
+from ..records import record
 from ..terms.model_data import MOST_ALONE, ModelData
 from .horizon import Horizon, Layout
 from .inputs import planned
@@ -74,7 +75,7 @@ def noise(procedure: Procedure) -> tuple[FloatArray, int]:
     return LeastSquares().null_residuals(data), data.n - data.control_basis.rank
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Copies:
     """For each row of an experiment: the history's row that it copies, and that row's noise."""
 
@@ -133,7 +134,7 @@ BASELINE = "_baseline"  # the control that stands for adjust= among copies
 MERGED = "merged cells"  # the column that stands for absorbed cells which the history holds once
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Experiment:
     """The rows of an experiment, before any treatment."""
 
@@ -142,7 +143,7 @@ class Experiment:
     copies: Copies | None = None  # if any row of the history is used twice
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Stage:
     """Makes experiments of one size from a history."""
 

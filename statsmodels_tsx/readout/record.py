@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from ..records import record
+
 SHIP, DO_NOT_SHIP, KEEP_RUNNING, DO_NOT_TRUST = DECISIONS = (
     "ship",
     "do not ship",
@@ -28,7 +30,7 @@ class Interval(NamedTuple):
     upper: float
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Line:
     """One metric in one arm, at the latest look.
 
@@ -68,7 +70,7 @@ class LineWords:
     sentence: str  # the verdict with its grounds
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Words:
     """The sentences that the printed form and the page share."""
 

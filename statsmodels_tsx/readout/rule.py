@@ -7,8 +7,6 @@ all looks, so each wrong claim has a chance of half its alpha at most.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +16,7 @@ from ..checks.design import failures
 from ..checks.findings import Stage
 from ..errors import Refused
 from ..fit.intervals import Pivot
+from ..records import cached_property, record
 from .course import Course
 from .record import (
     DO_NOT_SHIP,
@@ -45,7 +44,7 @@ def side(interval: Interval, sign: int, margin: float) -> int:
     return GOOD if worst > -margin else BAD if best < -margin else OPEN
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Evidence:
     """What the looks so far show of one metric in one arm."""
 
@@ -104,7 +103,7 @@ class Tested(NamedTuple):
         return not self.pvalue < self.level
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Judgement:
     """The rule, applied at the latest look that the courses have taken."""
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from ..checks.timing import EARLY, LATE, OTHERS
 from ..data.table import is_vector
 from ..data.values import as_numbers
 from ..events.metric import TOTALS, Metric
+from ..records import record
 from ..terms.model_data import ModelData
 from ..terms.parameters import Estimand
 from .gain import Rollout
@@ -128,7 +129,7 @@ def _sentence(text: str) -> str:
     return f"{text[0].upper()}{text[1:]}."
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Teller:
     """Puts a judgement into words."""
 

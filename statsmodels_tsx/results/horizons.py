@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import BoolArray, as_positions, take
+from ..arrays import BoolArray, all_of, as_positions, take
 from ..data.calendar import DAY, Clock
 from ..errors import Refused, fraction, show, whole_number
 from ..fit.effects import Effects
@@ -182,7 +182,7 @@ def _refuse_unfit(procedure: Procedure) -> None:
             f"cov_type={procedure.options.name!r} gives no joint covariance of several fits, which "
             "by_horizon() needs. Fit with the default."
         )
-    if any(x.width > 1 for part in procedure.data.parts for x, _ in part.product):
+    if any(x.width > 1 for x in procedure.data.ztildes):
         raise Refused("by_horizon() adds plain lags, and cannot follow expo(). Fit with lags().")
 
 
@@ -233,9 +233,7 @@ def _read_lags(lags: Any, own: int, data: ModelData) -> list[int]:
 
 def _have_lags(data: ModelData, last: int) -> BoolArray:
     """Return the fitted rows that have every lag up to `last`."""
-    masks = [x.is_observed for part in data.parts for x, _ in part.product]
-    known = list({id(x): x for x in masks if x is not None}.values())
-    usable = np.logical_and.reduce(known) if known else None
+    usable = all_of(x.is_observed for x in data.ztildes)
     return data.timeline.reaches(list(range(last + 1)), usable)[data.rows]
 
 

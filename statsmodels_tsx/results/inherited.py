@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections import OrderedDict
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from dataclasses import replace
+from functools import lru_cache
 from typing import Any, NoReturn
 
 import numpy as np
@@ -23,13 +23,14 @@ from ..fit.effects import Effects
 from ..fit.intervals import Contrasts, Pivot, studentize
 from ..formula.new_rows import build_new_rows
 from ..formula.problem import Problem
+from ..records import cached_property, record
 from ..terms.model_data import ModelData
 from ..terms.parameters import ParameterInfo
 from .effects import EffectResults
 from .state import ResultsState
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class FitStatistics:
     """The sums behind R-squared and its kin."""
 
@@ -45,7 +46,7 @@ class FitStatistics:
     def of(cls, data: ModelData, resid: FloatArray, normalized_cov: FloatArray) -> FitStatistics:
         """Return the statistics of the observed regression."""
         y, controls = data.outcome, data.control_basis
-        sums = (float(x @ x) for x in (resid, y - y.mean(), y))
+        sums = [float(x.dot(x)) for x in (resid, y - y.sum() / len(y), y)]
         rank = controls.rank + len(data.parameters.effects)
         return cls(data.n, rank, controls.has_constant, normalized_cov, *sums)
 

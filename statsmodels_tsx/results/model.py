@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import numpy as np
 from patsy import EvalEnvironment
+from scipy.linalg import lapack
 from statsmodels.regression.linear_model import OLS
 
 from ..arrays import FloatArray
 from ..errors import Refused, warn
 from ..fit.cov_types import CovOptions
-from ..fit.equation import Scores
+from ..fit.equation import Scores, Solution
 from ..fit.regressions import Estimator, LeastSquares
 from ..fit.run import Fit
 from ..fit.trials import TrialEstimator
 from ..formula.build import build_problem
 from ..formula.inputs import Inputs, Options
 from ..formula.problem import Problem
+from ..records import cached_property
 from .effects import EstimatorResults
 from .inherited import FitStatistics, LazyData
 from .ols import DesignOLSResults, DesignOLSResultsWrapper
@@ -37,20 +38,19 @@ def with_controls(fit: Fit) -> tuple[Fit, FloatArray]:
     info, controls, scores = data.parameters, data.control_basis, solution.scores[0]
     q, size, projection = len(info.effects), len(info.names), scores.projection
     assert projection is not None
-    to_params, bread = np.zeros((size, size)), np.eye(size)
-    to_params[info.effects, :q], bread[:q, :q] = np.eye(q), solution.bread[0]
+    to_params = np.zeros((size, size))
+    to_params[info.effects, np.arange(q)] = 1
     if size > q:
-        back = np.hstack([-projection.loadings[0].T, np.eye(size - q)])
-        to_params[info.controls] = np.linalg.solve(controls.triangle, back)
-    params = to_params @ np.append(solution.params[0], controls.remove(data.outcome.copy())[0])
+        back, places = lapack.dtrtri(controls.triangle)[0], info.controls
+        to_params[places, :q], to_params[places, q:] = -back.dot(projection.loadings[0].T), back
+    solved = np.concatenate([solution.params[0], controls.remove(data.outcome.copy())])
+    bread, root = to_params.copy(), to_params.copy()
+    bread[:, :q] = to_params[:, :q].dot(solution.bread[0])
+    root[:, :q] = to_params[:, :q].dot(projection.whitener[0].T)
     own = Scores(controls.basis[None], np.asarray(fit.resid)[None], projection=projection)
-    gram = bread.copy()
-    gram[:q, :q] = projection.whitener[0].T @ projection.whitener[0]
-    bread = to_params @ bread
-    whole = replace(
-        solution, params=params[None], bread=bread[None], scores=(*solution.scores, own)
-    )
-    return replace(fit, solution=whole), to_params @ gram @ to_params.T
+    params, every = to_params.dot(solved), (*solution.scores, own)
+    whole = Solution(params[None], bread[None], every, solution.usable)
+    return Fit(fit.procedure, fit.paths, fit.outcome, whole), root.dot(root.T)
 
 
 def announce(state: ResultsState) -> ResultsState:

@@ -7,8 +7,7 @@ import os
 import pickle
 import shutil
 import uuid
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from pathlib import Path, PosixPath, WindowsPath
 from typing import Any
 
@@ -36,6 +35,7 @@ from ..fit.scale import (
 from ..fit.score import Shapes, has_score_test
 from ..fit.trials import RiskRatios
 from ..formula.problem import Problem
+from ..records import cached_property, record
 from ..terms.parameters import ParameterInfo
 from ..terms.take import where_randomized
 from .summary import Report, write_report
@@ -43,7 +43,7 @@ from .summary import Report, write_report
 NO_DATA = "This needs the data, which remove_data() took. Fit the model again."
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Source:
     """What it takes to run a fit again, on any scale."""
 
@@ -111,7 +111,7 @@ class Source:
         )
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class ResultsState:
     """A fit. The report and the levels are made when first read, unless they were stored."""
 

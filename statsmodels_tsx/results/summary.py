@@ -100,8 +100,7 @@ def _washout(problem: Problem) -> list[tuple[str, str]]:
 
 
 def _bias_share(data: ModelData, fit: Estimates, covariance: Covariance) -> list[tuple[str, str]]:
-    ztildes = [c for part in data.parts for c, _ in part.product]
-    if all(c.variance.size == c.weight.size == 1 for c in ztildes):
+    if all(x.variance.size == x.weight.size == 1 for x in data.ztildes):
         return []
     places = data.parameters.effects
     bias = bias_term(data, covariance, fit.params[places], None).diagonal()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from ..fit.run import Fit
 from ..fit.scale import Sum
 from ..formula.moderators import Moderators
 from ..plots import Points, draw_effects, draw_over
+from ..records import record
 from ..terms.columns import LagProduct
 from ..terms.model_data import ModelData
 from ..terms.parameters import ImpulseResponse, ParameterInfo, trace_curves
@@ -23,7 +24,7 @@ from .state import ResultsState
 from .summary import describe_total, estimate_frame, running_sums
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class ArmTotal:
     """One arm's total effect on one scale."""
 
@@ -112,7 +113,7 @@ def _other_arm(
         ]
         same = np.allclose(shares[0], shares[1])
     else:
-        drawn = {x.curve: x.is_randomized for part in data.parts for x, _ in part.product}
+        drawn = {x.curve: x.is_randomized for x in data.ztildes}
         same = bool((drawn[curve.term] == drawn[other.term]).all())
     if not same:
         raise Refused(

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
-
 import numpy as np
 
 from ..arrays import FloatArray, IntArray, members
+from ..records import cached_property, record
 
 PARTS = ("calendar", "units", "past")
 # What `Adjustment.asked` holds for each setting that leaves out the parts that cannot apply.
 SETTINGS: dict[str, tuple[str, ...]] = {"auto": ("auto",), "all": ()}
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class History:
     """Outcomes from before the experiment, whose first period is 0."""
 
@@ -41,7 +39,7 @@ class History:
         return History(unit, period, outcome, positions, self.supplied, divisor)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Adjustment:
     """The parts that were asked for, and what they need to know beyond the timeline."""
 

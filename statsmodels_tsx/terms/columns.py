@@ -11,20 +11,21 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import field
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, FloatArray, IntArray, Rows, row_sum, take
 from ..errors import Refused, show_all
+from ..records import cached_property, record
 from .normalized import NormalizedTreatment
 
 Paths = Mapping[str, Array]  # for each treatment, a batch of paths over the timeline's rows
 Product = tuple[tuple[NormalizedTreatment, int], ...]  # its factors, each with its lag
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class LaggedRows:
     """The fitted rows, and the rows that lie each lag behind them."""
 
@@ -34,7 +35,9 @@ class LaggedRows:
 
     def multiply(self, product: Product, of: Callable[[NormalizedTreatment], Array]) -> Array:
         """Return the product over the factors of something that each has by row."""
-        return functools.reduce(np.multiply, [take(of(x), self.source[k]) for x, k in product])
+        ztilde, lag = product[0]
+        newest = take(of(ztilde), self.source[lag])
+        return newest * self.multiply(product[1:], of) if len(product) > 1 else newest
 
     def moments(self, one: Product, other: Product) -> tuple[FloatArray, FloatArray]:
         """Return each row's E[x x'] and E[x u'] for two products, moderators and h aside."""
@@ -62,38 +65,33 @@ class LaggedRows:
         return np.asarray(wide[0] @ wide[1].T)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class LagProduct:
     """One product of normalized treatments, the newest first, times each of its moderators."""
 
     product: Product
     moderators: FloatArray  # by fitted row; a single 1 for a plain effect
     columns: tuple[int, ...]  # their places among the effect columns
+    newest: int = field(init=False)  # the most recent lag in it
+    moderated: bool = field(init=False)  # whether its columns are more than the product itself
 
-    @property
-    def newest(self) -> int:
-        """The most recent lag in it."""
-        return self.product[0][1]
+    def __post_init__(self) -> None:
+        vars(self).update(newest=self.product[0][1], moderated=self.moderators.size > 1)
 
     @property
     def oldest(self) -> int:
         """The earliest lag in it."""
         return max(lag + ztilde.width - 1 for ztilde, lag in self.product)
 
-    @property
-    def moderated(self) -> bool:
-        """Whether its columns are more than the product itself."""
-        return self.moderators.size > 1
 
-
-@dataclass(frozen=True, eq=False)
+@record
 class RescaledBlock:
     """The effect columns that are built from the same flips."""
 
     parts: tuple[LagProduct, ...]
     rescaling: FloatArray  # M^-1 N; for a plain lag, w_k
 
-    @property
+    @cached_property
     def columns(self) -> list[int]:
         """Their places among the effect columns."""
         return [column for part in self.parts for column in part.columns]
@@ -139,7 +137,7 @@ def _rescaling(parts: tuple[LagProduct, ...], lagged: LaggedRows, names: list[st
         second, live = lagged.moments(parts[0].product, parts[0].product)
         if not (square := row_sum(second, lagged.n)):
             raise _constant(names[parts[0].columns[0]])
-        return np.array(row_sum(live, lagged.n) / square, ndmin=2)
+        return np.array([[row_sum(live, lagged.n) / square]])
     second, count = sum_moments(parts, lagged)
     mine = [names[column] for part in parts for column in part.columns]
     scale = np.sqrt(second.diagonal())
@@ -189,7 +187,7 @@ def empty_columns(
     blocks: tuple[RescaledBlock, ...], lagged: LaggedRows, paths: Paths
 ) -> FloatArray:
     """Return room for the effect columns of these paths."""
-    q = sum(len(block.rescaling) for block in blocks)
+    q = sum([len(block.rescaling) for block in blocks])
     return np.empty((max(map(len, paths.values())), q, lagged.n))
 
 
@@ -197,5 +195,5 @@ def normalized_values(
     effects: tuple[RescaledBlock, ...], paths: Paths
 ) -> dict[NormalizedTreatment, FloatArray]:
     """Return every normalized treatment that the effects use, batch by timeline rows."""
-    used = dict.fromkeys(c for effect in effects for part in effect.parts for c, _ in part.product)
+    used = {x: None for effect in effects for part in effect.parts for x, _ in part.product}
     return {ztilde: ztilde.value(paths[ztilde.flips.name]) for ztilde in used}

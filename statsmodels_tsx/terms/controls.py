@@ -6,9 +6,8 @@ others' dummies has a small Gram matrix, which is factored directly, so nothing 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -28,6 +27,7 @@ from ..arrays import (
     sum_by,
 )
 from ..errors import Refused
+from ..records import cached_property, record
 
 MOST_LINKED = 5000  # cells in one dense matrix
 FEWEST_LINKED = 64  # smaller sets are factored together, which saves Python's time
@@ -43,7 +43,7 @@ def _dummies(codes: IntArray, size: int) -> Any:
     )
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class _Linked:
     """Rows that share no cell with any other row."""
 
@@ -103,25 +103,22 @@ class Absorbed:
                 kept, whitener = order[:rank] - 1, lapack.dtrtri(np.triu(factor[:rank, :rank]))[0]
                 yield _Linked(rows, main, others[kept], shares[:, kept], whitener)
 
-    def demean(self, values: FloatArray) -> FloatArray:
-        """Take the levels out of each row of a matrix in place; return the squares that went."""
+    def demean(self, values: FloatArray) -> None:
+        """Take the levels out of each row of a matrix, in place."""
         means = sum_by(values, self.main, len(self.main_sizes)) / self.main_sizes
         for rows in chunks(*values.shape):
             values[rows] -= means[rows].take(self.main, axis=1)
-        removed = np.square(means) @ self.main_sizes
         if self._linked:
             size = self._dummies.shape[1]
             sums = sum(sum_by(values, codes, size) for codes in self._codes[1:])
             levels = np.zeros((len(values), size))
             for x in self._linked:
                 white = np.take(sums, x.others, axis=1) @ x.whitener
-                removed += np.square(white).sum(axis=1)
                 levels[:, x.others] = found = white @ x.whitener.T
                 levels[:, x.main] = -(x.shares @ found.T).T
             for rows in chunks(*values.shape):
                 for codes in self._codes:
                     values[rows] -= levels[rows].take(codes, axis=1)
-        return np.asarray(removed)
 
     def _dummies_of(self, x: _Linked) -> Any:
         return self._dummies[x.rows][:, np.concatenate([x.main, x.others])]
@@ -170,7 +167,7 @@ class Absorbed:
         return np.asarray(out.reshape(values.shape))
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Controls:
     """The control columns, net of any absorbed cells, are triangle' basis."""
 
@@ -189,7 +186,7 @@ class Controls:
     @property
     def rank(self) -> int:
         """The number of levels and slopes that the controls take."""
-        return len(self.basis) + len(self.cell_sizes)
+        return len(self.basis) + (0 if self.absorbed is None else self.absorbed.rank)
 
     @cached_property
     def has_constant(self) -> bool:
@@ -198,38 +195,33 @@ class Controls:
             return True
         return bool(np.square(self.basis.sum(axis=1)).sum() > self.basis.shape[1] * (1 - 1e-13))
 
-    def remove(self, values: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Project the controls out of the values, in place.
-
-        Returns their coefficients on the basis, and the sum of squares that went.
-        """
-        n = values.shape[-1]
+    def remove(self, values: FloatArray) -> FloatArray:
+        """Project the controls out of the values, in place; return their loadings on the basis."""
+        n, lead = values.shape[-1], int(self.intercept)
         flat = values.reshape(-1, n)
-        loadings, removed = np.zeros((len(flat), len(self.basis))), np.zeros(len(flat))
+        level = np.zeros((len(flat), 1))
         if self.has_constant:
             # Centring first keeps an outcome near 1e9 as exact as one near 0.
             level = flat.sum(axis=1, keepdims=True) / n
             flat -= level
-            if self.absorbed is None:
-                loadings += level * self._of_ones
-            else:
-                removed += self.absorbed.demean(flat) + n * np.square(level[:, 0])
-        slopes = self.basis[int(self.intercept) :]
-        if len(slopes):
+        if self.absorbed is not None:
+            self.absorbed.demean(flat)
+        loadings = level * self._of_ones
+        if len(slopes := self.basis[lead:]):
             found = flat @ slopes.T
             for rows in chunks(n, min(len(flat), 64)):
                 flat[:, rows] -= found @ slopes[:, rows]
-            loadings[:, int(self.intercept) :] += found
-        removed += np.square(loadings).sum(axis=1)
-        return loadings.reshape(*values.shape[:-1], -1 if loadings.size else 0), removed.reshape(
-            values.shape[:-1]
-        )
+            loadings[:, lead:] += found
+        return loadings.reshape(*values.shape[:-1], len(self.basis))
 
     @cached_property
     def _of_ones(self) -> FloatArray:
-        if not self.intercept:
+        """The coefficients of a constant, which absorbed cells leave nothing of."""
+        if not self.intercept and self.absorbed is None:
             return np.asarray(self.basis.sum(axis=1))
-        return np.eye(len(self.basis))[0] * np.sqrt(self.basis.shape[1])
+        loadings = np.zeros(len(self.basis))
+        loadings[: self.intercept] = math.sqrt(self.basis.shape[1])
+        return loadings
 
     def net(self, values: FloatArray) -> FloatArray:
         """Return a copy of the values with the controls projected out."""
@@ -277,12 +269,9 @@ def orthonormalize(
     """Return the basis of these columns, without those that add nothing."""
     r, n = columns.shape
     lead = int(intercept)
-    triangle = np.zeros((r, r))
-    basis = np.full((lead, n), 1 / np.sqrt(n))
-    triangle[:lead, :lead] = np.sqrt(n)
-    base = Controls(
-        basis, triangle[:lead, :lead], intercept, absorbed, windows, np.ones(lead, bool)
-    )
+    triangle, basis, kept = np.zeros((r, r)), np.empty((lead, n)), np.array([True] * r, bool)
+    triangle[:lead, :lead], basis[:] = math.sqrt(n), 1 / math.sqrt(n)
+    base = Controls(basis, triangle[:lead, :lead], intercept, absorbed, windows, kept[:lead])
     if r == lead:
         return base
     rest = columns[lead:].copy()
@@ -291,9 +280,8 @@ def orthonormalize(
         floor += 1e-9 * rest.std(axis=1) * np.sqrt(n)
     else:
         floor *= 1e3
-    triangle[:lead, lead:] = base.remove(rest)[0].T
+    triangle[:lead, lead:] = base.remove(rest).T
     q, triangle[lead:, lead:] = np.linalg.qr(rest.T)
-    kept = np.ones(r, dtype=bool)
     if (np.abs(triangle.diagonal()[lead:]) <= floor).any():
         kept[lead:], turn = _independent(triangle[lead:, lead:], floor)
         q = q @ turn

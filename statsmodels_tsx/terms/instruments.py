@@ -9,17 +9,16 @@ See "Lags that depend on each other" in docs/method.rst.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ..arrays import Array, BoolArray, FloatArray, IntArray, as_positions, members, runs, take
 from ..designs.base import Assignment
+from ..records import record
 from .columns import LaggedRows, LagProduct, Paths, RescaledBlock, empty_columns, normalized_values
 from .normalized import Arm, NormalizedTreatment
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class SharedLags:
     """pinv(R_t) for independent flips that are held: divide by the lags that share a flip."""
 
@@ -46,7 +45,7 @@ class SharedLags:
         return [x / count for x, count in zip(lags, self.counts, strict=True)]
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class CorrelatedLags:
     """pinv(R_t) for any design, found once for each pattern of correlations."""
 
@@ -84,7 +83,7 @@ class CorrelatedLags:
         return weights
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class CovaryingLags(CorrelatedLags):
     """One arm's rows of pinv(Sigma_t), where the variances or the arms' correlations differ.
 

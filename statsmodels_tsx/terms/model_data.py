@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from enum import Enum
-from functools import cache, cached_property
+from functools import cache
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..arrays import BoolArray, FloatArray, IntArray, Rows, as_positions, first_
 from ..data.timeline import Timeline
 from ..designs.base import Assignment, Pooling
 from ..errors import Refused
+from ..records import cached_property, record
 from .adjustment import Adjustment
 from .columns import (
     LaggedRows,
@@ -25,7 +27,7 @@ from .columns import (
 )
 from .controls import Absorbed, Controls, orthonormalize
 from .instruments import Inverses, invert_lags, write_instruments
-from .normalized import NormalizedTreatment
+from .normalized import NormalizedTreatment, Spillover
 from .parameters import ParameterInfo
 
 FEW_FLIPS = 20
@@ -46,8 +48,10 @@ class Dropped(Enum):
     NO_EARLIER_OUTCOME = "lacks an earlier outcome", "lack an earlier outcome"
     ALONE = "is alone in its absorbed cell", "are alone in their absorbed cell"
 
+    __hash__ = object.__hash__  # Enum's own is written in Python, and slow.
 
-@dataclass(frozen=True, eq=False)
+
+@record
 class Sample:
     """Which rows of the timeline are fitted, and why the others are not."""
 
@@ -58,7 +62,7 @@ class Sample:
     chosen: BoolArray | None  # by subset
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Cells:
     """Each fitted row's cell in one absorbed factor."""
 
@@ -114,7 +118,7 @@ def _unevenness(sizes: IntArray) -> float:
     return np.sqrt(np.average(np.square(weights - mean), weights=sizes)) / mean if mean else np.inf
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class ModelData:
     """An outcome, controls and treatments, on the rows of a timeline."""
 
@@ -173,7 +177,21 @@ class ModelData:
     @cached_property
     def parts(self) -> list[LagProduct]:
         """Every product of normalized treatments, in the order of the columns."""
-        return sorted((x for b in self.blocks for x in b.parts), key=lambda part: part.columns[0])
+        return sorted([x for b in self.blocks for x in b.parts], key=attrgetter("columns"))
+
+    @cached_property
+    def ztildes(self) -> dict[NormalizedTreatment, int]:
+        """Every normalized treatment in the effects, with its newest lag."""
+        newest: dict[NormalizedTreatment, int] = {}
+        for part in self.parts:
+            for x, lag in part.product:
+                newest[x] = min(lag, newest.get(x, lag))
+        return newest
+
+    @property
+    def has_spillover(self) -> bool:
+        """Whether some effect is that of the neighbours' flips."""
+        return any(isinstance(x, Spillover) for x in self.ztildes)
 
     @cached_property
     def observed(self) -> Paths:
@@ -235,14 +253,14 @@ class ModelData:
     @cached_property
     def inverses(self) -> Inverses:
         """The inverse correlations of the lags that depend on each other; empty if none do."""
-        return invert_lags(self.parts, self.lagged)
+        return {} if self.independent_lags else invert_lags(self.parts, self.lagged)
 
     @cached_property
     def extreme_p(self) -> bool:
         """Whether a few periods with p near 0 or 1 would carry most of least squares' weight."""
         return any(_rare_arm(x, self.sample.chosen) for x in self.flips.values())
 
-    @property
+    @cached_property
     def instrumented(self) -> bool:
         """Whether the regressors are the centred treatments, and so differ from the instruments."""
         return bool(self.inverses) or (self.guards_extreme_p and self.extreme_p)
@@ -300,11 +318,8 @@ class ModelData:
 
     def variation(self, paths: Paths) -> dict[NormalizedTreatment, BoolArray]:
         """Return the paths on which each treatment falls both ways in the fitted rows."""
-        newest: dict[NormalizedTreatment, int] = {}
-        for part in self.parts:
-            for x, lag in part.product:
-                newest[x] = min(lag, newest.get(x, lag))
-        return {x: x.varies(paths[x.flips.name], self.lagged.source[k]) for x, k in newest.items()}
+        source = self.lagged.source
+        return {x: x.varies(paths[x.flips.name], source[k]) for x, k in self.ztildes.items()}
 
 
 def _rare_arm(flips: Assignment, chosen: BoolArray | None) -> bool:

@@ -8,8 +8,6 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,9 +15,10 @@ from scipy import sparse
 
 from ..arrays import Array, BoolArray, FloatArray, IntArray, Rows, reciprocal, take
 from ..designs.base import Assignment
+from ..records import cached_property, record
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class NormalizedTreatment:
     """h (level - mean) / variance, and 0 where the level could not vary.
 
@@ -112,16 +111,17 @@ class NormalizedTreatment:
 
     def varies(self, path: Array, rows: Rows) -> BoolArray:
         """Return the paths on which the level takes two values in the rows that count."""
-        level, live = take(self.level(path), rows), self._counting(rows)
-        level = level if live.all() else level[..., live]
-        return np.asarray(level.min(axis=-1) < level.max(axis=-1))
+        level = take(self.level(path), rows)
+        if self.weight.size > 1:  # No fit has a constant weight of 0.
+            level = level[..., np.broadcast_to(self._counting(rows), level.shape[-1])]
+        return np.asarray((level != level[..., :1]).any(axis=-1))
 
     def share_out(self, path: Array, weights: FloatArray) -> FloatArray:
         """Return ztilde times the weights, with each flip's part of it in that flip's row."""
         return self.value(path) * weights
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Arm(NormalizedTreatment):
     """One of several arms against the control: 1{Z = a} / p_a - 1{Z = 0} / p_0."""
 
@@ -166,7 +166,7 @@ def _earlier(values: Array, k: int) -> Array:
     return values if values.shape[-1] == 1 else np.roll(values, k, axis=-1)
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Exposure(NormalizedTreatment):
     """A function, 0 or 1, of the block of flips that ends at each row."""
 
@@ -259,7 +259,7 @@ class Exposure(NormalizedTreatment):
         return out
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class Spillover(NormalizedTreatment):
     """The share of a unit's neighbours that is treated in each period."""
 

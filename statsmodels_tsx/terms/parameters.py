@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from enum import Enum, auto
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,12 @@ import numpy as np
 from ..arrays import FloatArray, IntArray, row_sum, take
 from ..data.calendar import Clock
 from ..errors import Refused, is_number, show, show_all, whole_number
+from ..records import cached_property, record
 from .columns import LaggedRows, LagProduct
 from .normalized import Exposure, Spillover
 
 
-@dataclass(frozen=True)
+@record
 class Span:
     """The flips of one treatment that an effect column is made of."""
 
@@ -28,7 +30,7 @@ class Span:
     last: int
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class LagWeights:
     """The main effect of one lag or block, as weights on the effect columns."""
 
@@ -50,7 +52,7 @@ class Estimand(Enum):
     SUSTAINED = auto()
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class ImpulseResponse:
     """The main effects of one treatment or arm, newest first."""
 
@@ -79,7 +81,7 @@ class ImpulseResponse:
         return np.asarray(self.matrix.sum(axis=0))
 
 
-@dataclass(frozen=True, eq=False)
+@record
 class ParameterInfo:
     """The parameters of a fit."""
 
@@ -108,10 +110,10 @@ class ParameterInfo:
         """The oldest lag in each effect column."""
         return np.array([max(span.last for span in spans) for spans in self.spans])
 
-    @property
+    @cached_property
     def last_lag(self) -> int:
         """K, the oldest lag in any effect."""
-        return max(span.last for spans in self.spans for span in spans)
+        return max([span.last for spans in self.spans for span in spans])
 
     def without_controls(self) -> ParameterInfo:
         """Return the effects alone."""
@@ -210,11 +212,11 @@ def list_spans(parts: list[LagProduct], n_columns: int) -> tuple[tuple[Span, ...
     """Return the flips of each effect column."""
     spans: list[tuple[Span, ...]] = [()] * n_columns
     for part in parts:
-        found = tuple(
-            Span(c.flips.name, c.curve, c.arm_label, k, k + c.width - 1) for c, k in part.product
-        )
+        found = []
+        for x, lag in part.product:
+            found.append(Span(x.flips.name, x.curve, x.arm_label, lag, lag + x.width - 1))
         for column in part.columns:
-            spans[column] = found
+            spans[column] = tuple(found)
     return tuple(spans)
 
 
@@ -232,9 +234,9 @@ def trace_curves(
 def _trace(
     term: str, parts: list[LagProduct], lagged: LaggedRows, n_columns: int
 ) -> ImpulseResponse:
-    steps, n = [], lagged.n
-    for part in sorted(parts, key=lambda part: part.newest):
-        ((ztilde, lag),), weights, in_mean = part.product, np.zeros(n_columns), np.zeros(n_columns)
+    steps, n, table = [], lagged.n, np.zeros((len(parts), 2, n_columns))
+    for i, part in enumerate(sorted(parts, key=attrgetter("newest"))):
+        ((ztilde, lag),), weights, in_mean = part.product, table[i, 0], table[i, 1]
         swing = take(ztilde.swing, lagged.source[lag])
         if part.moderated:
             live, columns = take(ztilde.is_randomized, lagged.source[lag]), list(part.columns)
@@ -254,7 +256,7 @@ def _trace(
                 "always on, so no sum with it is a total effect."
             )
     refusal = refusal and f"{refusal} Read the effects one by one, or use t_test."
-    flags = weightings != {None}, any(part.moderated for part in parts)
+    flags = weightings != {None}, any(x.moderated for x in parts)
     flips = ztildes[0].flips
     kind = Estimand.ARMS if flips.arms else Estimand.DOSE
     kind = Estimand.SPILLOVER if isinstance(ztildes[0], Spillover) else kind

@@ -13,7 +13,6 @@ from ..errors import Refused, show
 from .columns import LagProduct, group_parts
 from .controls import orthonormalize
 from .model_data import Cells, Dropped, ModelData, Sample, lag_rows
-from .normalized import Spillover
 from .parameters import ParameterInfo, list_spans, trace_curves
 
 
@@ -142,7 +141,7 @@ def _on_span(data: ModelData, span: IntArray) -> tuple[dict[str, Any], list[LagP
     flips = {name: x.take(span) for name, x in data.flips.items()}
     ztildes = {
         x: replace(x, flips=flips[x.flips.name], h=cut(x.h), is_observed=cut(x.is_observed))
-        for x in {x for part in data.parts for x, _ in part.product}
+        for x in data.ztildes
     }
     adjustment = data.adjustment
     if adjustment is not None and adjustment.history is not None:
@@ -187,7 +186,7 @@ def _needed(data: ModelData, chosen: IntArray) -> IntArray:
     unit = data.timeline.unit
     # Scores that are centred within groups reach every member, also one outside the fit.
     whole_groups = data.pooling.centred
-    if any(isinstance(x, Spillover) for part in data.parts for x, _ in part.product) or (
+    if data.has_spillover or (
         whole_groups and not all(x.independent_units for x in data.flips.values())
     ):
         return np.arange(len(unit))

@@ -23,7 +23,7 @@ def assert_projects_like_dummies(factors, rng):
     absorbed, dummies = absorb.Absorbed(factors), dummies_of(*factors)
     hat, values = dummies @ np.linalg.pinv(dummies, 1e-10), rng.normal(size=(2, len(dummies)))
     net = values.copy()
-    assert_allclose(absorbed.demean(net), np.square(values @ hat).sum(axis=1))
+    absorbed.demean(net)
     assert_allclose(net, values - values @ hat, atol=1e-10)
     assert absorbed.rank == np.linalg.matrix_rank(dummies)
     assert_allclose(absorbed.leverage(), hat.diagonal())
