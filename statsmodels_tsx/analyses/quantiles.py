@@ -267,6 +267,15 @@ class ThresholdFits:
             SolvedScale().of_rows(switch, self._root[0], data, data.observed, data.outcome).gradient
         )
 
+    @cached_property
+    def _exposures(self) -> dict[str, FloatArray]:
+        return {x: self.data.exposure(x, self.data.observed)[0] for x in self.data.flips}
+
+    def _share_of_lags(self, curve: ImpulseResponse) -> FloatArray:
+        """Return the share of each row's lags that had this arm."""
+        weights = self._weights(curve)
+        return weights @ self._exposures[curve.treatment] / (weights @ weights)
+
     def total(self, term: Any, relative: bool) -> ArmTotal:
         """Return an arm's effect on the quantile."""
         if term not in self._arms:
@@ -286,13 +295,11 @@ class ThresholdFits:
 
     def doubts(self, term: Any) -> Iterator[str]:
         """Doubt a large effect that hardly a row shows in full."""
-        curve, data = self.data.parameters.curve(term), self.data
-        total = self.total(term, False)
+        curve, total = self.data.parameters.curve(term), self.total(term, False)
         on = total.baseline + total.pivot.value
         off, q = self._off[curve.treatment].distribution, self.quantile.q
         moved = special.logit(np.interp(on, off.thresholds, off.shares).clip(1e-9, 1 - 1e-9))
-        weights, exposure = self._weights(curve), data.exposure(curve.treatment, data.observed)[0]
-        share = weights @ exposure / (weights @ weights)
+        share = self._share_of_lags(curve)
         rows = min(np.count_nonzero(share > 0.999), np.count_nonzero(share < 0.001))
         if rows < FEWEST_SUSTAINED and abs(moved - special.logit(q)) > LARGE:
             yield (
@@ -309,13 +316,10 @@ class ThresholdFits:
                 f"{curve.term} is a dose. Compare the means."
             )
         data, n, quantile = self.data, self._events, self.quantile
-        exposure, weights = data.exposure(curve.treatment, data.observed)[0], self._weights(curve)
+        exposure, weights = self._exposures[curve.treatment], self._weights(curve)
         curves = [x for x in data.parameters.curves if x.treatment == curve.treatment]
-        arms = [self._weights(x) for x in curves if x.estimand is Estimand.ARMS]
-        # The shares of each row's lags that had this arm, and that had none.
-        mine, *each = (x @ exposure / (x @ x) for x in (weights, *arms))
-        control = 1 - np.sum(each, axis=0)
-
+        mine = self._share_of_lags(curve)
+        control = 1 - sum(self._share_of_lags(x) for x in curves if x.estimand is Estimand.ARMS)
         if curve.treatment not in self._off:
             self._off[curve.treatment] = self._sustained(exposure, 0 * weights)
         on, off = self._sustained(exposure, weights), self._off[curve.treatment]

@@ -94,15 +94,18 @@ def with_floats(frame: Any, names: list[str]) -> Any:
     return nw.from_native(table).lazy()
 
 
-def with_logs(frame: Any, column: str) -> Any:
-    """Return the lazy frame with a column of positive numbers as their natural logarithms."""
+def with_log_steps(frame: Any, column: str, steps: int, offset: float) -> Any:
+    """Return the lazy frame with each positive x of a column as ceil((ln x + offset) * steps)."""
     native = frame.to_native()
     # narwhals would have DuckDB test each sign twice, and PostgreSQL work in slow decimals.
-    if frame.implementation.is_duckdb():
-        return nw.from_native(native.project(f"* replace (ln({column}) as {column})"))
+    if frame.implementation.is_duckdb():  # Its cast rounds to the nearest, which saves the ceil.
+        number = f"(ln({column}) * {steps} + {offset * steps + 0.5}::double)::integer"
+        return nw.from_native(native.project(f"* replace ({number} as {column})"))
     if frame.implementation.is_ibis():
-        return nw.from_native(native.mutate(**{column: native[column].ln()}))
-    return frame.with_columns(nw.col(column).log())
+        frame = nw.from_native(native.mutate(**{column: native[column].ln()}))
+    else:
+        frame = frame.with_columns(nw.col(column).log())
+    return frame.with_columns(((nw.col(column) + offset) * steps).ceil().cast(nw.Int32))
 
 
 def with_micros(frame: Any, column: str) -> Any:

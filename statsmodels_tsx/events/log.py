@@ -114,18 +114,24 @@ def read_log(
                 f"The {metric.how} of {show(metric.column)} needs numbers, but it holds "
                 f"{schema[name]}. Convert it first."
             )
-    frame = with_floats(frame, list(summed))
+    firsts = {x.column: name for name, x in reversed(summed.items())}
+    frame = with_floats(frame, list(firsts.values()))
     # Some engines tell NaN from missing, and would sum it to NaN.
     floats = [x for x in names if schema[x].is_float() or (x in summed and schema[x] == nw.Decimal)]
-    changes = [nw.col(x).fill_nan(None) for x in floats]
+    changes = [nw.col(x).fill_nan(None) for x in floats if x not in summed or x in firsts.values()]
     if unit is not None:
         # PyArrow has two types of string, which it will not join.
         text = schema["unit"] == nw.String and not frame.implementation.is_pyarrow()
         if not (text or schema["unit"].is_integer() or schema["unit"].is_float()):
             changes.append(nw.col("unit").cast(nw.String))
     frame, dtype = frame.with_columns(changes) if changes else frame, schema["micros"]
-    caps = [nw.col(k).clip(*x._limits) for k, x in summed.items() if x._limits != (None, None)]
-    frame, what = frame.with_columns(caps) if caps else frame, f"The events' column {show(time)}"
+    # A column that several metrics read is converted once, and then capped for each.
+    values = {k: nw.col(firsts[x.column]) for k, x in summed.items()}
+    values |= {
+        k: values[k].clip(*x._limits) for k, x in summed.items() if x._limits != (None, None)
+    }
+    frame = frame.with_columns(**values) if values else frame
+    what = f"The events' column {show(time)}"
     if dtype in (nw.Datetime, nw.Date):
         zone = getattr(dtype, "time_zone", None)
         return Log(with_micros(frame, "micros"), zone, dtype == nw.Date, schema.get("unit"))

@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import special
 
 from ..arrays import FloatArray, IntArray
-from .engines import with_logs
+from .engines import with_log_steps
 
 LARGEST = float(np.exp(40))  # Sizes beyond this, or below its inverse, share a bin.
 OFFSET = 40 + 1 / 3  # With the third, no round number lies on a threshold.
@@ -36,17 +36,17 @@ class Bins:
 
     def place(self, frame: Any, column: str) -> Any:
         """Return the lazy frame with the "bin" of each value, and its "fraction" over a whole."""
-        value = nw.col(column)
-        frame = frame.with_columns(size=value.fill_null(1.0).abs().clip(1 / LARGEST, LARGEST))
+        value, number = nw.col(column), nw.col("size")
+        # Nearly all values are in range, and testing that is faster than clipping them.
+        in_range = nw.when((value > 1 / LARGEST) & (value < LARGEST)).then(value)
+        clipped = value.fill_null(1.0).abs().clip(1 / LARGEST, LARGEST)
+        frame = frame.with_columns(size=in_range.otherwise(clipped))
         frame = frame.with_columns(fraction=nw.col("size") - nw.col("size").floor())
-        number = ((nw.col("size") + OFFSET) * self.steps).ceil()
-        signed = (
-            nw.when(value > 0)
-            .then(number)
-            .otherwise(nw.when(value < 0).then(0 - number).otherwise(0.0))
-        )
+        below = nw.when(value < 0).then(0 - number).otherwise(0)
+        signed = nw.when(value > 0).then(number).otherwise(below)
         signed = signed if self.ends is None else signed.clip(*self.ends)
-        return with_logs(frame, "size").with_columns(bin=signed.cast(nw.Int32))
+        frame = with_log_steps(frame, "size", self.steps, OFFSET)
+        return frame.with_columns(bin=signed.cast(nw.Int32))
 
     def tops(self, numbers: IntArray) -> FloatArray:
         """Return the upper ends of these bins."""
@@ -60,7 +60,7 @@ class Bins:
         """
         if not len(counts):
             return self
-        near = _near(counts, q, REACH / 2).to_numpy()
+        near = _near(counts.groupby("bin", as_index=False)["n"].sum(), q, REACH / 2).to_numpy()
         found, size = len(near), np.abs(self.tops(near)).max()
         # Finer bins would not divide zeros, whole numbers, or values that did not part last time.
         settled = not near.any() or 2 < found == self.found

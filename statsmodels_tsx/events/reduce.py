@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import IntArray
-from ..data.values import missing_cells, plain
+from ..data.values import distinct as distinct_values
+from ..data.values import plain
 from ..errors import Refused, show
 from ..records import record
 from .engines import distinct, fetch, send
@@ -80,16 +81,17 @@ def reduce(
     keys = log.unit_keys(periods.rows.units) if unit else None
     frame = log.in_cells(lookup.width, lookup.origin)
     cell = nw.col("cell").clip(0, lookup.last_cell)
-    frame = frame.with_columns(cell=cell.fill_null(lookup.last_cell + 1).cast(nw.Int64))
+    frame = frame.with_columns(cell=cell.fill_null(lookup.last_cell + 1).cast(nw.Int32))
     by = ["cell"] if keys is None else ["unit", "cell"]
     if lookup.cuts.size or ("nunique" in hows and not lookup.one_cell_each):
         frame = _with_slots(frame, lookup, keys, by)
         by[-1] = "slot"
     sums = _sum(frame, by + ["kind"] * ("kind" in frame.collect_schema()), hows, bins)
-    slots = _slots(sums, lookup, keys, unit)
-    if unit is not None:
-        slots = np.where(missing_cells(sums["unit"]) & (slots != NO_TIME), NO_UNIT, slots)
-    return sums.assign(slot=slots)
+    if keys is None:
+        return sums.assign(slot=_slots(sums, lookup, np.zeros(len(sums), dtype=np.intp)))
+    seen, labels = distinct_values(sums["unit"], f"The events' column {show(unit)}")
+    slots = _slots(sums, lookup, _unit_numbers(labels, keys, unit)[seen])
+    return sums.assign(slot=np.where((seen < 0) & (slots != NO_TIME), NO_UNIT, slots))
 
 
 def _sum(frame: Any, by: list[str], hows: list[str], bins: Mapping[int, Bins]) -> pd.DataFrame:
@@ -136,22 +138,21 @@ def _with_slots(frame: Any, lookup: Lookup, keys: list[Any] | None, on: list[str
     return joined.with_columns(slot=(slot.fill_null(OUTSIDE) + untimed).cast(nw.Int64))
 
 
-def _slots(
-    sums: pd.DataFrame, lookup: Lookup, keys: list[Any] | None, unit: str | None
-) -> IntArray:
-    """Return the slot of each row of sums."""
-    codes = np.zeros(len(sums), dtype=np.intp)
-    if keys is not None:
-        numbers = {key: i for i, key in enumerate(keys)}
-        seen, labels = pd.factorize(sums["unit"].to_numpy())
-        codes = np.array([*(numbers.get(label, -1) for label in labels), -1], dtype=np.intp)[seen]
-        spelt = {plain(key).lstrip("0"): key for key in keys}
-        for label in sums["unit"][codes < 0].dropna().unique():
-            if plain(label) and plain(label).lstrip("0") in spelt:
-                raise Refused(
-                    f"The events' column {show(unit)} holds {show(label)}, but the schedule has "
-                    f"{show(spelt[plain(label).lstrip('0')])}. Spell each unit alike in both."
-                )
+def _unit_numbers(labels: list[Any], keys: list[Any], unit: str | None) -> IntArray:
+    """Return the number in the schedule of each label, or -1; and a last -1 for a missing one."""
+    numbers = {key: i for i, key in enumerate(keys)}
+    spelt = {plain(key).lstrip("0"): key for key in keys}
+    for label in labels:
+        if label not in numbers and plain(label) and plain(label).lstrip("0") in spelt:
+            raise Refused(
+                f"The events' column {show(unit)} holds {show(label)}, but the schedule has "
+                f"{show(spelt[plain(label).lstrip('0')])}. Spell each unit alike in both."
+            )
+    return np.array([*(numbers.get(label, -1) for label in labels), -1], dtype=np.intp)
+
+
+def _slots(sums: pd.DataFrame, lookup: Lookup, codes: IntArray) -> IntArray:
+    """Return the slot of each row of sums, given its unit's number."""
     if "slot" in sums:
         return np.asarray(sums["slot"], dtype=np.intp)
     cell = np.asarray(sums["cell"], dtype=np.intp)

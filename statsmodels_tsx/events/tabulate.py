@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import BoolArray, FloatArray, IntArray
+from ..arrays import BoolArray, FloatArray, IntArray, as_rows
 from ..data.calendar import extent, refuse_too_many
 from ..data.values import as_labels
 from ..errors import Refused, show
-from ..records import record
+from ..records import cached_property, record
 from .doubts import doubt_ends, doubt_lost, doubt_zeros
 from .metric import TOTALS, Metric, PeriodMean, threshold_name
 from .periods import BETWEEN, NO_TIME, NO_UNIT, OUTSIDE, WASHOUT, Periods
@@ -30,7 +30,7 @@ class Placed:
     events: dict[str, int]  # how many were used, and how many left out for each reason
     between: int  # how many fell between two rows of the schedule
 
-    @property
+    @cached_property
     def rows(self) -> IntArray:
         """Each sum's row of the table, which lists all periods for one kind after another."""
         return self.kind * len(self.periods.row) + self.sums["slot"].to_numpy()
@@ -50,8 +50,9 @@ class Placed:
             "fraction": self.sums[f"fraction{i}"].to_numpy(float),
             "unit": self.periods.unit[self.sums["slot"]],
         }
-        counts = pd.DataFrame(columns).assign(kind=self.kind, row=self.rows)
-        return counts[counts["n"] > 0]
+        columns |= {"kind": self.kind, "row": self.rows}
+        held = as_rows(np.flatnonzero(columns["n"]))
+        return pd.DataFrame({name: x[held] for name, x in columns.items()}, copy=False)
 
 
 def place(periods: Periods, sums: pd.DataFrame, by: str | None, excluding: bool) -> Placed:
