@@ -13,9 +13,8 @@ from ..designs.arms import OFF
 from ..designs.base import Assignment
 from ..errors import as_code, show
 from ..fit.intervals import standard_errors, studentize
-from ..fit.regressions import Estimator
 from ..fit.run import Estimates, Fit, Procedure
-from ..formula.parse import parse
+from ..formula.levels import are_short_runs
 from ..formula.problem import Problem
 from ..formula.sample import is_nested
 from ..terms.model_data import ModelData
@@ -32,7 +31,7 @@ def find_warnings(problem: Problem, fit: Fit, checks: list[Check]) -> tuple[str,
     """Return the doubts that are raised at fit time."""
     data, procedure = problem.data, fit.procedure
     estimator = procedure.estimator
-    order, levels = list(misread_order(problem)), list(short_runs(problem, estimator))
+    order, levels = list(misread_order(problem)), list(short_runs(problem))
     if order or levels:  # Either can put an effect at the wrong time, and is then the cause.
         checks = [check for check in checks if check.stage is not Stage.TIMING]
     found = [*order, *failures(checks), *lost_to_gaps(data), *levels]
@@ -100,32 +99,19 @@ def control_not_first(flips: Assignment) -> Iterator[str]:
         )
 
 
-def short_runs(problem: Problem, estimator: Estimator) -> Iterator[str]:
+def short_runs(problem: Problem) -> Iterator[str]:
     """Doubt a level for each of many short runs of rows, which mixes later rows into earlier."""
     data = problem.data
     for name, codes in data.groupings.items():
-        levels = int(codes.max()) + 1
-        if 4 * levels**2 <= data.n or 2 * (np.count_nonzero(codes[1:] != codes[:-1]) + 1) > data.n:
-            continue
-        if (
-            data.cells is not None
-            and codes is data.cells.codes
-            and "absorb" in problem.spec.unportable
-        ):
-            name = "absorb="
-        size = data.n / levels
-        seen = f"{name} gives each of {levels:,} runs of about {size:.0f} rows its own level"
-        if estimator.lookback[1] or _controls_for_earlier_outcome(problem):
+        if are_short_runs(codes) and not _holds_whole_draws(data, codes):
+            levels = int(codes.max()) + 1
+            given = "absorb" in problem.spec.unportable and name.startswith("absorb=")
             yield (
-                f"{seen}. With an earlier outcome among the controls that biases the effects, even "
-                "without carryover, since a run's level holds outcomes that its flips moved. "
-                "Remove the levels, and keep the earlier outcome."
-            )
-        elif not _holds_whole_draws(data, codes):
-            yield (
-                f"{seen}, which biases the effects if carryover outlasts the last lag. In place of "
-                "the levels, control for the mean before the experiment, or for "
-                f"lag({as_code(data.parameters.outcome)}, {data.safe_outcome_lag})."
+                f"{'absorb=' if given else name} gives each of {levels:,} runs of about "
+                f"{data.n / levels:.0f} rows its own level, which biases the effects if carryover "
+                "outlasts the last lag. In place of the levels, control for the mean before the "
+                f"experiment, or for lag({as_code(data.parameters.outcome)}, "
+                f"{data.safe_outcome_lag})."
             )
 
 
@@ -141,13 +127,6 @@ def _holds_whole_draws(data: ModelData, codes: IntArray) -> bool:
         if not is_nested(groups.group[flips.flips_at(data.rows)] if groups else unit, codes):
             return False
     return True
-
-
-def _controls_for_earlier_outcome(problem: Problem) -> bool:
-    formula = parse(problem.spec.formula)
-    outcome = {use.name for use in formula.factors[formula.outcome].uses}
-    outcome.add(problem.data.parameters.outcome)
-    return any(lag and name in outcome for name, lag in problem.spec.reads)
 
 
 def find_notes(procedure: Procedure, parameters: ParameterInfo, fit: Estimates) -> Iterator[str]:
@@ -216,6 +195,11 @@ def _about_design(data: ModelData) -> Iterator[str]:
         yield "A few periods have p near 0 or 1, so the fit is solved as by tsx.estimators.wls."
     for cells in (x for x in data.absorbed if x.pooled):
         yield f"Small cells of {cells.name} are pooled, so that all rows weigh alike."
+    beside = "beside an earlier outcome they would take up part of the effects"
+    for cells in (x for x in data.absorbed if x.clashed):
+        yield f"The cells of {cells.name} are pooled into {len(cells.labels):,}: {beside}."
+    for term in data.clashing_terms:
+        yield f"The levels of {term} are left out: {beside}."
     if any(flips.adaptive for flips in treatments):
         yield "Since p adapted, the later effects include the policy's own reaction to outcomes."
     for flips in data.flips.values():

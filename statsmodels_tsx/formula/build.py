@@ -25,6 +25,7 @@ from .coding import ColumnSpec, Labels, Numbers, specify_columns
 from .evaluate import Evaluated, Evaluator
 from .history import read_adjustment
 from .inputs import Inputs, Options
+from .levels import EarlierOutcomes
 from .parse import Formula, parse
 from .problem import ModelSpec, Problem, numeric_controls
 from .right_side import RightSide, evaluate_terms
@@ -33,6 +34,7 @@ from .sample import (
     choose_rows,
     cross,
     drop_singletons,
+    make_cells,
     read_absorb,
     refuse_infinite,
     treated_rows,
@@ -97,12 +99,21 @@ def build_problem(
     missing = at_flips.missing() if at_flips else [x.missing for x in terms.covariates.values()]
     missing += [x.missing for x in absorbed]
     sample = _sample(line, table, chosen, terms, outcome, missing, reachable, past)
-    sample, cells = drop_singletons(sample, factors) if factors else (sample, ())
+    own = {name for name, _ in left.reads}
+    reads = sorted({x for code in terms.covariates for x in terms.evaluated[code].reads})
+    own_lags = [lag for name, lag in reads if lag and name in own] + [last + 1] * bool(
+        earlier_outcomes
+    )
+    earlier = EarlierOutcomes(line, own_lags, safe_outcome_lag)
+    cells = tuple(earlier.pooled(make_cells(x, sample.rows).evened(), sample.rows) for x in factors)
+    sample, cells = drop_singletons(sample, cells) if cells else (sample, cells)
     rows, windows = sample.rows, terms.filled.windows
     read = at_flips.rows_read(rows) if at_flips else rows
     refuse_infinite([outcome], grid, rows)
     refuse_infinite(terms.covariates.values(), grid, read)
     groupings = {} if at_flips else _groupings(formula, terms, rows)
+    clashing = tuple(name for name, codes in groupings.items() if earlier.clash(codes, rows))
+    groupings = {name: codes for name, codes in groupings.items() if name not in clashing}
     groupings.update({f"absorb={x.name!r}": x.codes for x in cells})
     columns = {"unit": options.unit, "period": options.time}
     if terms.balance and (more := balanced_cells(terms.balance, grid, rows, cells, columns)):
@@ -111,8 +122,10 @@ def build_problem(
         absorb = " + ".join(x.name for x in cells) if named else more.codes
         options = replace(options, absorb=absorb)  # as new rows are to give them
 
-    with_intercept = tuple(dict.fromkeys([(), *formula.terms])) if cells else formula.terms
-    specs = specify_columns(with_intercept, terms.products, terms.covariates, read)
+    fitted = formula.terms
+    if cells or clashing:  # Levels imply an intercept.
+        fitted = ((), *(x for x in fitted if x and ":".join(x) not in clashing))
+    specs = specify_columns(fitted, terms.products, terms.covariates, read)
     specs = [x for x in specs if not cells or x.ztildes or x.factors]
     specs = list(map(at_flips.column, specs)) if at_flips else specs
     parts, controls = (
@@ -137,16 +150,16 @@ def build_problem(
         lagged=lagged,
         parameters=describe_parameters(outcome.name, specs, parts, effects, lagged, line),
         safe_outcome_lag=safe_outcome_lag,
+        clashing_terms=clashing,
         numeric_controls=numeric_controls(specs),
         controls_at_flips=at_flips.controls(specs, rows) if at_flips else {},
         guards_extreme_p=main,
     )
     arrays = without_idle_controls(arrays)
     specs = [spec for spec in specs if spec.name not in arrays.idle_controls]
-    model_spec = _specify(text, specs, evaluator, terms, options, design, left)
+    model_spec = _specify(text, specs, evaluator, terms, options, design, left, tuple(reads))
     if not options.adjusts:
         return Problem(arrays, model_spec, table.frame)
-    own = {name for name, _ in left.reads}
     from_outcome = {
         code for code, x in terms.evaluated.items() if own & {name for name, _ in x.reads}
     }
@@ -246,6 +259,7 @@ def _specify(
     options: Options,
     design: Design | None,
     left: Evaluated,
+    reads: tuple[tuple[str, int], ...],
 ) -> ModelSpec:
     given = {"time": options.time, "unit": options.unit, "absorb": options.absorb}
     arguments = {key: value for key, value in given.items() if not is_vector(value)}
@@ -259,7 +273,6 @@ def _specify(
     arguments.update({key: "off" for key, off in untreated.items() if off})
     if design is not None and served:
         arguments.update(p=design._portable_p(), served=served[0])
-    reads = tuple(sorted({x for code in terms.covariates for x in terms.evaluated[code].reads}))
     frame = evaluator.table.frame
     zones = {name: getattr(frame[name].dtype, "tz", None) for name, _ in reads if name in frame}
     arguments["zones"] = {name: zone for name, zone in zones.items() if zone is not None}

@@ -19,6 +19,7 @@ from ..records import cached_property, record
 from ..terms.columns import Paths
 from ..terms.model_data import ModelData
 from .coding import ColumnSpec
+from .parse import parse
 
 
 @record
@@ -65,6 +66,13 @@ class Problem:
     def labels(self) -> pd.Index:
         """The caller's labels of the fitted rows, in the caller's order."""
         return self.frame.index[self.data.positions[self.data.shuffle]]
+
+    @cached_property
+    def outcome_lags(self) -> list[int]:
+        """The lags at which controls or moderators read a variable of the outcome."""
+        formula = parse(self.spec.formula)
+        outcome = {use.name for use in formula.factors[formula.outcome].uses}
+        return [lag for name, lag in self.spec.reads if lag and name in outcome]
 
     def other_outcome(self, value: Any, argument: str) -> FloatArray:
         """Return another column of numbers by timeline row, complete in the fitted rows."""

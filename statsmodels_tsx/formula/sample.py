@@ -140,11 +140,8 @@ def cross(columns: list[Labels], rows: Rows) -> IntArray:
     return np.asarray((np.cumsum(np.bincount(codes) > 0) - 1)[codes])
 
 
-def drop_singletons(
-    sample: Sample, factors: list[list[Labels]]
-) -> tuple[Sample, tuple[Cells, ...]]:
+def drop_singletons(sample: Sample, found: tuple[Cells, ...]) -> tuple[Sample, tuple[Cells, ...]]:
     """Return the sample without the rows that are alone in a cell, and each factor's cells."""
-    found = tuple(make_cells(columns, sample.rows).evened() for columns in factors)
     if min(np.bincount(x.codes).min() for x in found) > 1:
         return sample, found
     rows = as_positions(sample.rows)

@@ -138,7 +138,7 @@ _KEYS: dict[type, str] = {
     Arm: "label curve h is_observed arm",
     Assignment: "name observed is_observed arms moments flip=flip_id description "
     "dependence_span independent_units adaptive centre",
-    Cells: "name codes labels unfitted by_design pooled",
+    Cells: "name codes labels unfitted by_design pooled clashed",
     Clock: "calendar step",
     Coins: "probabilities n_flips",
     ColumnSpec: "name term effects=ztildes",
@@ -160,7 +160,7 @@ _KEYS: dict[type, str] = {
     LocalProjections: "outcome_lags",
     MethodOfMoments: "circular",
     ModelData: "outcome=outcome_all_rows controls groupings safe_outcome_lag idle_controls "
-    "controls_at_flips guards_extreme_p",
+    "clashing_terms controls_at_flips guards_extreme_p",
     ModelSpec: "arguments given_as_arrays=unportable reads depth",
     NormalizedTreatment: "label curve h is_observed",
     ParameterInfo: "outcome names effects terms rescaling intercept",

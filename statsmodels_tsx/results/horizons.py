@@ -17,7 +17,6 @@ from ..errors import Refused, fraction, show, whole_number
 from ..fit.effects import Effects
 from ..fit.intervals import Pivot, standard_errors
 from ..fit.run import Procedure
-from ..formula.parse import parse
 from ..formula.problem import Problem
 from ..inference.joint import joint_covariance
 from ..plots import draw_horizons
@@ -197,10 +196,8 @@ def _refuse_earlier_outcome(problem: Problem, last: int) -> None:
 
 def _oldest_unabsorbed(problem: Problem) -> float:
     """Return the largest K that the formula's earlier outcomes allow."""
-    data, formula = problem.data, parse(problem.spec.formula)
-    outcome = {use.name for use in formula.factors[formula.outcome].uses}
-    lags = [lag for name, lag in problem.spec.reads if lag and name in outcome]
-    return min(lags, default=math.inf) - data.safe_outcome_lag + data.parameters.last_lag
+    data, newest = problem.data, min(problem.outcome_lags, default=math.inf)
+    return newest - data.safe_outcome_lag + data.parameters.last_lag
 
 
 def _ladder(problem: Problem, data: ModelData, own: int) -> list[int]:

@@ -154,7 +154,7 @@ class DesignOLS(OLS):
         absorb : str, optional
             A column, or several joined by ":", whose cells each get a level of their own. Join
             several such factors by "+", as in ``"city:hour + time"``: the fit is exactly that with
-            their dummies, unless the summary says that small cells are pooled. Rows alone in a cell
+            their dummies, unless the summary says that cells are pooled. Rows alone in a cell
             are dropped, and a new row is predicted only if some fitted row shares all its cells.
         subset : array_like, optional
             A mask or index labels: the outcomes to fit. The other rows still supply lags.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterable
 from dataclasses import field, replace
 from enum import Enum
 from functools import cache
@@ -72,6 +73,7 @@ class Cells:
     unfitted: tuple[tuple[Any, ...], ...] = ()  # the labels of cells that had a single row
     by_design: bool = False  # whether the design asked for them, so that they may cost no row
     pooled: bool = False  # whether small cells were pooled
+    clashed: bool = False  # whether cells were pooled for the sake of an earlier outcome
 
     def take(self, keep: BoolArray | IntArray) -> Cells:
         """Return the cells of some of the fitted rows."""
@@ -89,6 +91,12 @@ class Cells:
         pooled = replace(self, codes=np.where(lone[self.codes], pool, self.codes), unfitted=gone)
         return pooled.take(np.arange(len(flip)))
 
+    def merged(self, labels: Iterable[tuple[Any, ...]]) -> Cells:
+        """Return the cells under new labels, with those that get the same one as one."""
+        pools: dict[tuple[Any, ...], int] = {}
+        codes = np.array([pools.setdefault(x, len(pools)) for x in labels])[self.codes]
+        return replace(self, codes=codes, labels=list(pools))
+
     def evened(self) -> Cells:
         """Return the cells with the small ones pooled, if they would weigh the rows unevenly.
 
@@ -101,15 +109,13 @@ class Cells:
             return self
         if alone <= MOST_ALONE * len(self.codes) and _unevenness(sizes[sizes > 1]) <= UNEVEN:
             return self
-        for depth, least in itertools.product(range(len(self.labels[0]))[::-1], (2, 4, 8, 16)):
-            pools: dict[tuple[Any, ...], int] = {}
-            labels = (
-                x[:depth] if n < least else x for x, n in zip(self.labels, sizes, strict=True)
-            )
-            codes = np.array([pools.setdefault(x, len(pools)) for x in labels])[self.codes]
-            if _unevenness(np.bincount(codes)) <= EVEN:
+        depths = range(max(*map(len, self.labels), 1))[::-1]
+        for depth, least in itertools.product(depths, (2, 4, 8, 16)):
+            pairs = zip(self.labels, sizes, strict=True)
+            found = self.merged(x[:depth] if n < least else x for x, n in pairs)
+            if _unevenness(np.bincount(found.codes)) <= EVEN:
                 break
-        return replace(self, codes=codes, labels=list(pools), pooled=True)
+        return replace(found, pooled=True)
 
 
 def _unevenness(sizes: IntArray) -> float:
@@ -135,6 +141,7 @@ class ModelData:
     parameters: ParameterInfo
     safe_outcome_lag: int  # the most recent lag of an outcome that the flips cannot reach
     idle_controls: tuple[str, ...] = ()  # left out, since they add nothing to the others
+    clashing_terms: tuple[str, ...] = ()  # of dummies, left out beside an earlier outcome
     numeric_controls: tuple[int, ...] = ()  # the places of the controls that are no dummies
     adjustment: Adjustment | None = None
     divisor: FloatArray | None = None  # of per=, by timeline row

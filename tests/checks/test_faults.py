@@ -191,13 +191,12 @@ def test_no_remedy_advises_what_was_done(z, options, done, rng):
 
 
 @pytest.mark.parametrize("outcome", ["Y", "np.log(Y)"])
-def test_short_absorbed_runs_blame_an_earlier_outcome_if_there_is_one(outcome, rng):
+def test_short_absorbed_runs_draw_a_warning_whose_remedy_ends_it(outcome, rng):
     df = lifted(hourly(rng, window=6), 0)
     options = {"window": 6, "absorb": np.arange(len(df)) // 12}
     (message,) = doubts(f"{outcome} ~ lags(Z, 2)", df, **options)
     assert message.startswith("absorb= gives") and f"lag({outcome}, 8)" in message
-    (message,) = doubts(f"{outcome} ~ lags(Z, 2) + lag({outcome}, 8)", df, **options)
-    assert "earlier outcome among the controls" in message and "lag(" not in message
+    assert not doubts(f"{outcome} ~ lags(Z, 2) + lag({outcome}, 8)", df, **options)
 
 
 def test_rows_that_hide_the_total_draw_a_warning_if_their_level_differs(rng):
