@@ -16,9 +16,7 @@ from ..designs.base import Assignment
 from ..errors import Refused
 from ..records import record
 from ..terms.adjustment import Adjustment
-from ..terms.columns import LagProduct
 from ..terms.model_data import ModelData
-from ..terms.normalized import Spillover
 
 # Coefficients that all rows share are fitted on at most about this many rows.
 SAMPLE = 200_000
@@ -232,11 +230,12 @@ def _draw_starts(line: Timeline, treatments: Iterable[Assignment], blocks: bool)
     """Return for each row the first period of its flip or, with `blocks`, of its block."""
     starts, every = line.period, slice(0, len(line))
     for flips in treatments:
-        draw = flips.flips_at(every)
-        if blocks and not flips.independent_in_time:
-            draw = 0 * draw if flips.groups is None else flips.groups.group[draw]
-        elif flips.flip_id is None:
+        in_blocks = blocks and not flips.independent_in_time
+        if flips.flip_id is None and not in_blocks:
             continue
+        draw = flips.flips_at(every)
+        if in_blocks:
+            draw = 0 * draw if flips.groups is None else flips.groups.group[draw]
         draw = pair_codes(line.unit, draw)
         first = line.period[first_rows(draw)][draw]
         if line.absent is not None:  # An absent period holds no flip.
@@ -253,8 +252,7 @@ _ARRANGED: WeakKeyDictionary[ModelData, Arrangement] = WeakKeyDictionary()
 def arrange(data: ModelData) -> Arrangement:
     """Return the grid, without the parts that cannot apply."""
     if data not in _ARRANGED:
-        assert data.adjustment is not None
-        _ARRANGED[data] = _arrange(data.adjustment, data.timeline, data.rows, data.parts)
+        _ARRANGED[data] = _arrange(data)
     return _ARRANGED[data]
 
 
@@ -269,11 +267,10 @@ def check_named_parts(data: ModelData) -> None:
             )
 
 
-def _arrange(
-    adjustment: Adjustment, line: Timeline, rows: Rows, parts: list[LagProduct]
-) -> Arrangement:
-    ztildes = {ztilde for part in parts for ztilde, _ in part.product}
-    treatments, history = {ztilde.flips for ztilde in ztildes}, adjustment.history
+def _arrange(data: ModelData) -> Arrangement:
+    adjustment, line, rows, parts = data.adjustment, data.timeline, data.rows, data.parts
+    assert adjustment is not None
+    treatments, history = {ztilde.flips for ztilde in data.ztildes}, adjustment.history
     lags, left_out = sorted({part.oldest for part in parts}), {}
     if max(flips.dependence_span for flips in treatments) > LONGEST_BLOCK:
         left_out["past"] = "flips far apart in time depend on each other"
@@ -283,7 +280,8 @@ def _arrange(
     n, horizon = len(unit), int(ahead.max()) + 1
     if history is not None:
         unit, period = np.append(unit, history.unit), np.append(period, history.period)
-    present, unit = np.unique(unit, return_inverse=True) if len(line.units) > 1 else ([0], unit)
+    has_rows = np.bincount(unit) > 0
+    present, unit = np.flatnonzero(has_rows), (has_rows.cumsum() - 1)[unit]
     room, common = 20 * len(unit) + SPARE_ROOM, line.aligned
 
     def columns(period: IntArray) -> tuple[IntArray, IntArray]:
@@ -314,7 +312,7 @@ def _arrange(
     factors = len(periods) // max(PERIODS_PER_FACTOR, DRAWS_PER_FACTOR * int(draw))
     if len(present) == 1:
         left_out["units"] = "there is one unit"
-    elif any(isinstance(ztilde, Spillover) for ztilde in ztildes):
+    elif data.has_spillover:
         left_out["units"] = "one unit's flips move another's outcome"
     elif not all(flips.independent_units for flips in treatments):
         left_out["units"] = "the units' flips depend on each other"

@@ -28,7 +28,7 @@ from .values import as_labels, as_numbers
 
 FEWEST_TREATED = 3  # windows that must show a washout, for it to be no accident
 
-KEPT = "share_kept"  # the column of the share of each period that lies outside the washouts
+KEPT = "share_kept"  # the column of the share of each period that is not washed out or excluded
 
 
 @record

@@ -81,7 +81,8 @@ def aggregate(
     pandas.DataFrame
         ``time``, the schedule's columns, the metrics and ``n_events``. A period without events
         has sums and counts of 0 and missing means; one that is wholly washed out has every metric
-        missing. After a washout, ``share_kept`` is the share of each period that the sums cover.
+        missing. After a washout or an exclusion, ``share_kept`` is the share of each period that
+        the sums cover.
         ``attrs["events"]`` counts the events used and those left out, by reason, and
         ``attrs["share_of_time_kept"]`` is the share of all time outside the washouts.
 

@@ -59,7 +59,7 @@ class Periods:
         )
 
     def table(self) -> pd.DataFrame:
-        """Return "time", the schedule's columns and, after a washout, the share that is kept."""
+        """Return "time", the schedule's columns and, unless that is all, the share that is kept."""
         rows = self.rows
         ends = {"start": as_dates(rows.opens, rows.zone), "end": as_dates(rows.closes, rows.zone)}
         time = as_dates(self.begin, rows.zone)
@@ -68,7 +68,7 @@ class Periods:
             ends["local_start"], time = as_dates(rows.local, None), as_dates(self.local, None)
         frame = rows.frame.assign(**ends).iloc[self.row].reset_index(drop=True)
         frame.insert(0, "time", time)
-        share = (self.counts_until - self.counts_from) / (self.end - self.begin)
+        share = (self.counts_until - self.counts_from) * ~self.excluded / (self.end - self.begin)
         return frame.assign(**{KEPT: share}) if (share < 1).any() else frame
 
     def spans(self, unit: int) -> tuple[IntArray, IntArray]:

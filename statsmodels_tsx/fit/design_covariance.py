@@ -6,8 +6,6 @@ rows that it reaches. So each score is added to the slot of the flip that its co
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import sparse
 
@@ -74,10 +72,11 @@ class DesignCovariance(Covariance):
         The flips do not move the level, so the variance stays conservative without it. It is left
         in if one flip holds half of it.
         """
-        direction = np.bincount(as_positions(flips), level, sums.shape[-1])
+        direction = np.zeros(sums.shape[-1])
+        self.slots.place(level[None], np.ones(1), flips, direction[None])
         size = np.linalg.norm(direction)
         if size > 1e-9 * np.linalg.norm(level) and np.abs(direction).max() < 0.7 * size:
-            direction = direction / size
+            direction /= size
             sums -= (sums @ direction)[:, None] * direction
             sums /= np.sqrt(1 - direction**2)
 
@@ -208,7 +207,7 @@ def _centre(data: ModelData, paths: Paths, block: RescaledBlock, resid: FloatArr
             else:
                 mix = {lag: np.ones(data.n) if inverse is None else 1 / inverse.counts[lag]}
             mix = {k: x * take(newest.weight, lagged.source[k]) for k, x in mix.items()}
-            terms = [(replace(newest, h=None).value(path), mix)]
+            terms = [(newest.unweighted.value(path), mix)]
         for moderator in part.moderators:
             scores = [x[:, rows] * centred_sums(mix, rest * moderator) for x, mix in terms]
             moved.append(np.sum(scores, axis=0))

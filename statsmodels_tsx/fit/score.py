@@ -172,7 +172,7 @@ def _redrawn_moments(fit: Fit, weights: FloatArray) -> FloatArray:
         sums, count = np.stack(list(mine.values()))[..., flips.flips_at(rows)], np.ones(len(rows))
         if flips.groups is not None:
             sums, count, rows = _within_groups(flips.groups, flips.flips_at(rows), sums, rows)
-        values = np.broadcast_arrays(*(take(replace(x, h=None).value(levels), rows) for x in mine))
+        values = np.broadcast_arrays(*(take(x.unweighted.value(levels), rows) for x in mine))
         errors = (np.transpose(values) @ sums.transpose(2, 0, 1)).T  # by sum, level and flip
         squares = count * np.square(errors)
         found[0] += (take(chances[0], rows) * squares).sum(axis=(1, 2))
@@ -193,10 +193,10 @@ def _multiplied(fit: Fit, weights: FloatArray) -> dict[NormalizedTreatment, Floa
             (ztilde, lag), *older = part.product
             if ztilde.one_flip and not older:
                 flips, source = ztilde.flips, data.lagged.source[lag]
-                values = mine @ part.moderators * resids[part.columns[0]]
-                values *= take(ztilde.weight, source) / (1 if counts is None else counts[lag])
+                weight = take(ztilde.weight, source) / (1 if counts is None else counts[lag])
+                values = (resids[part.columns[0]] * weight)[:, None] * part.moderators
                 size = len(data.timeline) if flips.flip_id is None else flips.flip_id.max() + 1
-                sums = sum_by(values, flips.flips_at(source), size)
+                sums = mix(mine[:, None], sum_by(values, flips.flips_at(source), size))[:, 0]
                 found[ztilde] = found.get(ztilde, 0) + sums
     return found
 
@@ -258,8 +258,7 @@ class Shapes:
         fit = self.fit and self.fit()
         if fit is None or (len(gradients) > 1 and gradients.size * fit.data.n > MOST_WORK):
             return np.tile([np.nan, 0, 0, np.nan], (len(gradients), 1))
-        pieces = chunks(len(gradients), fit.data.n * gradients.shape[1] // 8 + 1)
-        return np.hstack([shape_of(fit, gradients[x]) for x in pieces]).T
+        return np.hstack([shape_of(fit, x) for x in _pieces(fit, gradients)]).T
 
     def _interpolated(self, gradients: FloatArray) -> Moments:
         assert self.basis is not None
@@ -289,10 +288,14 @@ class Shapes:
         if not scale.all():
             return kept
         basis = (vectors / np.sqrt(np.maximum(values, 1e-10))).T * scale
-        points = _lattice(q) @ basis
-        pieces = chunks(count, fit.data.n * q // 8 + 1)
-        lattice = np.hstack([moments_of(fit, points[x]) for x in pieces])
+        lattice = np.hstack([moments_of(fit, x) for x in _pieces(fit, _lattice(q) @ basis)])
         return replace(kept, basis=basis, lattice=lattice)
+
+
+def _pieces(fit: Fit, gradients: FloatArray) -> list[FloatArray]:
+    """Return the gradients a few at a time, since each needs a score for every column and slot."""
+    size = gradients.shape[1] * fit.procedure.covariance.slots.size + 4 * fit.data.n
+    return [gradients[x] for x in chunks(len(gradients), size // 32 + 1)]
 
 
 def _lattice(q: int) -> FloatArray:

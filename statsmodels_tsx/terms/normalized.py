@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -90,6 +91,11 @@ class NormalizedTreatment:
         value = self.level(path) - self.mean
         value *= self._scale
         return value
+
+    @property
+    def unweighted(self) -> NormalizedTreatment:
+        """The same without h."""
+        return self if self.h is None else replace(self, h=None)
 
     def centred(self, path: Array) -> FloatArray:
         """Return the level less its mean, and 0 where it could not vary; or less its centre."""

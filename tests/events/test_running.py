@@ -68,6 +68,15 @@ def test_a_look_does_not_wait_for_a_washed_out_period(rng, washout, days):
     assert looks._next == until
 
 
+def test_the_last_look_does_not_wait_for_excluded_periods(rng):
+    plan = tsx.schedule(COIN, "2026-03-02", "2026-03-06", "2h", units=CITIES, rng=0)
+    outage = [("2026-03-05 19:00", "2026-03-06")]
+    table = tsx.aggregate(orders(rng, 4), plan, unit="city", exclude=outage, **SUM)
+    assert (table.share_kept == (table.time < "2026-03-05 18:00")).all()
+    looks = look(table)
+    assert looks.table.time.iloc[-1] == pd.Timestamp("2026-03-06") and looks._next is None
+
+
 @pytest.mark.parametrize("name", ["unit", "city"])
 def test_the_table_has_both_names_for_the_unit(rng, name):
     plan = tsx.schedule(COIN, "2026-03-02", "2026-03-04", "2h", units=CITIES, rng=0)
