@@ -41,6 +41,11 @@ def as_positions(rows: Rows) -> IntArray:
     return np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
 
 
+def count_rows(rows: Rows) -> int:
+    """Return how many rows these are."""
+    return int(rows.stop - rows.start) if isinstance(rows, slice) else len(rows)
+
+
 def take(values: Array, rows: Rows) -> Array:
     """Return the values at these rows; a constant stays a constant."""
     if values.shape[-1] == 1:
@@ -109,6 +114,31 @@ def first_rows(codes: IntArray) -> IntArray:
     first = np.full(codes.max() + 1, len(codes))
     np.minimum.at(first, codes, np.arange(len(codes)))
     return first
+
+
+def at_first(values: Array, codes: IntArray) -> Array:
+    """Return for each row the value in the first row that has its code."""
+    return values[first_rows(codes)][codes]
+
+
+def since_first(values: Array, codes: IntArray) -> Array:
+    """Return each value less that in the first row with its code."""
+    return values - at_first(values, codes)
+
+
+def renumber(values: Array) -> IntArray:
+    """Number the distinct values from 0, in sorted order."""
+    return np.unique(values, return_inverse=True)[1]
+
+
+def count_codes(codes: IntArray) -> int:
+    """Return how many of the codes 0, 1, ... occur."""
+    return int(np.count_nonzero(np.bincount(codes)))
+
+
+def demean(values: FloatArray, codes: IntArray) -> FloatArray:
+    """Return each value less the mean of those that share its code."""
+    return values - (np.bincount(codes, values) / np.bincount(codes).clip(1))[codes]
 
 
 def lay_out(series: IntArray, position: IntArray, horizon: int) -> IntArray:

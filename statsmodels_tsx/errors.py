@@ -51,6 +51,11 @@ def show_all(values: Iterable[Any], most: int = 8) -> str:
     return ", ".join(map(show, values[:most])) + (", ..." if len(values) > most else "")
 
 
+def show_level(alpha: float) -> str:
+    """Return the level of an interval, such as "95%"."""
+    return f"{100 * (1 - alpha):.4g}%"
+
+
 def as_code(name: Any) -> str:
     """Return a column's name, or an expression, as it must be written in a formula."""
     name = str(name)

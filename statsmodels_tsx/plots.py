@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .arrays import FloatArray
-from .errors import Refused, show
+from .errors import Refused, show, show_level
 from .records import record
 
 MOST_NAMES = 60  # of units in a forest plot
@@ -365,7 +365,7 @@ def plot_scorecard(card: pd.DataFrame, *, ax: Any = None) -> Any:
         axes = _subplots(len(panels), figsize=size, squeeze=False, gridspec_kw=heights)[:, 0]
     for axis, rows in zip(axes, panels, strict=True):
         _draw_rows(axis, rows, 100 if relative else 1, alpha or 0.05)
-    level = "" if alpha is None else f"{100 * (1 - alpha):.4g}% "
+    level = "" if alpha is None else f"{show_level(alpha)} "
     axes[0].set_title(f"Total effects, with {level}intervals")
     key = f"Filled: adjusted p-value below {alpha or 0.05:g}"
     key += ".   * See the row's note." * bool(_noted(card).any())

@@ -9,7 +9,18 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..arrays import BoolArray, FloatArray, IntArray, Rows, as_rows, first_rows, lay_out, pair_codes
+from ..arrays import (
+    BoolArray,
+    FloatArray,
+    IntArray,
+    Rows,
+    as_rows,
+    at_first,
+    count_codes,
+    first_rows,
+    lay_out,
+    pair_codes,
+)
 from ..data.calendar import DAY
 from ..data.timeline import Timeline
 from ..designs.base import Assignment
@@ -237,7 +248,7 @@ def _draw_starts(line: Timeline, treatments: Iterable[Assignment], blocks: bool)
         if in_blocks:
             draw = 0 * draw if flips.groups is None else flips.groups.group[draw]
         draw = pair_codes(line.unit, draw)
-        first = line.period[first_rows(draw)][draw]
+        first = at_first(line.period, draw)
         if line.absent is not None:  # An absent period holds no flip.
             first = np.where(line.absent, line.period, first)
         if flips.is_observed is not None:  # Nor does a washout.
@@ -297,10 +308,8 @@ def _arrange(data: ModelData) -> Arrangement:
     if len(present) * len(periods) > room:  # The units hardly overlap, so each starts at 0.
         first = np.full(len(present), period.max())
         np.minimum.at(first, unit[:n], period[:n])
-        (column, periods), common = (
-            columns(np.where(period < 0, period, period - first[unit])),
-            False,
-        )
+        (column, periods) = columns(np.where(period < 0, period, period - first[unit]))
+        common = False
         if len(present) * len(periods) > room:
             raise Refused("adjust= cannot lay out units of such unequal lengths. Leave it out.")
     cells = _calendars(adjustment, line, periods) if common else []
@@ -323,7 +332,7 @@ def _arrange(data: ModelData) -> Arrangement:
     shape = (len(present), len(periods))
     start = np.tile(np.arange(before, shape[1]), (len(lags), shape[0], 1))
     start[:, unit[:n], column[:n] - before] = np.maximum(column[:n] - ahead, 0)
-    if np.count_nonzero(np.bincount(start.ravel())) * shape[0] * horizon > room + 5 * start.size:
+    if count_codes(start.ravel()) * shape[0] * horizon > room + 5 * start.size:
         left_out["past"] = "the units switch at too many different times"
     used = tuple(x for x in adjustment.wanted if x not in left_out)
     place, seen = unit * shape[1] + column, np.zeros(shape, dtype=bool)
@@ -334,6 +343,6 @@ def _arrange(data: ModelData) -> Arrangement:
     if not (line.units or adjustment.asked):  # A single series needs no word about other units.
         del left_out["units"]
     left_out = {part: why for part, why in left_out.items() if part in adjustment.wanted}
-    count = min(np.count_nonzero(np.bincount(x.flips_at(rows))) for x in treatments)
+    count = min(count_codes(x.flips_at(rows)) for x in treatments)
     places = as_rows(place[:n]), as_rows(in_experiment), place[n:]
     return Arrangement(layout, *places, lags, left_out, used, factors, int(count))

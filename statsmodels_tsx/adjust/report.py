@@ -7,7 +7,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..arrays import FloatArray
-from ..data.calendar import DAY, Clock
 from ..fit.equation import solve
 from ..fit.intervals import standard_errors
 from ..fit.run import Estimates, Fit, Procedure
@@ -80,7 +79,7 @@ def _autocorrelation(data: ModelData, resid: FloatArray) -> float:
     line, found = data.timeline, [0.0]
     values = np.zeros(len(line))
     values[data.rows] = resid
-    seasons = (line.clock.periods_in(Clock("wall", days * DAY)) for days in (1, 7))
+    seasons = (line.clock.periods_in_days(days) for days in (1, 7))
     for lag in {1, *(int(x) for x in seasons if 1 < x < line.longest / 2)}:
         found.append(values @ line.shift(values, lag) / (resid @ resid))
     return max(found)

@@ -140,7 +140,7 @@ def _washed_out(line: Timeline, table: Table) -> frozenset[int]:
     if KEPT not in table.frame:
         return frozenset()
     empty = as_numbers(*table.read(KEPT, "data"))[line.order] == 0
-    periods, empty = line.period[_present(line)], empty[_present(line)]
+    periods, empty = line.period[line.present], empty[line.present]
     return frozenset(np.setdiff1d(periods[empty], periods[~empty]).tolist())
 
 
@@ -174,14 +174,10 @@ def plan_looks(
     waiting = int(np.count_nonzero(looks < reach))  # No row lies beyond the looks from here on.
     if waiting < done:
         # At the end nothing more will come, so a row with a blank outcome must do.
-        rows = _present(line) if looks[waiting] == end else measured
+        rows = line.present if looks[waiting] == end else measured
         if _ragged(line, rows, reach - 1, int(np.diff(looks, prepend=start)[waiting])):
             done = waiting
     return looks[:done], int(looks[done]) if done < len(looks) else None
-
-
-def _present(line: Timeline) -> BoolArray:
-    return np.ones(len(line), dtype=bool) if line.absent is None else ~line.absent
 
 
 def _next_outcome(line: Timeline, calendar: LookTimes, period: int, closes: bool) -> int:
@@ -196,11 +192,11 @@ def _next_outcome(line: Timeline, calendar: LookTimes, period: int, closes: bool
 
 def _next_open(line: Timeline, calendar: LookTimes, reach: int) -> int:
     """Return the first period from `reach` on whose time of day and of week has had a row."""
-    day = calendar.clock.periods_in(Clock("wall", DAY))
+    day = calendar.clock.periods_in_days()
     if not day >= 1:
         return reach
     wall = as_wall(calendar.instants(np.arange(reach + int(7 * day) + 1)), calendar.zone)
-    periods = line.period[_present(line)]
+    periods = line.period[line.present]
     seen, is_open = wall[np.unique(periods[periods < reach])], np.ones(len(wall) - reach, bool)
     for cycle in (DAY, 7 * DAY):
         if np.ptp(seen) >= cycle:

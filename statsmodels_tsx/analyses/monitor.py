@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..errors import Refused, flag, fraction, warn, whole_number
+from ..errors import Refused, flag, fraction, show_level, warn, whole_number
 from ..fit.cov_types import CovOptions
 from ..fit.intervals import Pivot
 from ..formula.build import build_problem
@@ -17,8 +17,8 @@ from ..formula.inputs import Inputs, Options
 from ..formula.problem import Problem
 from ..plots import draw_progress
 from ..results.model import caller_scope
-from ..results.state import Source
 from .looks import when
+from .metrics import fit_metric
 from .walk import FEWEST_FLIPS, Walk
 
 SHOWN_LOOKS = 5
@@ -44,7 +44,7 @@ class Progress:
 
     @property
     def _level(self) -> str:
-        return f"{100 * (1 - self._alpha):.4g}%"
+        return show_level(self._alpha)
 
     def _number(self, value: float) -> str:
         return f"{100 * value:+.3g}%" if self._relative else f"{value:+.4g}"
@@ -212,11 +212,9 @@ def _fit_look(seen: Inputs, term: Any, checked: bool) -> tuple[Pivot | None, lis
     """Return a look's total, if it has one, with its warnings or its refusal."""
     notes = list[str]()
     try:
-        source = Source.of(build_problem(seen), seen.cov_type, seen.cov_kwds)
-        state = source.conclude(checked=checked)
-        notes += state.warnings
-        effects = state.effects(seen.relative, seen.per, seen.received)
-        notes += effects.warnings
-        return effects.pivot(effects.total(effects.parameters.curve(term))), notes
+        fit = fit_metric(seen, checked=checked)
+        notes += fit.warnings
+        total = fit.total(term, seen.relative)
+        return total.pivot, [*notes, *total.warnings]
     except Refused as error:
         return None, [*notes, f"The latest look has no estimate. {error}"]

@@ -83,10 +83,8 @@ def _for_outcome(
     (left, per), right = outcome, split_sides(inputs.formula)[1]
     text = f"{f'Q({left!r})' if left in table else left} ~ {right}"
     try:
-        formula, evaluator = (
-            parse(text),
-            Evaluator(table, Timeline.of_rows(len(table)), inputs.scope),
-        )
+        formula = parse(text)
+        evaluator = Evaluator(table, Timeline.of_rows(len(table)), inputs.scope)
         evaluator.evaluate(formula.factors[formula.outcome], outcome=True)
         if per is not None:
             table.read(per, "outcomes" if inputs.per is None else "per")

@@ -161,7 +161,7 @@ def _randomized(data: ModelData, name: str) -> BoolArray:
     flips, found = data.flips[name], np.ones(len(data.timeline), dtype=bool)
     for mask in (flips.is_observed, data.sample.chosen):
         found &= True if mask is None else mask
-    return found & (flips.moments.max(axis=0) < 1 if flips.arms else True)
+    return found & ~flips.is_certain
 
 
 def _flip_periods(data: ModelData, name: str, randomized: BoolArray) -> IntArray:

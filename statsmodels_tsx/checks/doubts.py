@@ -174,9 +174,8 @@ def _moved_by_treatment(data: ModelData) -> Iterator[str]:
         return found
 
     names, values = covariates(data)
-    names = (
-        [] if data.controls_at_flips else names
-    )  # No lag then reads a value from after its flip.
+    if data.controls_at_flips:  # No lag then reads a value from after its flip.
+        names = []
     if names and (found := noteworthy(partial(associate, data, data.rows, values))):
         yield (
             f"{names[found.variable]} goes with {found.flip}, so it may absorb part of the "

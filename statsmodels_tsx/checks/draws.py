@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy import special
 
-from ..arrays import Array, FloatArray, IntArray, reciprocal, runs
+from ..arrays import Array, FloatArray, IntArray, reciprocal, renumber, runs
 from ..errors import show
 from ..terms.model_data import ModelData
 from .findings import THRESHOLD, Finding, Flips, normal_pvalue, weighted_sum
@@ -200,7 +200,7 @@ def _serial(flips: Flips, unit: IntArray | None, held: bool) -> Finding:
 def _between_units(flips: Flips, position: IntArray) -> Finding:
     """Test whether the flips of one period go together."""
     if position.max() > 4 * flips.n:
-        position = np.unique(position, return_inverse=True)[1]
+        position = renumber(position)
     counts = np.bincount(position, flips.live)
     sums, squares, fourths = np.bincount(position, flips.scores), counts, counts
     if not flips.fair:

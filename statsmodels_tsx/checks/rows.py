@@ -12,7 +12,6 @@ from scipy import special
 
 from .._compat import column_values
 from ..arrays import Array, pair_codes, runs
-from ..data.calendar import DAY, Clock
 from ..data.timeline import Timeline
 from ..data.times import is_dated, read_times
 from ..data.values import distinct
@@ -61,7 +60,7 @@ def _cycle_of_gaps(data: ModelData) -> str | None:
     lost = lost if sample.chosen is None else lost[sample.chosen[lost]]
     ends = np.unique(line.period[lost])  # A gap that the units share counts once.
     cycles = {
-        f"time of {name}": line.clock.periods_in(Clock("wall", days * DAY))
+        f"time of {name}": line.clock.periods_in_days(days)
         for name, days in (("day", 1), ("the week", 7))
     }
     if line.clock.calendar == "number":

@@ -15,8 +15,16 @@ import numpy as np
 from scipy import fft
 from scipy.linalg import lapack
 
-from ..arrays import CACHE_SIZE, FloatArray, IntArray, Rows, chunks, first_rows, lay_out, runs
-from ..data.calendar import DAY, Clock
+from ..arrays import (
+    CACHE_SIZE,
+    FloatArray,
+    IntArray,
+    Rows,
+    at_first,
+    chunks,
+    lay_out,
+    runs,
+)
 from ..terms.model_data import ModelData
 from .findings import Flips, normal_pvalue, weighted_sum
 
@@ -28,7 +36,6 @@ SUSPICIOUS = 0.05  # A p-value below this is worked out again, flip by flip.
 LONGEST_DIRECT = 48  # Cross products with a longer reach are faster by the FFT.
 PIECE = CACHE_SIZE // 4  # of the line, for the direct ones
 LONGEST_GAP = 8  # Longer gaps are shortened to this, so that memory follows the rows.
-_DAY = Clock("elapsed", DAY)
 
 
 def cross_products(early: FloatArray, late: FloatArray, reach: int) -> FloatArray:
@@ -112,7 +119,7 @@ class Line:
         self.last_lag = max(
             [x.last for column in spans for x in column if x.treatment == design.name]
         )
-        n, units, day = len(line), len(line.units), line.clock.periods_in(_DAY)
+        n, units, day = len(line), len(line.units), line.clock.periods_in_days()
         count = n if flip_id is None else int(flip_id.max()) + 1
         held = 1.0 if data.window_id is None else n / (int(data.window_id.max()) + 1)
         self.window, self.filled = round(held), held * count  # The second counts places.
@@ -127,7 +134,7 @@ class Line:
         owner, apart = line.unit, self.far + self.last_lag + self.window
         self.shared = flip_id is not None and not design.independent_units
         if flip_id is not None and self.shared:
-            owner = owner[first_rows(flip_id)][flip_id]  # Units that share flips share a stretch.
+            owner = at_first(owner, flip_id)  # Units that share flips share a stretch.
         if units > 1 and units * (span := line.span) <= 2 * n:
             self.slots = owner * (span + apart) + line.period
         elif units > 1 or not line.unbroken:
@@ -305,10 +312,8 @@ class Search:
         gains = np.square(np.correlate(sums[-reach:], pulse[::-1], "full")[:reach])
         gains /= np.add.accumulate(_padded(pulse * pulse, reach))
         length = int(gains.argmax()) + 1
-        gain, weights = (
-            float(gains[length - 1]),
-            _padded(pulse[:length], len(sums) - reach + length),
-        )
+        gain = float(gains[length - 1])
+        weights = _padded(pulse[:length], len(sums) - reach + length)
         pvalue = self._pvalue(scores, values, gain, weights[::-1], reach / share)
         return Effect(pvalue, gain, length, weights[::-1], False)
 

@@ -7,7 +7,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..adjust.estimator import Filtered
-from ..arrays import FloatArray, IntArray, first_rows, reciprocal, take
+from ..arrays import (
+    FloatArray,
+    demean,
+    reciprocal,
+    renumber,
+    since_first,
+    take,
+)
 from ..fit.run import Fit
 from ..terms.normalized import Spillover
 from .findings import Finding, Flips, normal_pvalue
@@ -31,8 +38,8 @@ class Residuals:
         self.calendar, self.plain = adjusted.level, resid - data.control_basis.net(adjusted.level)
         # A residual's usual size is its unit's, and follows the calendar's level on one slope.
         unit, size = data.timeline.unit[data.rows], np.abs(self.plain)
-        usual = size - _demean(size, unit) + 0.05 * (size.mean() or 1)
-        level = _demean(adjusted.level, unit) / usual
+        usual = size - demean(size, unit) + 0.05 * (size.mean() or 1)
+        level = demean(adjusted.level, unit) / usual
         slope = level @ (size / usual) / (level @ level or 1)
         self.weights = 1 / (usual * (1 + slope * level).clip(0.3))
         # The rows that now weigh most may have other effects than the mean ones. Left in, the
@@ -70,7 +77,7 @@ class Timing:
         """Lay out values of the fitted rows, less what a balanced design cancels in each period."""
         groups = self.design.groups
         if groups is not None and self.design.independent_in_time:
-            values = _demean(values, groups.group[self.design.flips_at(self.data.rows)])
+            values = demean(values, groups.group[self.design.flips_at(self.data.rows)])
         return Search(self.line, self.line.add_up(values, self.line.fitted))
 
     def _late(self, search: Search) -> Finding:
@@ -86,14 +93,14 @@ class Timing:
                 plain = data.outcome - effect - resid.calendar
                 plain -= plain.mean()
                 for codes in data.groupings.values():
-                    plain = _demean(plain, codes)
+                    plain = demean(plain, codes)
                 search = self._search(plain * resid.weights)
                 late = search.late(scores)
                 pvalue = max(pvalue, late.pvalue)
             if line.shows_build_up and (windows := data.window_id) is not None:
                 # A percentage is a larger effect in those rows of a window in which the outcome is.
-                y, row = data.outcome, line.period - line.period[first_rows(windows)][windows]
-                excess = y - _demean(y, row[data.rows]) - y.mean()
+                y, row = data.outcome, since_first(line.period, windows)
+                excess = y - demean(y, row[data.rows]) - y.mean()
                 extra = effect * excess / np.copysign(np.abs(y).mean(), y.mean()) * resid.weights
                 pvalue = max(pvalue, self._search(resid.weighted - extra).late(scores).pvalue)
             # Treatment that makes later periods unavailable moves the outcome beyond any carryover.
@@ -115,7 +122,7 @@ class Timing:
         """Return the score and the p-value of an effect on the other units, at lags 0 to K."""
         line, scores, period, resid = self.line, self.scores, self.line.period, self.resid.plain
         if period.max() > 4 * len(period):
-            period = np.unique(period, return_inverse=True)[1]
+            period = renumber(period)
         fitted = period[self.data.rows]
         sums = np.bincount(fitted, resid)
         if sums @ sums <= 1e-12 * (resid @ resid):  # Levels by period have absorbed it.
@@ -185,7 +192,3 @@ class Timing:
             "rollout to all. Add a spillover() term; next time, let the units that affect each "
             "other share their flips, with design=tsx.Bernoulli(p, cluster=...)."
         )
-
-
-def _demean(values: FloatArray, codes: IntArray) -> FloatArray:
-    return np.asarray(values - (np.bincount(codes, values) / np.bincount(codes).clip(1))[codes])

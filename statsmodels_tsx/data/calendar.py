@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, BoolArray, IntArray, members
+from ..arrays import Array, BoolArray, IntArray, members, renumber
 from ..errors import Refused, is_number, show
 from .times import Times
 
@@ -64,6 +64,10 @@ class Clock:
         """Return the length of this many periods, in words."""
         amount, name = self.unit
         return f"{amount * periods:g} {name}{'' if amount * periods == 1 else 's'}"
+
+    def periods_in_days(self, days: int = 1) -> float:
+        """Return how many periods make so many days, or NaN if that varies."""
+        return self.periods_in(Clock("wall", days * DAY))
 
     def periods_in(self, other: Clock) -> float:
         """Return how many periods make one of the other clock's, or NaN if that varies."""
@@ -339,7 +343,7 @@ def infer_periods(times: Times, same_unit: BoolArray) -> tuple[IntArray, Clock, 
         if not same_unit.all():
             gaps = gaps[same_unit]
         if not len(gaps):
-            return np.unique(ticks, return_inverse=True)[1], ROWS, True
+            return renumber(ticks), ROWS, True
         step = gaps.min().item()
         if step <= 0:
             continue

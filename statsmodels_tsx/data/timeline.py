@@ -9,7 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import BoolArray, FloatArray, IntArray, Rows, as_positions, as_rows, lay_out, runs
+from ..arrays import (
+    BoolArray,
+    FloatArray,
+    IntArray,
+    Rows,
+    as_positions,
+    as_rows,
+    lay_out,
+    renumber,
+    runs,
+)
 from ..errors import Refused, show
 from ..records import cached_property, record
 from .calendar import (
@@ -69,6 +79,11 @@ class Timeline:
             return None
         absent = np.append(self.order[1:] == self.order[:-1], False)
         return absent if absent.any() else None
+
+    @property
+    def present(self) -> BoolArray:
+        """The other rows, which the caller supplied."""
+        return np.ones(len(self), dtype=bool) if self.absent is None else ~self.absent
 
     def fill_gaps(self, depth: int) -> tuple[Timeline, IntArray]:
         """Return the timeline with the last `depth` periods of each gap as rows.
@@ -289,7 +304,7 @@ class _TimeColumn:
                 raise self._irregular(times, same_unit, order)
             period, clock, aligned = found
         elif clock.calendar == "rows":
-            moment = np.unique(times.instant, return_inverse=True)[1]
+            moment = renumber(times.instant)
             period = _rank_within(unit) + moment[np.searchsorted(unit, unit)]
             aligned = bool((period == moment).all())
         else:

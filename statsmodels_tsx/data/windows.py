@@ -17,7 +17,9 @@ from ..arrays import (
     as_positions,
     first_rows,
     pair_codes,
+    renumber,
     runs,
+    since_first,
 )
 from ..errors import Refused, is_number, show, show_all, whole_number
 from ..records import cached_property, record
@@ -127,6 +129,18 @@ def add_windows(grid: Grid, window: Any, clock: Clock) -> Grid:
     return grid.with_window(grid.counted // length)
 
 
+def possible_leads(before: IntArray, after: IntArray, length: int) -> IntArray:
+    """Return the leads that put the edge of a window or block between each pair of places.
+
+    With a lead of s, an edge lies wherever place + s is a multiple of the length. A pair d apart
+    allows a circular run of d leads, so the runs over each lead are counted.
+    """
+    opens = -after % length
+    closes = opens + np.minimum(after - before, length)
+    change = np.bincount(opens, minlength=2 * length) - np.bincount(closes, minlength=2 * length)
+    return np.flatnonzero(change.cumsum().reshape(2, length).sum(axis=0) == len(opens))
+
+
 def align_windows(
     grid: Grid, length: int, treatments: list[tuple[Array, BoolArray | None]]
 ) -> tuple[Grid, str]:
@@ -148,14 +162,9 @@ def align_windows(
 
     if fits(period // length) or length > MOST_PERIODS:
         return grid, ""
-    # With a lead of s periods, a window opens wherever period + s is a multiple of the length.
-    # A switch across d periods allows a circular run of d leads; count the runs over each lead.
-    first = -period[after] % length
-    past = first + np.minimum(period[after] - period[before], length)
-    edges = np.bincount(first, minlength=2 * length) - np.bincount(past, minlength=2 * length)
-    leads = np.flatnonzero(edges.cumsum().reshape(2, length).sum(axis=0) == len(first))
+    leads = possible_leads(period[before], period[after], length)
     if not len(leads):
-        window = (period - period[first_rows(grid.unit)][grid.unit]) // length
+        window = since_first(period, grid.unit) // length
         if fits(window):
             return replace(grid, window=window), "windows counted from each unit's first row"
         return grid, ""
@@ -183,15 +192,13 @@ def coded_washout(grid: Grid, arm: Array, known: BoolArray | None) -> BoolArray 
     """
     if grid.window_id is None:
         return None
-    seen, (starts, sizes) = (
-        np.ones(len(grid), bool) if known is None else known,
-        runs(grid.window_id),
-    )
+    seen = np.ones(len(grid), bool) if known is None else known
+    (starts, sizes) = runs(grid.window_id)
     on = (arm != 0) & seen
     lacking = seen & ~on & np.logical_or.reduceat(on, starts).repeat(sizes)  # off, in a treated one
     if not lacking.any():
         return None
-    place = np.unique(grid.period - grid.period[starts].repeat(sizes), return_inverse=True)[1]
+    place = renumber(grid.period - grid.period[starts].repeat(sizes))
     idle = (np.bincount(place, on) == 0) & (np.bincount(place, lacking) >= FEWEST_TREATED)
     return np.asarray(idle[place]) if idle[place[lacking]].all() else None
 
@@ -243,7 +250,7 @@ def _number_labelled(grid: Grid, window: Any) -> IntArray:
             _count(begin[order][fresh], reached[np.append(fresh[1:], True)])[stretch][run]
         )
     numbers = _count(begin, end)[run]
-    return np.asarray(numbers - numbers[first_rows(grid.unit)][grid.unit])
+    return since_first(numbers, grid.unit)
 
 
 def _count(begin: IntArray, end: IntArray) -> IntArray:

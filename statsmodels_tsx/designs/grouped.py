@@ -11,10 +11,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, BoolArray, IntArray, collapse, first_rows, pair_codes, runs, take
+from ..arrays import (
+    Array,
+    BoolArray,
+    IntArray,
+    collapse,
+    first_rows,
+    pair_codes,
+    renumber,
+    runs,
+    since_first,
+    take,
+)
 from ..data.table import Table, is_vector
 from ..data.values import as_labels
-from ..data.windows import Grid
+from ..data.windows import Grid, possible_leads
 from ..errors import Refused, is_number, show, whole_number
 from .arms import arm_labels, check_p, describe_probabilities, read_arms, read_probabilities
 from .base import (
@@ -46,13 +57,12 @@ ALWAYS_DRAWN = 10**5
 
 def span_of(grid: Grid, group: IntArray) -> int:
     """Return the most flips of a unit from the first member of a group to its last."""
-    members = pair_codes(grid.unit, group)
-    return int((grid.flip_index - grid.flip_index[first_rows(members)][members]).max()) + 1
+    return int(since_first(grid.flip_index, pair_codes(grid.unit, group)).max()) + 1
 
 
 def within_units(grid: Grid, group: IntArray) -> bool:
     """Return whether each group lies in one unit."""
-    return bool((grid.unit == grid.unit[first_rows(group)][group]).all())
+    return not since_first(grid.unit, group).any()
 
 
 def pool_groups(by_flip: Pooling, count: int, size: int, blocks: IntArray | None) -> Pooling:
@@ -232,16 +242,12 @@ class Blocked(FixedCount):
             ends = np.array([at[:-most], at[most:]])
             pairs.append(ends[:, grid.unit[ends[0]] == grid.unit[ends[1]]])
         before, after = grid.flip_index[np.hstack(pairs)]
-        # Each pair allows a circular run of leads; count the runs over each lead.
-        opens = -after % size
-        closes = opens + np.minimum(after - before, size)
-        change = np.bincount(opens, minlength=2 * size) - np.bincount(closes, minlength=2 * size)
-        return np.flatnonzero(change.cumsum().reshape(2, size).sum(axis=0) == len(opens))
+        return possible_leads(before, after, size)
 
     def _since_start(self, grid: Grid) -> IntArray:
         if self._lead is not None:
             return grid.flip_index + self._lead
-        return np.asarray(grid.flip_index - grid.flip_index[first_rows(grid.unit)][grid.unit])
+        return since_first(grid.flip_index, grid.unit)
 
     def _groups(self, grid: Grid) -> tuple[IntArray, IntArray, int, int]:
         self._refuse_absurd_size(grid)
@@ -293,14 +299,14 @@ class Balanced(Clustered, FixedCount):
         needs_panel(grid, "Balanced")
         if self._cluster is None:
             return grid.unit, len(grid.line.units), "units"
-        clusters = np.unique(self._clusters(grid), return_inverse=True)[1]
+        clusters = renumber(self._clusters(grid))
         return clusters, int(clusters.max()) + 1, "clusters"
 
     def _groups(self, grid: Grid) -> tuple[IntArray, IntArray, int, int]:
         member, count, noun = self._members(grid)
         if self._treated >= count:
             raise Refused(f"treated must be less than the {count} {noun}; got {self._treated}.")
-        return np.unique(grid.flip_index, return_inverse=True)[1], member, count, self._treated
+        return renumber(grid.flip_index), member, count, self._treated
 
     def _flip_id(self, grid: Grid) -> IntArray | None:
         if self._cluster is None:

@@ -15,7 +15,17 @@ from scipy import sparse
 from scipy.sparse.csgraph import maximum_flow
 from scipy.special import gammaln
 
-from ..arrays import Array, BoolArray, FloatArray, IntArray, pair_codes, reciprocal, sum_by, take
+from ..arrays import (
+    Array,
+    BoolArray,
+    FloatArray,
+    IntArray,
+    pair_codes,
+    reciprocal,
+    renumber,
+    sum_by,
+    take,
+)
 from ..errors import Refused
 from ..records import cached_property, record
 
@@ -483,7 +493,7 @@ class ListedPaths(Sampler):
         return np.asarray(self.listed[self._choose(rng, batch)[:, self.unit], self.step])
 
     def take(self, flips: IntArray) -> Sampler:
-        unit = np.unique(self.unit[flips], return_inverse=True)[1]
+        unit = renumber(self.unit[flips])
         return replace(self, unit=unit, step=self.step[flips])
 
     def switched_off(self, old: IntArray, off: BoolArray) -> Sampler:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, BoolArray, FloatArray, IntArray, collapse, first_rows, take
+from ..arrays import Array, BoolArray, FloatArray, IntArray, collapse, first_rows, since_first, take
 from ..data.table import is_vector
 from ..data.values import plain
 from ..data.windows import Grid
@@ -162,10 +162,7 @@ class Sequences(Design):
 
     def _since_start(self, grid: Grid, index: IntArray) -> IntArray:
         """Return the rows' periods or flips, counted from where their unit's path starts."""
-        apart = self._starts_apart(grid)
-        return np.asarray(
-            index - (index[first_rows(grid.unit)][grid.unit] if apart else index.min())
-        )
+        return since_first(index, grid.unit) if self._starts_apart(grid) else index - index.min()
 
     def _aligned(self, grid: Grid, observed: Array, known: BoolArray | None) -> Design:
         design = copy.copy(self)
@@ -190,10 +187,8 @@ class Sequences(Design):
         sampler = DealtPaths(*law, int(units)) if self._equal else ListedPaths(*law)
         arms, chance = tuple(self._arms().values()), take(collapse(sampler.means), step)
         origin = "its own first row" if self._starts_apart(grid) else "the first row of the data"
-        dealt, random = (
-            " dealt in equal numbers," * bool(self._equal),
-            sampler.means.max(axis=0) < 1,
-        )
+        dealt = " dealt in equal numbers," * bool(self._equal)
+        random = sampler.means.max(axis=0) < 1
         return Assignment(
             name,
             observed,

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from ..arrays import FloatArray, IntArray
+from ..arrays import FloatArray, IntArray, renumber
 from ..data.calendar import DAY, as_wall, extent, weekday
 from ..errors import show, show_all, warn
 from .periods import Periods
@@ -214,7 +214,7 @@ def empty_stretches(
         # The stretch must also be empty beside the quieter of the other days, at the same hours.
         # A burst in another week, or hours that move with summer time, then raise no alarm.
         alike = outside & np.isin(hour, hour[low:high]) & (daily > 0)
-        days = np.unique(day[alike], return_inverse=True)[1]
+        days = renumber(day[alike])
         ratios = np.bincount(days, n[alike]) / np.bincount(days, daily[alike])
         share = min(np.quantile(ratios, 0.25), 1) if len(ratios) else 1
         usual = min(expected[low:high].sum(), share * np.nansum(daily[low:high]))
@@ -235,7 +235,7 @@ def empty_stretches(
 
 def _expected(n: FloatArray, exposure: FloatArray, season: IntArray) -> FloatArray:
     """Return each period's count at the rate of the others of its season, or NaN without any."""
-    code = np.unique(season, return_inverse=True)[1]
+    code = renumber(season)
     others = np.where(np.bincount(code) > 1, np.bincount(code, exposure), np.nan)[code] - exposure
     return exposure * (np.bincount(code, n)[code] - n) / others
 

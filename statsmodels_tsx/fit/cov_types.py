@@ -11,7 +11,7 @@ import numpy as np
 from statsmodels.regression.linear_model import OLS
 from statsmodels.stats.sandwich_covariance import kernel_dict
 
-from ..arrays import BoolArray, FloatArray, IntArray, as_positions
+from ..arrays import BoolArray, FloatArray, IntArray, as_positions, count_codes, renumber
 from ..errors import Refused, one_of, show, show_all, whole_number
 from ..records import record
 from ..terms.model_data import ModelData
@@ -88,7 +88,7 @@ def _groups(data: ModelData, kwds: Keywords, name: str, needed: int) -> tuple[st
     codes = data.timeline.unit[data.rows] if given is None else given
     if codes.ndim == 2:
         raise Refused(f"cov_type={name!r} takes one column of groups. Use 'cluster' for two.")
-    count = int(np.count_nonzero(np.bincount(codes)))
+    count = count_codes(codes)
     if count < needed:
         raise Refused(
             f"cov_type={name!r} needs {needed} units or more here, but the fitted rows have "
@@ -175,7 +175,7 @@ def _delegate(name: str, use_t: bool, data: ModelData, kwds: Keywords, rank: int
         raise Refused(f"cov_type={name!r} cannot refit absorbed cells. Use C(...) dummies.")
     for key, codes in (("groups", line.unit), ("time", line.period)):
         if key in takes and not kwds.keys() & {"groups", "time"}:
-            kwds[key] = np.unique(codes[data.rows], return_inverse=True)[1]
+            kwds[key] = renumber(codes[data.rows])
     slots = Slots(None, len(line), False)
     return Delegated(
         name, slots, data.n - rank, maxlags=kwds.get("maxlags"), use_t=use_t, keywords=kwds
@@ -244,9 +244,7 @@ class CovOptions:
         for key in (key for key in ("groups", "time") if keywords.get(key) is not None):
             keywords[key] = keywords[key][keep]
             if key == "groups":
-                keywords[key] = np.apply_along_axis(
-                    lambda x: np.unique(x, return_inverse=True)[1], 0, keywords[key]
-                )
+                keywords[key] = np.apply_along_axis(renumber, 0, keywords[key])
         return CovOptions(self.name, keywords)
 
 

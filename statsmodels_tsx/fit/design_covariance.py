@@ -9,7 +9,17 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from ..arrays import FloatArray, IntArray, Rows, as_positions, chunks, reciprocal, sum_by, take
+from ..arrays import (
+    FloatArray,
+    IntArray,
+    Rows,
+    as_positions,
+    chunks,
+    count_codes,
+    reciprocal,
+    sum_by,
+    take,
+)
 from ..terms.columns import Paths, RescaledBlock, normalized_values
 from ..terms.instruments import CorrelatedLags, CovaryingLags
 from ..terms.model_data import ModelData
@@ -111,7 +121,7 @@ class DesignCovariance(Covariance):
             slots = as_positions(self.slots.at(data.lagged.source[lags[column]]))
             sums = sum_by(np.square(scores.columns[:, i]), slots, self.slots.size)
             first[:, i] = sums.sum(axis=-1)
-            second[:, i] = np.square(sums).sum(axis=-1) * np.count_nonzero(np.bincount(slots))
+            second[:, i] = np.square(sums).sum(axis=-1) * count_codes(slots)
         return second * reciprocal(first * first)
 
 
@@ -120,9 +130,7 @@ def design_covariance(data: ModelData, maxlags: int, rank: int) -> Covariance:
     pooling, n, q = data.pooling, data.n, len(data.parameters.effects)
     bandwidth = maxlags // pooling.stride
     slots = Slots.on_line(data.timeline, pooling.cluster, pooling.position, bandwidth)
-    count = (
-        int(np.count_nonzero(np.bincount(as_positions(slots.at(data.rows))))) if slots.shared else n
-    )
+    count = count_codes(as_positions(slots.at(data.rows))) if slots.shared else n
     spent: float | None = pooling.df_spent
     if pooling.centred:
         grouped = ((x.groups, x.flips_at(data.rows)) for x in data.flips.values() if x.groups)

@@ -98,14 +98,15 @@ class Estimator(ABC):
         return np.logical_and.reduce(varies)
 
 
-def needs_plain_lags(data: ModelData, name: str) -> None:
-    """Refuse any term but lags of a treatment with two arms."""
+def needs_plain_lags(data: ModelData, name: str, moderated: bool = False) -> None:
+    """Refuse any term but lags of a treatment with two arms, which may be `moderated`."""
     for part in data.parts:
         newest = part.product[0][0]
         simple = newest.one_flip and newest.h is None and len(newest.flips.arms) == 2
-        if len(part.product) > 1 or part.moderated or not simple:
+        if len(part.product) > 1 or not simple or (part.moderated and not moderated):
             raise Refused(
-                f"{name} takes plain lags of a treatment with two arms, but the formula has "
+                f"{name} takes {'plain ' * (not moderated)}lags of a treatment with two arms, "
+                f"{'and their moderators, ' * moderated}but the formula has "
                 f"{data.parameters.effect_names[part.columns[-1]]}. Use tsx.ols for that term."
             )
 

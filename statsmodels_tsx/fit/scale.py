@@ -235,10 +235,8 @@ class DeltaRelative(Scale):
     levels: Levels
 
     def column(self, treatment: str, unit: FloatArray, params: FloatArray) -> Sum:
-        exposure, off = (
-            self.levels.mean_exposure[treatment],
-            self.levels.baseline(treatment, params),
-        )
+        exposure = self.levels.mean_exposure[treatment]
+        off = self.levels.baseline(treatment, params)
         on = off + params @ unit
         with np.errstate(all="ignore"):
             return Sum(np.log(on / off), (unit - exposure) / on + exposure / off)

@@ -17,7 +17,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray, reciprocal
+from ..arrays import BoolArray, FloatArray, count_codes, reciprocal
 from ..errors import Refused, one_of, show, show_all
 from ..records import cached_property, record
 from ..terms.columns import LagProduct, Paths
@@ -29,7 +29,7 @@ from .cov_types import CovOptions
 from .equation import Equation, Regression, Scores, Solution
 from .influence import Covariance
 from .projection import project
-from .regressions import Estimator, needs_independent_lags
+from .regressions import Estimator, needs_independent_lags, needs_plain_lags
 from .run import Fit
 from .scale import Levels, Scale, SolvedScale, Sum, Switch
 
@@ -126,14 +126,7 @@ class TrialEstimator(Estimator):
                 f"{self.function} takes one treatment, but the formula has {show_all(data.flips)}. "
                 "Fit them one at a time, or use tsx.ols."
             )
-        for part in data.parts:
-            (x, _), *others = part.product
-            if others or not x.one_flip or x.h is not None or len(x.flips.arms) != 2:
-                raise Refused(
-                    f"{self.function} takes lags of a treatment with two arms, and their "
-                    f"moderators, but the formula has "
-                    f"{data.parameters.effect_names[part.columns[-1]]}. Use tsx.ols for that term."
-                )
+        needs_plain_lags(data, self.function, moderated=True)
         if data.parameters.last_lag:
             needs_independent_lags(data, self.function)
         if data.cells is not None:
@@ -152,7 +145,7 @@ class TrialEstimator(Estimator):
         one_of(options.name, f"cov_type for {self.function}", self.cov_types)
         groups = options.keywords.get("groups")
         units = data.timeline.unit[data.rows] if groups is None else groups
-        count, rank = np.count_nonzero(np.bincount(units, data.ever_randomized)), self.rank(data)
+        count, rank = count_codes(units[data.ever_randomized]), self.rank(data)
         if count <= rank:
             raise Refused(
                 f"{self.function} compares units, and needs more of them than its {rank} "
@@ -161,7 +154,7 @@ class TrialEstimator(Estimator):
             )
         made = super().covariance(data, options)
         # A unit that was never available gives no degree of freedom.
-        return replace(made, df=made.df - (np.count_nonzero(np.bincount(units)) - count))
+        return replace(made, df=made.df - (count_codes(units) - count))
 
     def _controls(self, data: ModelData, part: LagProduct) -> FloatArray:
         """Return an orthonormal basis of the controls in the rows that are available."""

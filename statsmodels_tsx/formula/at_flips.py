@@ -7,7 +7,6 @@ included, while the values of the outcome's own period may have been moved by it
 from __future__ import annotations
 
 import itertools
-from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +14,7 @@ import numpy as np
 from ..arrays import BoolArray, FloatArray, IntArray, Rows, take
 from ..records import cached_property, record
 from .coding import ColumnSpec
+from .evaluate import Evaluated
 from .parse import Formula
 from .right_side import RightSide
 
@@ -28,11 +28,13 @@ class AtFlips:
     back: dict[tuple[str | None, str, int], int]  # by effect factor or None, covariate and lag
 
     @classmethod
-    def of(cls, formula: Formula, terms: RightSide, moved: Collection[str]) -> AtFlips:
-        """Return the distances. `moved` names the variables that a period's own flip moves.
+    def of(cls, formula: Formula, left: Evaluated, terms: RightSide) -> AtFlips:
+        """Return the distances, given the two sides of the formula.
 
         In ``lags(A, [1]):lag(x, 1)`` the formula has gone back to the flip already.
         """
+        own = [left, *(terms.evaluated[code] for code in terms.products)]
+        moved = {name for x in own for name, _ in x.reads}  # by a period's own flip
         used = {code: {x[0][1] for x in listed} for code, listed in terms.products.items()}
         lags, back = sorted(set().union(*used.values())), {}
         for term in formula.terms:
@@ -65,9 +67,8 @@ class AtFlips:
 
     def column(self, spec: ColumnSpec) -> ColumnSpec:
         """Return a column with its covariates read at the flip."""
-        if (
-            not spec.ztildes
-        ):  # The control lag(A, 1) is not the effect A.L1, and needs another name.
+        if not spec.ztildes:
+            # The control lag(A, 1) is not the effect A.L1, and needs another name.
             return replace(spec, name=spec.term) if spec.name in self._effect_names else spec
         code, i = spec.ztildes[0]
         lag = self.terms.products[code][i][0][1]

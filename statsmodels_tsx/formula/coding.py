@@ -13,7 +13,7 @@ import numpy as np
 from patsy import EvalEnvironment, PatsyError, Term, design_matrix_builders
 from patsy.builtins import C
 
-from ..arrays import BoolArray, FloatArray, IntArray, Rows
+from ..arrays import BoolArray, FloatArray, IntArray, Rows, count_rows
 from ..data.timeline import Timeline
 from ..errors import Refused, show
 from ..records import record
@@ -141,7 +141,7 @@ def specify_columns(
     effects = tuple([(code, tuple(map(named, listed))) for code, listed in products.items()])
     widths = tuple((k, x.name, len(x.values)) for k, x in values.items() if isinstance(x, Numbers))
     labels = tuple((k, _seen(x, rows)) for k, x in values.items() if isinstance(x, Labels))
-    n_rows = rows.stop - rows.start if isinstance(rows, slice) else len(rows)
+    n_rows = count_rows(rows)
     # Levels are the caller's data, which no cache may keep.
     return list((_specify if labels else _remembered)(terms, effects, widths, labels, n_rows))
 

@@ -69,8 +69,7 @@ class _Itself(Bernoulli):
 
 def _supplied_moments(flips: Assignment, line: Timeline) -> FloatArray:
     """Return the moments of the rows that were supplied with a treatment."""
-    rows = np.ones(len(line), dtype=bool) if flips.is_observed is None else flips.is_observed
-    rows = rows if line.absent is None else rows & ~line.absent
+    rows = line.present if flips.is_observed is None else line.present & flips.is_observed
     return collapse(take(flips.moments, np.flatnonzero(rows)))
 
 

@@ -118,27 +118,21 @@ class Problem:
         if others:
             raise Refused(f"received= needs one treatment, but there are {show_all(data.flips)}.")
         plain = all(x.one_flip for x in data.ztildes)
-        if (
-            len(flips.arms) <= 2 and plain and values.dtype.kind == "f"
-        ):  # shares of a period, or doses
+        shares = len(flips.arms) == 2 and plain and values.dtype.kind == "f"  # of each period
+        if shares or not flips.arms:
             given = as_numbers(values, what)
-        elif flips.arms:
+        else:
             labels = 0.5 if flips.arms == (0, 1) else dict.fromkeys(flips.arms)
             arms, known = read_arms(values, what, labels)
             given = np.where(True if known is None else known, arms, np.nan)
-        else:
-            given = as_numbers(values, what)
         given, absent = given[data.timeline.order], data.timeline.absent
         given = given if absent is None else np.where(absent, 0, given)
         given = np.where(np.isnan(given) & flips.is_certain, flips.observed, given)
         needed = np.zeros(len(given), dtype=bool)
         for lag in range(data.parameters.last_lag + 1):
             needed[data.timeline.back(lag)[data.rows]] = True
-        bad = (
-            needed
-            & ~np.isfinite(given)
-            & (True if flips.is_observed is None else flips.is_observed)
-        )
+        needed &= True if flips.is_observed is None else flips.is_observed
+        bad = needed & ~np.isfinite(given)
         if bad.any():
             raise Refused(
                 f"{what} is missing {Grid(self.table, data.timeline).where(bad)}. Say what was "

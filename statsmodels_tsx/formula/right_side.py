@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray, Rows
+from ..arrays import BoolArray, FloatArray, Rows, count_rows
 from ..data.windows import Grid
 from ..designs import Design
 from ..designs.base import Assignment, Balance
 from ..errors import Refused, show
-from ..records import record
+from ..records import cached_property, record
 from ..terms.columns import LagProduct, Product
 from .coding import ColumnSpec, Covariate, fill
 from .evaluate import Evaluated, Evaluator
@@ -39,6 +39,11 @@ class RightSide:
         """The rows, with their windows aligned, and any absent periods that count as off."""
         return self.filled.grid
 
+    @cached_property
+    def reads(self) -> tuple[tuple[str, int], ...]:
+        """The variables in the controls and moderators, with their lags."""
+        return tuple(sorted({x for code in self.covariates for x in self.evaluated[code].reads}))
+
     def reachable(self) -> BoolArray:
         """Return the rows that have every lag that the effects and the controls need."""
         line = self.grid.line
@@ -54,7 +59,7 @@ class RightSide:
     def controls(self, column_specs: list[ColumnSpec], rows: Rows) -> FloatArray:
         """Return the columns that are no effects."""
         mine = [spec for spec in column_specs if not spec.ztildes]
-        n = rows.stop - rows.start if isinstance(rows, slice) else len(rows)
+        n = count_rows(rows)
         controls = np.empty((len(mine), n))
         for column, spec in zip(controls, mine, strict=True):
             column[:] = fill(spec.factors, self.covariates, rows)

@@ -16,6 +16,7 @@ from ..arrays import (
     all_of,
     as_positions,
     as_rows,
+    count_codes,
     first_rows,
     pair_codes,
     take,
@@ -56,7 +57,7 @@ def choose_rows(
     reasons: Mapping[Dropped, BoolArray | None],
 ) -> Sample:
     """Return the rows that pass every test, counting each other row under its first reason."""
-    kept = np.ones(len(line), dtype=bool) if line.absent is None else ~line.absent
+    kept = line.present
     supplied, count = len(table), int(np.count_nonzero(kept))
     dropped = {Dropped.BLANK: supplied - count}
     if chosen is not None and count < supplied:
@@ -179,7 +180,7 @@ def balanced_cells(
 
 def is_nested(inner: IntArray, outer: IntArray) -> bool:
     """Return whether the rows that share an inner code always share an outer one."""
-    return bool(pair_codes(inner, outer).max() + 1 == np.count_nonzero(np.bincount(inner)))
+    return bool(pair_codes(inner, outer).max() + 1 == count_codes(inner))
 
 
 def make_cells(columns: list[Labels], rows: Rows) -> Cells:

@@ -1,1 +1,1 @@
-"""Estimates, covariances, tests and checks: functions of a Problem's arrays."""
+"""What a fit can tell beyond its intervals: redraws, units, joint covariances, the bias term."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import optimize, special
 
-from ..arrays import FloatArray, IntArray
+from ..arrays import FloatArray, IntArray, renumber
 
 # With this many degrees of freedom, a unit's own variance is known well enough to weigh it by.
 WELL_KNOWN = 20
@@ -19,7 +19,7 @@ def mean_of(totals: FloatArray, clusters: IntArray) -> tuple[float, float, float
     Weights from a few flips each would be too noisy. Units that share flips are a cluster; leaving
     out one cluster at a time gives s / sqrt(N) if none do.
     """
-    mean, clusters = totals.mean(), np.unique(clusters, return_inverse=True)[1]
+    mean, clusters = totals.mean(), renumber(clusters)
     sizes = np.bincount(clusters)
     count = len(sizes)
     if count < 2:

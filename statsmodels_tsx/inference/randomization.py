@@ -153,10 +153,8 @@ class Difference:
         data = self.data
         arms, y = paths[self.treatment][:, data.rows], data.outcome
         y = (y - y.mean()) / y.std()  # Ties are judged on the scale of 1.
-        starts, rows = (
-            runs(data.timeline.unit[data.rows])[0],
-            np.array([arms == self.arm, arms == 0]),
-        )
+        starts = runs(data.timeline.unit[data.rows])[0]
+        rows = np.array([arms == self.arm, arms == 0])
         sums, counts = (np.add.reduceat(rows * x, starts, axis=-1) for x in (y, 1.0))
         (on, off), both = sums * reciprocal(counts), counts.all(axis=0)
         with np.errstate(invalid="ignore"):
@@ -255,10 +253,8 @@ def randomization_test(
                 raise Refused(f"lags={lags} holds no main effect to sum. Use statistic='wald'.")
             function, name = Totals([refit], weights[0]), "studentized total"
         if not refit(data.observed).has_variance[0]:
-            function, name = (
-                Unstudentized(procedure, weights),
-                "estimate" if len(weights) == 1 else "size of the effects",
-            )
+            function = Unstudentized(procedure, weights)
+            name = "estimate" if len(weights) == 1 else "size of the effects"
     drawn = redraw(data, estimator, _treatments(parameters, columns, term), function, size, *draws)
     observed, null = drawn.observed[0], drawn.values[:, 0]
     if isinstance(function, Totals):

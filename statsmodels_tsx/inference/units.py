@@ -12,10 +12,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ..adjust.estimator import main_estimator
-from ..arrays import Array, BoolArray, FloatArray, IntArray, first_rows, pair_codes
+from ..arrays import Array, BoolArray, FloatArray, IntArray, at_first, pair_codes
 from ..designs.base import Pooling
 from ..designs.grouped import pool_groups
-from ..errors import Refused, fraction, show_all, warn
+from ..errors import Refused, fraction, show_all, show_level, warn
 from ..fit.cov_types import CovOptions
 from ..fit.effects import Effects
 from ..fit.intervals import Estimate, Pivot, Reference
@@ -113,8 +113,7 @@ def _row_facts(data: ModelData, first: IntArray) -> Iterator[Array | None]:
 
 def _first_place(unit: IntArray, codes: IntArray) -> IntArray:
     """Return for each row the first row of its unit that has the same code."""
-    pairs = pair_codes(unit, codes)
-    return np.asarray(first_rows(pairs)[pairs])
+    return at_first(np.arange(len(unit)), pair_codes(unit, codes))
 
 
 def _alone(whole: Procedure, rows: IntArray) -> Procedure:
@@ -193,7 +192,7 @@ def sharing_flips(data: ModelData, treatment: str) -> IntArray:
     flips, unit, count = data.flips[treatment], data.timeline.unit, len(data.timeline.units)
     if flips.flip_id is None or flips.independent_units:
         return np.arange(count)
-    owner = unit[first_rows(flips.flip_id)[flips.flip_id]]
+    owner = at_first(unit, flips.flip_id)
     links = sparse.csr_matrix((np.ones(len(unit)), (unit, owner)), shape=(count, count))
     return np.asarray(connected_components(links, directed=False)[1])
 
@@ -233,7 +232,7 @@ class UnitEffects:
         mean = np.array([self.mean.effect, *self.mean.conf_int(self._alpha)])
         labels = {
             "xlabel": self._title + " (%)" * self.mean._relative,
-            "title": f"Each unit's effect, with {100 * (1 - self._alpha):.4g}% intervals",
+            "title": f"Each unit's effect, with {show_level(self._alpha)} intervals",
         }
         further = np.array(self.prediction_interval)
         names = [str(x) for x in self.table.index]
@@ -241,7 +240,7 @@ class UnitEffects:
 
     def __repr__(self) -> str:
         form = "+.1%" if self.mean._relative else ".4g"
-        level = f"{100 * (1 - self._alpha):.4g}%"
+        level = show_level(self._alpha)
 
         def ends(pair: tuple[float, float]) -> str:
             return "none" if np.isnan(pair[0]) else f"{pair[0]:{form}} to {pair[1]:{form}}"

@@ -284,10 +284,8 @@ def _make_results(state: State) -> Any:
         settings = dict(state["covariance"])
         if isinstance(weights := settings.get("kernel"), np.ndarray):
             settings["kernel"] = lambda maxlags: weights
-        estimator, problem = (
-            _make_kind(_ESTIMATORS, state["estimator"]),
-            _make_problem(state["data"]),
-        )
+        estimator = _make_kind(_ESTIMATORS, state["estimator"])
+        problem = _make_problem(state["data"])
         estimator = main_estimator(problem.data) if estimator.is_main else estimator
         source = Source(problem, estimator, CovOptions(fit["cov_type"], settings))
     estimates = _make(Estimates, fit, reference=_make(Reference, fit))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import FloatArray, first_rows, reciprocal
+from ..arrays import FloatArray, reciprocal, since_first
 from ..data.table import is_vector
 from ..errors import Refused, is_number, show, show_all
 from ..records import cached_property, record
@@ -53,7 +53,7 @@ class AssumedEffects:
         if not any(map(callable, self.effects.values())):
             return self.effects
         line, elapsed = data.timeline, np.zeros(len(rows), dtype=np.intp)
-        elapsed[line.order] = line.period - line.period[first_rows(line.unit)][line.unit]
+        elapsed[line.order] = since_first(line.period, line.unit)
         return {
             name: _by_row(x, rows.assign(elapsed=elapsed), line.order) if callable(x) else x
             for name, x in self.effects.items()

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import BoolArray, IntArray, first_rows, reciprocal, runs
+from ..arrays import BoolArray, IntArray, demean, runs, since_first
 from ..data.calendar import DAY, MOST_PERIODS, Clock
 from ..data.windows import names_windows, window_length
 from ..errors import Refused, whole_number
@@ -52,7 +52,7 @@ class Horizon:
         if window is not None and not names_windows(window, history.table):
             length = window_length(window, line.clock)
         elif data.window_id is not None:
-            sizes = runs(data.window_id if line.absent is None else data.window_id[~line.absent])[1]
+            sizes = runs(data.window_id[line.present])[1]
             length = int(np.median(sizes))
         have = max(len(line.units), 1)
         periods = (
@@ -76,7 +76,7 @@ class Horizon:
                 "neighbours. Give a history of the units that will take part."
             )
         for flip in (x.flip_id for x in data.flips.values() if units > have):
-            if flip is not None and (line.unit != line.unit[first_rows(flip)][flip]).any():
+            if flip is not None and since_first(line.unit, flip).any():
                 raise Refused(
                     f"n_units={units} is more than the history's {have}, and the design does not "
                     "say which flips the new units would share. Reduce the history to one unit "
@@ -101,7 +101,7 @@ class Horizon:
         """The history's periods, with the night after its last day if it is closed at night."""
         line = self.history.data.timeline
         gap = int(np.diff(np.unique(line.period)).max(initial=1)) - 1
-        return line.span + gap * (gap < line.clock.periods_in(Clock("wall", 3 * DAY)))
+        return line.span + gap * (gap < line.clock.periods_in_days(3))
 
     @cached_property
     def season(self) -> int:
@@ -114,7 +114,7 @@ class Horizon:
         period, unit, y = line.period[data.rows], line.unit[data.rows], data.outcome
         if line.span > 10 * len(period):
             return 1
-        centred = y - (np.bincount(unit, y) * reciprocal(np.bincount(unit) * 1.0))[unit]
+        centred = demean(y, unit)
         spectrum = np.abs(np.fft.rfft(np.bincount(period, centred), 2 * line.span)) ** 2
         covariance = np.fft.irfft(spectrum)[: line.span // 2 + 1]
         # Past the first dip, a peak is a cycle and not mere persistence.
@@ -153,7 +153,7 @@ class Horizon:
         once the hour of the week is absorbed.
         """
         line, depth = self.history.data.timeline, self.history.spec.depth
-        rows = np.arange(len(line)) if line.absent is None else np.flatnonzero(~line.absent)
+        rows = np.flatnonzero(line.present)
         if self.n_periods <= line.span:
             lap, period, end = 0 * rows, line.period[rows] - start, self.n_periods
         else:

@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..data.calendar import DAY, Clock
 from ..data.table import is_vector
 from ..errors import Refused, one_of, show
 from ..plots import draw_plans
@@ -346,7 +345,7 @@ def sample_size(
         lambda n: f"{n * step:,} {vary}",
     )
     plan, trials = tried[steps]
-    answer, day = f"{steps * step:,} {vary}", line.clock.periods_in(Clock("wall", DAY))
+    answer, day = f"{steps * step:,} {vary}", line.clock.periods_in_days()
     if vary == "periods" and day > 0:
         answer += f" ({steps * step / day:.1f} days)"
     return SampleSize(**plan.report(runs, trials), _answer=answer)
@@ -512,5 +511,5 @@ def compare_plans(
         rows.append(row | {key: x for key, x in found.items() if key in (*row, *FIGURES)})
     table = pd.DataFrame(rows)
     table["window"] = pd.Series([row["window"] for row in rows], dtype=object)
-    day = plan.horizon.history.data.timeline.clock.periods_in(Clock("wall", DAY))
+    day = plan.horizon.history.data.timeline.clock.periods_in_days()
     return Comparison(table.sort_values("rmse", kind="stable", ignore_index=True), runs.alpha, day)

@@ -10,8 +10,15 @@ import numpy as np
 import pandas as pd
 
 from ..adjust.layout import arrange
-from ..arrays import FloatArray, IntArray, as_positions, first_rows, pair_codes
-from ..data.calendar import DAY, Clock
+from ..arrays import (
+    FloatArray,
+    IntArray,
+    as_positions,
+    demean,
+    pair_codes,
+    renumber,
+    since_first,
+)
 from ..data.table import is_vector
 from ..data.windows import Grid, names_windows
 from ..designs.base import Assignment
@@ -63,7 +70,7 @@ def renew(values: pd.Series, layout: Layout, horizon: Horizon, is_unit: bool) ->
 
 def _longest(codes: IntArray, period: IntArray) -> int:
     """Return the most periods from the first row of a code to its last."""
-    return int((period - period[first_rows(codes)][codes]).max()) + 1
+    return int(since_first(period, codes).max()) + 1
 
 
 NEGLIGIBLE = 0.01  # a share of the noise that is not worth making an event into a fraction
@@ -100,8 +107,7 @@ class Copies:
             # What units or periods share does recur, so only the rest changes sign.
             own = resid + lost[data.rows]
             for labels in (data.timeline.unit, data.timeline.period):
-                codes = np.unique(labels[data.rows], return_inverse=True)[1]
-                own = own - (np.bincount(codes, own) / np.bincount(codes))[codes]
+                own = demean(own, renumber(labels[data.rows]))
             lost[data.rows] += (self.signs[data.positions] - 1) * own
         return lost
 
@@ -117,7 +123,7 @@ class Copies:
         ids, first, flip = np.unique(
             flips.flips_at(data.rows), return_index=True, return_inverse=True
         )
-        group = np.unique(flips.groups.group[ids], return_inverse=True)[1]
+        group = renumber(flips.groups.group[ids])
         size, alike = np.bincount(group), pair_codes(group, self.sources[data.positions[first]])
         have = np.sum(size - np.bincount(group, np.bincount(alike)[alike]) / size)
         if have < 0.5 < np.sum(size - 1):
@@ -126,7 +132,7 @@ class Copies:
                 "noise. Give a history that holds each twice, or plan with larger strata."
             )
         means = np.bincount(flip, resid) / np.bincount(flip)
-        departures = means - (np.bincount(group, means) / size)[group]
+        departures = demean(means, group)
         return departures[flip], float(np.sqrt(np.sum(size - 1) / max(have, 0.5)))
 
 
@@ -167,7 +173,7 @@ class Stage:
                 sizes = np.bincount(cross(columns, bare.data.rows))
                 if horizon.n_periods <= line.span or np.sum(sizes == 1) <= MOST_ALONE * sizes.sum():
                     others.append(":".join(x.name for x in columns))
-                elif horizon.season == line.clock.periods_in(Clock("wall", DAY)):
+                elif horizon.season == line.clock.periods_in_days():
                     cycle = 7
                 else:
                     cycle = math.ceil(len(sizes) / horizon.history_units / horizon.season)

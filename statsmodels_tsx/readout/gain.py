@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import FloatArray, pair_codes
-from ..data.calendar import DAY, Clock, read_duration
+from ..data.calendar import Clock, read_duration
 from ..data.timeline import Timeline
 from ..errors import Refused, show
 from ..events.metric import Metric
@@ -57,11 +57,11 @@ def open_units(line: Timeline) -> float:
     A schedule shorter than a week is compared with the day.
     """
     units = max(len(line.units), 1)
-    cycles = (line.clock.periods_in(Clock("wall", days * DAY)) for days in (7, 1))
+    cycles = (line.clock.periods_in_days(days) for days in (7, 1))
     cycle = next((x for x in cycles if 1 < x <= line.span and x == round(x)), None)
     if cycle is None:
         return float(units)
-    present = slice(None) if line.absent is None else ~line.absent
+    present = line.present
     slots = pair_codes(line.unit[present], line.local_period[present] % round(cycle))
     return len(np.unique(slots)) / cycle
 

@@ -12,12 +12,10 @@ import pandas as pd
 
 from ..records import record
 
-SHIP, DO_NOT_SHIP, KEEP_RUNNING, DO_NOT_TRUST = DECISIONS = (
-    "ship",
-    "do not ship",
-    "keep running",
-    "do not trust",
-)
+SHIP = "ship"
+DO_NOT_SHIP = "do not ship"
+KEEP_RUNNING = "keep running"
+DO_NOT_TRUST = "do not trust"
 GOAL, GUARDRAIL, REPORTED = "goal", "guardrail", "reported"
 WIDTH = 88
 

@@ -16,6 +16,7 @@ from ..checks.findings import Stage
 from ..checks.timing import EARLY, LATE, OTHERS
 from ..data.table import is_vector
 from ..data.values import as_numbers
+from ..errors import show_level
 from ..events.metric import TOTALS, Metric
 from ..records import record
 from ..terms.model_data import ModelData
@@ -199,10 +200,8 @@ class Teller:
         if bad := judgement.having(term, GOAL, BAD) + judgement.having(term, GUARDRAIL, BAD):
             doubt = ", though with this many metrics that is not yet clear enough to stop"
             return self._claims(bad) + doubt * (not judgement.ended)
-        better, unshown = (
-            judgement.having(term, GOAL, GOOD),
-            judgement.having(term, GUARDRAIL, OPEN),
-        )
+        better = judgement.having(term, GOAL, GOOD)
+        unshown = judgement.having(term, GUARDRAIL, OPEN)
         if not better:
             return self._claims(judgement.having(term, GOAL, OPEN) + unshown)
         if unshown:
@@ -317,7 +316,7 @@ class Teller:
 
     def _confidence(self) -> str:
         alphas = {x.alpha for x in self.lines}
-        level = f"{'at least ' * (len(alphas) > 1)}{100 * (1 - max(alphas)):.4g}%"
+        level = f"{'at least ' * (len(alphas) > 1)}{show_level(max(alphas))}"
         return (
             f"Each range in brackets holds the true change with {level} confidence, over all the "
             "looks together."

@@ -12,8 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import BoolArray, all_of, as_positions, take
-from ..data.calendar import DAY, Clock
-from ..errors import Refused, fraction, show, whole_number
+from ..errors import Refused, fraction, show, show_level, whole_number
 from ..fit.effects import Effects
 from ..fit.intervals import Pivot, standard_errors
 from ..fit.run import Procedure
@@ -61,7 +60,7 @@ class Horizons:
         lags = f"lag {last}" if last == own + 1 else f"lags {own + 1} to {last}"
         if np.isfinite(high - low):
             found = (
-                f"At {100 * (1 - self._alpha):.4g}% confidence, the data rule out that {lags} "
+                f"At {show_level(self._alpha)} confidence, the data rule out that {lags} "
                 f"add{'s' * (last == own + 1)} less than {show(low)} or more than {show(high)} to "
                 f"the total of {show(self.table['effect'].iloc[0])}"
             )
@@ -91,7 +90,7 @@ class Horizons:
         labels = {
             "xlabel": f"Horizon ({unit}s since treatment)",
             "ylabel": f"Total effect on {self._outcome}{' (%)' * self._relative}",
-            "title": f"The total by horizon, with {100 * (1 - self._alpha):.4g}% intervals",
+            "title": f"The total by horizon, with {show_level(self._alpha)} intervals",
         }
         horizons = amount * self.table.index.to_numpy()
         return draw_horizons(horizons, columns * (100 if self._relative else 1), labels, ax)
@@ -204,7 +203,7 @@ def _ladder(problem: Problem, data: ModelData, own: int) -> list[int]:
     """Return K's that about double, up to a day or six windows, and a tenth of the series."""
     line = data.timeline
     window = 1 if data.window_id is None else round(len(line) / (data.window_id.max() + 1))
-    step, day = max(window, own + 1), line.clock.periods_in(Clock("elapsed", DAY))
+    step, day = max(window, own + 1), line.clock.periods_in_days()
     added = min(MOST_LAGS, MOST_NUMBERS // data.n)
     wanted = np.nanmax([day, 6 * step])
     top = int(min(wanted, line.longest / 10, own + added, _oldest_unabsorbed(problem)))

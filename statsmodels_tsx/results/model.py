@@ -85,11 +85,9 @@ class DesignOLS(OLS):
         self.data, self.formula = data, data.formula
         if statistics is None:
             arrays = self._problem.data
-            n, rank, has_constant = (
-                arrays.n,
-                LeastSquares().rank(arrays),
-                arrays.control_basis.has_constant,
-            )
+            n = arrays.n
+            rank = LeastSquares().rank(arrays)
+            has_constant = arrays.control_basis.has_constant
         else:
             n, rank, has_constant = statistics.n, statistics.rank, statistics.has_constant
             self.normalized_cov_params = statistics.normalized_cov
@@ -337,10 +335,8 @@ class EstimatorModel:
         """Return the model, if the estimator can take these arguments of ``ols``."""
         if options.get("adjust") not in (None, False):
             raise Refused("adjust= is offered by the main fit alone. Use tsx.ols, or leave it out.")
-        inputs, by_lag = (
-            Inputs(formula, data, scope, Options.of(options)),
-            isinstance(estimator, TrialEstimator),
-        )
+        inputs = Inputs(formula, data, scope, Options.of(options))
+        by_lag = isinstance(estimator, TrialEstimator)
         problem = build_problem(inputs, estimator.lookback, main=False, by_lag=by_lag)
         estimator.check(problem.data)
         return cls(estimator, problem)

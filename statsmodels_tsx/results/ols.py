@@ -128,8 +128,8 @@ class DesignOLSResults(StandardResults):
         """Return an interval for the total effect, by inverting the randomization test.
 
         It holds at any size for lag 0 alone and a constant effect, and otherwise in large samples.
-        Use it for rare events and unbalanced p, where ``conf_int`` is too narrow. There one end
-        is extended, as in Wilson's interval, since more events would bring more variance.
+        For a skewed estimate, as with rare events and unbalanced p, one end is extended as in
+        Wilson's interval, since more events would bring more variance.
 
         Parameters
         ----------
@@ -176,10 +176,8 @@ class DesignOLSResults(StandardResults):
             With ``table``, ``mean``, ``between_sd``, ``heterogeneity_pvalue``,
             ``prediction_interval`` and ``plot()``.
         """
-        name, effects = (
-            self._problem.spec.arguments.get("unit"),
-            self._scale(relative, per, received),
-        )
+        name = self._problem.spec.arguments.get("unit")
+        effects = self._scale(relative, per, received)
         return by_unit(self._state.procedure(effects), effects, name, term, alpha)
 
     def by_horizon(

@@ -217,7 +217,7 @@ class ResultsState:
 
 
 class Saving:
-    """Saves whole or not at all. The package's io room decides what the pickle holds."""
+    """Saves whole or not at all. The package ``io`` decides what the pickle holds."""
 
     def save(self: Any, fname: Any, remove_data: bool = False) -> None:
         """Write the results to a file. If that fails, the old file and these results are intact.

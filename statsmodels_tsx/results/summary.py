@@ -12,7 +12,7 @@ from ..adjust.report import adjustment_notes, describe_adjustment
 from ..arrays import FloatArray
 from ..checks.doubts import find_notes
 from ..data.windows import KEPT
-from ..errors import Refused
+from ..errors import Refused, show_level
 from ..fit.effects import Effects
 from ..fit.influence import Covariance
 from ..fit.intervals import Reference
@@ -268,9 +268,7 @@ def effects_block(
             effect, low, high = (
                 f"{100 * total[x].iloc[0]:+.3g}%" for x in ("effect", "ci_lower", "ci_upper")
             )
-        interval = (
-            f"{100 * (1 - alpha):.4g}% interval: {low} to {high}" if row[5] else "no interval"
-        )
+        interval = f"{show_level(alpha)} interval: {low} to {high}" if row[5] else "no interval"
         remarks.append(
             f"The total effect of {curve.term} on {outcome} is {effect} ({interval}). "
             f"{describe_total(curve, effects, effects.total(curve), alpha)}"

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import FloatArray
-from ..errors import Refused, show, show_all
+from ..errors import Refused, show, show_all, show_level
 from ..fit.effects import Effects
 from ..fit.intervals import Estimate, Pivot
 from ..fit.run import Fit
@@ -163,7 +163,7 @@ def plot_lags(effects: Effects, cumulative: bool, alpha: float, ax: Any) -> Any:
     labels = {
         "xlabel": f"{unit.capitalize()}s after treatment" if curves else "Interaction",
         "ylabel": f"{what} on {effects.outcome}{' (%)' * effects.relative}",
-        "title": f"{what}{of}, with {100 * (1 - alpha):.4g}% intervals",
+        "title": f"{what}{of}, with {show_level(alpha)} intervals",
     }
     return draw_effects(curves, others, amount, labels, ax)
 
@@ -186,6 +186,6 @@ def plot_over(totals: ModeratedTotals, name: str, alpha: float, ax: Any) -> Any:
     labels = {
         "xlabel": name,
         "ylabel": f"Total effect on {effects.outcome}{' (%)' * effects.relative}",
-        "title": f"Total effect{of} by {name}, with {100 * (1 - alpha):.4g}% intervals",
+        "title": f"Total effect{of} by {name}, with {show_level(alpha)} intervals",
     }
     return draw_over(values.tolist(), are_labels, lines, labels, ax)

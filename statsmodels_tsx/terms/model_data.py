@@ -12,7 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import BoolArray, FloatArray, IntArray, Rows, as_positions, first_rows, pair_codes
+from ..arrays import (
+    BoolArray,
+    FloatArray,
+    IntArray,
+    Rows,
+    as_positions,
+    count_rows,
+    first_rows,
+    pair_codes,
+)
 from ..data.timeline import Timeline
 from ..designs.base import Assignment, Pooling
 from ..errors import Refused
@@ -350,5 +359,5 @@ def lag_rows(
 ) -> LaggedRows:
     """Return the rows behind these, at lag 0 and at every lag in the parts."""
     lags = sorted({0} | {lag for part in parts for _, lag in part.product})
-    n = rows.stop - rows.start if isinstance(rows, slice) else len(rows)
+    n = count_rows(rows)
     return LaggedRows(n, line.earlier(rows, lags), window_id)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import BoolArray, IntArray, Rows, as_positions, as_rows, runs, take
+from ..arrays import BoolArray, IntArray, Rows, as_positions, as_rows, renumber, runs, take
 from ..errors import Refused, show
 from .columns import LagProduct, group_parts
 from .controls import orthonormalize
@@ -125,7 +125,7 @@ def _cut(data: ModelData, kept: IntArray, span: IntArray | None) -> ModelData:
         absorbed=tuple(
             x.with_lone_pooled(rows, lagged.window_id) if x.by_design else x.evened() for x in cells
         ),
-        groupings={name: _renumber(codes[kept]) for name, codes in data.groupings.items()},
+        groupings={name: renumber(codes[kept]) for name, codes in data.groupings.items()},
         blocks=group_parts(parts, lagged, info.effect_names),
         lagged=lagged,
         parameters=replace(info, spans=list_spans(parts, q), curves=trace_curves(parts, lagged, q)),
@@ -151,7 +151,7 @@ def _on_span(data: ModelData, span: IntArray) -> tuple[dict[str, Any], list[LagP
         adjustment = replace(adjustment, history=history)
     changes = {
         "timeline": data.timeline.take(span),
-        "windows": None if data.window_id is None else _renumber(data.window_id[span]),
+        "windows": None if data.window_id is None else renumber(data.window_id[span]),
         "flips": flips,
         "pooling": data.pooling.take(span),
         "outcome_all_rows": data.outcome_all_rows[span],
@@ -197,10 +197,6 @@ def _needed(data: ModelData, chosen: IntArray) -> IntArray:
         first = np.maximum(chosen[starts] - data.safe_outcome_lag, first)
         end = chosen[starts + sizes - 1] + 1
     return np.arange((end - first).sum()) + np.repeat(end - np.cumsum(end - first), end - first)
-
-
-def _renumber(codes: IntArray) -> IntArray:
-    return np.unique(codes, return_inverse=True)[1]
 
 
 def _among(rows: Rows, chosen: IntArray) -> tuple[Any, IntArray]:
