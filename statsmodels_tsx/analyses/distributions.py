@@ -35,7 +35,7 @@ class Distribution:
 
 
 @record
-class Comparison:
+class QuantileComparison:
     """The quantiles under an arm and under always off."""
 
     on: Distribution
@@ -83,7 +83,7 @@ class QuantilePivot(Pivot):
     """
 
     share: Pivot  # of the error, so its value is 0
-    comparison: Comparison
+    comparison: QuantileComparison
 
     def statistic(self, null: Any = 0.0) -> Any:
         return self.share.statistic(self.comparison.error(null))

@@ -77,10 +77,9 @@ def select_lags(
         # The floor keeps rounding error from choosing among exact fits.
         ssr = max(resid @ resid, 1e-24 * (outcome @ outcome))
         deviance, size = n * (np.log(2 * np.pi * ssr / n) + 1), controls.rank + (oldest <= k).sum()
+        later = np.eye(len(parameters.names))[parameters.effects[oldest > k]]
         try:
-            pvalue = float(
-                full.wald_test(np.eye(len(parameters.names))[parameters.effects[oldest > k]]).pvalue
-            )
+            pvalue = float(full.wald_test(later).pvalue)
         except Refused:
             pvalue = np.nan
         rows[k] = {"aic": deviance + 2 * size, "bic": deviance + np.log(n) * size, "pvalue": pvalue}

@@ -29,7 +29,7 @@ from ..results.totals import ArmTotal
 from ..terms.adjustment import History
 from ..terms.model_data import ModelData
 from ..terms.parameters import Estimand, ImpulseResponse
-from .distributions import Comparison, Distribution, QuantilePivot
+from .distributions import Distribution, QuantileComparison, QuantilePivot
 
 FEWEST_SUSTAINED = 5  # rows that have one arm at every lag, if the effect is large
 LARGE = 0.5  # a change in the log odds of lying below the quantile
@@ -176,7 +176,7 @@ def _band(q: float, events: float) -> float:
 
 
 @record
-class Sustained:
+class Throughout:
     """What follows if one arm, or none, is given throughout."""
 
     distribution: Distribution
@@ -190,8 +190,10 @@ class ThresholdFits:
 
     quantile: Quantile
     procedure: Procedure  # of the linearized outcome, per event
-    _arms: dict[Any, tuple[Comparison, Fit, FloatArray, Pivot]] = field(default_factory=dict)
-    _off: dict[str, Sustained] = field(default_factory=dict)  # by treatment
+    _arms: dict[Any, tuple[QuantileComparison, Fit, FloatArray, Pivot]] = field(
+        default_factory=dict
+    )
+    _off: dict[str, Throughout] = field(default_factory=dict)  # by treatment
 
     @property
     def data(self) -> ModelData:
@@ -236,7 +238,7 @@ class ThresholdFits:
         ]
         return np.asarray(self._root[1] @ np.concatenate(products, axis=-1)[0]).T
 
-    def _sustained(self, exposure: FloatArray, weights: FloatArray) -> Sustained:
+    def _sustained(self, exposure: FloatArray, weights: FloatArray) -> Throughout:
         """Return what follows if every row had the exposure `weights`.
 
         Shares are far from linear in the lags when the effect is large. So each row is counted at
@@ -255,7 +257,7 @@ class ThresholdFits:
         found = Distribution(quantile.counts.thresholds, np.sort(shares))
         place = found.place(quantile.q)
         left = between(counts, place) - between(effects, place) @ apart * n
-        return Sustained(
+        return Throughout(
             found, less_ratio(left, n), None if earlier is None else between(earlier, place)
         )
 
@@ -308,7 +310,7 @@ class ThresholdFits:
                 "and may be biased. Use fewer lags; next time, use longer windows."
             )
 
-    def _arm(self, curve: ImpulseResponse) -> tuple[Comparison, Fit, FloatArray, Pivot]:
+    def _arm(self, curve: ImpulseResponse) -> tuple[QuantileComparison, Fit, FloatArray, Pivot]:
         """Return the two distributions, and the fit, weights and pivot of their error."""
         if curve.estimand is Estimand.DOSE:
             raise Refused(
@@ -336,10 +338,12 @@ class ThresholdFits:
         slopes = np.array([x.distribution.slope(quantile.q, band) for x in (on, off)])
         slopes = slopes / (slopes @ [1 - treated, treated]) if slopes.any() else np.ones(2)
         fit = self._fit_error(on, off, -slopes[0] * mix, -slopes[1] * (1 - mix))
-        comparison = Comparison(on.distribution, off.distribution, quantile.q, treated)
+        comparison = QuantileComparison(on.distribution, off.distribution, quantile.q, treated)
         return comparison, fit, weights, fit.pivot(Sum(np.zeros(1), weights))[0]
 
-    def _fit_error(self, on: Sustained, off: Sustained, one: FloatArray, other: FloatArray) -> Fit:
+    def _fit_error(
+        self, on: Throughout, off: Throughout, one: FloatArray, other: FloatArray
+    ) -> Fit:
         """Return the fit of what the two leave, each times its factor in each row."""
         outcome, procedure = np.full(len(self.data.timeline), np.nan), self.procedure
         outcome[self.data.rows] = one * on.left + other * off.left

@@ -13,7 +13,7 @@ from ..fit.run import Fit, Procedure
 from .draws import draw_findings
 from .findings import THRESHOLD, Finding, Flips, Stage, arms_to_test
 from .selection import selection_findings
-from .timing import LEVELS, Residuals, Timing
+from .timing import LEVELS, MainResiduals, Timing
 
 _PVALUE = attrgetter("pvalue")
 
@@ -59,7 +59,7 @@ def design_checks(procedure: Procedure, fit: Fit | None = None) -> list[Check]:
     return checks
 
 
-def _main_residuals(procedure: Procedure, fit: Fit | None) -> Residuals | None:
+def _main_residuals(procedure: Procedure, fit: Fit | None) -> MainResiduals | None:
     """Return the residuals of ``tsx.ols`` on the fit's rows, if there are any to test."""
     data = procedure.data
     try:
@@ -70,7 +70,7 @@ def _main_residuals(procedure: Procedure, fit: Fit | None) -> Residuals | None:
     # What is left of an exact fit is rounding error, which may follow the flips.
     if resid is None or resid @ resid <= 1e-26 * (data.outcome @ data.outcome):
         return None
-    return Residuals(fit, resid)
+    return MainResiduals(fit, resid)
 
 
 def _clearest(by_arm: list[Iterable[Finding]]) -> Iterator[Finding]:

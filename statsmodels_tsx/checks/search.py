@@ -92,7 +92,7 @@ def whitener(values: FloatArray) -> tuple[FloatArray, float]:
     return np.array([1.0, first * (partial - 1), -partial]), left
 
 
-class Scores(NamedTuple):
+class FlipScores(NamedTuple):
     """The flips' scores on a line, with their variance if it is not 1 everywhere."""
 
     values: FloatArray
@@ -100,17 +100,17 @@ class Scores(NamedTuple):
     fair: bool
     size: float  # the sum of the variances
 
-    def backwards(self) -> Scores:
+    def backwards(self) -> FlipScores:
         """Return them with time reversed."""
         variance = None if self.variance is None else self.variance[::-1]
-        return Scores(self.values[::-1], variance, self.fair, self.size)
+        return FlipScores(self.values[::-1], variance, self.fair, self.size)
 
     def reached(self, values: FloatArray, weights: FloatArray) -> FloatArray:
         """Return for each place the weighted sum of the values that follow it."""
         return _padded(convolve(values, weights[::-1])[len(weights) :], len(self.values))
 
 
-class Line:
+class SearchLine:
     """One treatment's rows in time order, with the units further apart than the tests reach."""
 
     def __init__(self, data: ModelData, flips: Flips) -> None:
@@ -169,15 +169,17 @@ class Line:
         placed[places] = values
         return placed
 
-    def place(self, scores: FloatArray, variance: FloatArray | None, at: Rows) -> Scores:
+    def place(self, scores: FloatArray, variance: FloatArray | None, at: Rows) -> FlipScores:
         """Return the flips' scores at their starts or their ends."""
         flips, values = self.flips, self.add_up(scores, at)
         if variance is not None:
             fair = flips.fair and scores is flips.scores
-            return Scores(values, self.add_up(variance, at), fair, float(variance.sum()))
-        return Scores(values, None if flips.n == self.size else values != 0, flips.fair, flips.n)
+            return FlipScores(values, self.add_up(variance, at), fair, float(variance.sum()))
+        return FlipScores(
+            values, None if flips.n == self.size else values != 0, flips.fair, flips.n
+        )
 
-    def scores(self) -> tuple[Scores, Scores]:
+    def scores(self) -> tuple[FlipScores, FlipScores]:
         """Return what each flip adds to those before it, at its start; and to those after it."""
         flips, design = self.flips, self.flips.assignment
         groups, variance = design.groups, flips.live
@@ -200,7 +202,7 @@ class Line:
         earlier = on - level - (on - level)[starts].repeat(counts)
         later = on[starts + counts - 1].repeat(counts) - on
 
-        def side(others: FloatArray, left: IntArray, at: Rows) -> Scores:
+        def side(others: FloatArray, left: IntArray, at: Rows) -> FlipScores:
             chance = np.empty(flips.n)
             chance[order] = (level + others) / left
             return self.place(flips.level - chance, chance * (1 - chance), at)
@@ -255,19 +257,19 @@ class Effect(NamedTuple):
 class Search:
     """The search in one set of residuals on a line."""
 
-    def __init__(self, line: Line, values: FloatArray) -> None:
+    def __init__(self, line: SearchLine, values: FloatArray) -> None:
         self.line, self.values = line, values
         self.taps, self.squares = whitener(values)
         # What an effect at one lag leaves in the filtered values, from the furthest row back.
         self.pulse = self.taps if line.window == 1 else np.convolve(np.ones(line.window), self.taps)
 
-    def early(self, scores: Scores) -> Effect:
+    def early(self, scores: FlipScores) -> Effect:
         """Return the clearest effect at one lead, given the scores at the flips' starts."""
         scores, values = scores.backwards(), self.values[::-1]
         sums = self._sums(scores, values, self.line.reach)
         return self._scan(scores, values, sums, self.pulse, len(sums), 1.0)
 
-    def late(self, scores: Scores) -> Effect:
+    def late(self, scores: FlipScores) -> Effect:
         """Return the clearest effect beyond the last lag, given the scores at the flips' ends."""
         line, values, reach = self.line, self.line.after(self.values), self.line.far
         shapes = self.taps @ _responses(
@@ -288,20 +290,20 @@ class Search:
         found = Effect(pvalue, gain, line.lengths[best], weights, True)
         return Effect(min(pvalue, single.pvalue), *(found if gain > single.gain else single)[1:])
 
-    def delayed(self, scores: Scores, width: int) -> Effect:
+    def delayed(self, scores: FlipScores, width: int) -> Effect:
         """Return the clearest effect that is even over `width` lags beyond the last."""
         line, values = self.line, self.line.after(self.values)
         size = line.far + (line.window + ORDER + line.last_lag) * line.shows_build_up
         pulse = np.convolve(np.ones(width), self.pulse)
         return self._scan(scores, values, self._sums(scores, values, size), pulse, line.far, 1.0)
 
-    def _sums(self, scores: Scores, values: FloatArray, size: int) -> FloatArray:
+    def _sums(self, scores: FlipScores, values: FloatArray, size: int) -> FloatArray:
         """Return the sums of the scores times the filtered values 1 to `size` places later."""
         return np.correlate(cross_products(scores.values, values, size + ORDER), self.taps)
 
     def _scan(
         self,
-        scores: Scores,
+        scores: FlipScores,
         values: FloatArray,
         sums: FloatArray,
         pulse: FloatArray,
@@ -318,7 +320,7 @@ class Search:
         return Effect(pvalue, gain, length, weights[::-1], False)
 
     def _pvalue(
-        self, scores: Scores, values: FloatArray, gain: float, weights: FloatArray, tests: float
+        self, scores: FlipScores, values: FloatArray, gain: float, weights: FloatArray, tests: float
     ) -> float:
         """Return the p-value times the number of tests.
 

@@ -18,14 +18,14 @@ from ..arrays import (
 from ..fit.run import Fit
 from ..terms.normalized import Spillover
 from .findings import Finding, Flips, normal_pvalue
-from .search import ORDER, SUSPICIOUS, Effect, Line, Search, convolve, whitener
+from .search import ORDER, SUSPICIOUS, Effect, Search, SearchLine, convolve, whitener
 
 EARLY, LATE, OTHERS = "effect before the flip", "effect after the last lag", "effect on other units"
 LEVELS = {EARLY: 1e-3, LATE: 1e-2, OTHERS: 1e-3}
 WIDTHS = (1, 2, 4, 8, 16)  # in lags, of the delayed effects among which a warning chooses
 
 
-class Residuals:
+class MainResiduals:
     """The main fit's residuals. Under ``adjust=`` they lack the calendar, and are of one size."""
 
     def __init__(self, fit: Fit, resid: FloatArray) -> None:
@@ -54,9 +54,9 @@ class Residuals:
 class Timing:
     """The tests for one arm."""
 
-    def __init__(self, resid: Residuals, flips: Flips) -> None:
+    def __init__(self, resid: MainResiduals, flips: Flips) -> None:
         self.resid, self.data = resid, resid.fit.data
-        self.flips, self.design, self.line = flips, flips.assignment, Line(self.data, flips)
+        self.flips, self.design, self.line = flips, flips.assignment, SearchLine(self.data, flips)
 
     def findings(self) -> Iterator[Finding]:
         """Yield the tests that the design leaves open."""

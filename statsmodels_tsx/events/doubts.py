@@ -13,7 +13,7 @@ from ..arrays import FloatArray, IntArray, renumber
 from ..data.calendar import DAY, as_wall, extent, weekday
 from ..errors import show, show_all, warn
 from .periods import Periods
-from .rows import Rows
+from .rows import ScheduleRows
 
 LEVEL = 1e-4  # of each test of the time kept
 _TICKS = {DAY: "day", 60_000_000: "minute", 1_000_000: "second"}
@@ -31,7 +31,7 @@ def doubt_lost(counts: dict[str, int]) -> None:
             )
 
 
-def doubt_ends(rows: Rows, between: int) -> None:
+def doubt_ends(rows: ScheduleRows, between: int) -> None:
     """Warn if events were lost between rows whose ends were guessed, or look inclusive."""
     if not between:
         return
@@ -82,7 +82,7 @@ def doubt_time_kept(periods: Periods) -> None:
             )
 
 
-def _treatments(rows: Rows) -> Iterator[tuple[Any, IntArray]]:
+def _treatments(rows: ScheduleRows) -> Iterator[tuple[Any, IntArray]]:
     """Yield Z or, in another platform's schedule, each column that could hold the arms."""
     for name, values in rows.frame.items():
         if name == "Z" or ("Z" not in rows.frame and name not in ("start", "end")):
@@ -92,7 +92,7 @@ def _treatments(rows: Rows) -> Iterator[tuple[Any, IntArray]]:
                 yield name, arm
 
 
-def _looks_merged(rows: Rows, arm: IntArray) -> bool:
+def _looks_merged(rows: ScheduleRows, arm: IntArray) -> bool:
     """Return whether rows of unequal length switch arms more often than coins would."""
     lengths, touching = rows.closes - rows.opens, rows.pause == 0
     inner = lengths[touching & np.roll(touching, 1)]
@@ -105,7 +105,7 @@ def _looks_merged(rows: Rows, arm: IntArray) -> bool:
     return bool(chance < LEVEL and repeats < pairs / 8) or (not repeats and chance < 0.1)
 
 
-def _tied_to(rows: Rows, arm: IntArray, kept: Any) -> str | None:
+def _tied_to(rows: ScheduleRows, arm: IntArray, kept: Any) -> str | None:
     """Return what the short flips have in common, by Fisher's exact test."""
     switch = rows.followed & (arm != np.roll(arm, -1))
     marks = [("a switch of", switch), ("a switch of", np.roll(switch, 1))]

@@ -19,7 +19,7 @@ from ..records import record
 
 
 @record
-class Layout:
+class TableLayout:
     """The arguments of a fit, and what it takes to monitor it and to scale up its sums."""
 
     time: str
@@ -36,7 +36,7 @@ class Layout:
         return {name: getattr(self, name) for name in ("time", "unit", "window", "design")}
 
 
-def read_layout(table: pd.DataFrame) -> Layout:
+def read_layout(table: pd.DataFrame) -> TableLayout:
     """Return the layout of a table from ``aggregate``, which may have been through a file.
 
     Columns cannot tell of blocks, or of flips that units share. Those need the design itself.
@@ -54,7 +54,7 @@ def read_layout(table: pd.DataFrame) -> Layout:
             "The table has several rows for one period of a unit, as by= gives. Keep one group's "
             "rows, or aggregate without by=."
         )
-    return Layout(
+    return TableLayout(
         time="time",
         unit="unit" if unit else None,
         unit_name=_unit_name(table),

@@ -15,7 +15,7 @@ from ..data.times import read_moment
 from ..data.windows import KEPT
 from ..errors import Refused, show
 from ..records import record
-from .rows import Rows
+from .rows import ScheduleRows
 
 # BETWEEN is outside the schedule too, but lies between two rows of a unit.
 OUTSIDE, WASHOUT, NO_TIME, BETWEEN, NO_UNIT = -1, -2, -3, -4, -5
@@ -25,7 +25,7 @@ OUTSIDE, WASHOUT, NO_TIME, BETWEEN, NO_UNIT = -1, -2, -3, -4, -5
 class Periods:
     """The periods of a schedule, sorted by unit and time. Times are microseconds since 1970."""
 
-    rows: Rows  # one for each flip
+    rows: ScheduleRows  # one for each flip
     row: IntArray
     unit: IntArray
     begin: IntArray
@@ -86,7 +86,7 @@ class Periods:
         return edges[lasting], slots[lasting]
 
 
-def make_periods(rows: Rows, freq: Any, washout: Any, exclude: Any) -> Periods:
+def make_periods(rows: ScheduleRows, freq: Any, washout: Any, exclude: Any) -> Periods:
     """Return the rows cut into periods, with the part of each that counts."""
     row, begin, end, local = np.arange(len(rows.opens)), rows.opens, rows.closes, rows.local
     if freq is not None:

@@ -38,7 +38,7 @@ OPEN = np.iinfo(np.int64).max
 
 
 @record
-class Rows:
+class ScheduleRows:
     """A schedule's rows, sorted by unit and time. Times are microseconds since 1970."""
 
     frame: pd.DataFrame
@@ -84,7 +84,7 @@ class Rows:
         return f"row {show(self.frame.index[i])} ({start} to {end})"
 
 
-def history_rows(log: Log, unit: str | None, length: Any, argument: str) -> Rows:
+def history_rows(log: Log, unit: str | None, length: Any, argument: str) -> ScheduleRows:
     """Return for each unit the whole periods that hold the log, counted from midnight."""
     if length is None:
         raise Refused("Without a schedule, give the length of a period, such as freq='1h'.")
@@ -104,7 +104,7 @@ def history_rows(log: Log, unit: str | None, length: Any, argument: str) -> Rows
     refuse_too_many(n * len(opens), cause, f"Use a longer {argument}.")
     code = np.arange(n).repeat(len(opens))
     frame = frame.reindex(columns=["start", "end", *frame]).iloc[code]
-    return Rows(frame, code, units, np.tile(opens, n), np.tile(closes, n), log.zone)
+    return ScheduleRows(frame, code, units, np.tile(opens, n), np.tile(closes, n), log.zone)
 
 
 def _refuse_stray_times(log: Log, clock: Clock) -> None:
@@ -138,7 +138,7 @@ def _covering_periods(first: int, after: int, clock: Clock, zone: Any) -> tuple[
     return opens[opens < closes], closes[opens < closes]
 
 
-def read_schedule(schedule: Any, log: Log, unit: str | None, window: Any) -> Rows:
+def read_schedule(schedule: Any, log: Log, unit: str | None, window: Any) -> ScheduleRows:
     """Return the schedule's rows, each with an end, cut into flips of the length `window`."""
     table = Table(as_frame(schedule, "schedule"), {}, ())
     table = Table(table.frame[~table.blank(np.ones(len(table), dtype=bool))], {}, ())
@@ -155,7 +155,7 @@ def read_schedule(schedule: Any, log: Log, unit: str | None, window: Any) -> Row
         _refuse_misnamed_end(table)
     order = np.lexsort((start.instant, codes))
     times = start.instant[order], closes[order], zone_of(start, log.zone)
-    rows = Rows(_with_both_names(table, unit).iloc[order], codes[order], units, *times)
+    rows = ScheduleRows(_with_both_names(table, unit).iloc[order], codes[order], units, *times)
     rows = _refuse_overlap(_with_ends(rows, log, merged=window is not None))
     rows = _with_local_clocks(rows) if {"tz", "local_start"} <= set(rows.frame) else rows
     return rows if window is None else _split_flips(rows, window)
@@ -187,7 +187,7 @@ def _read_column(values: pd.Series, zoned: bool) -> Times:
     return times
 
 
-def _split_flips(rows: Rows, window: Any) -> Rows:
+def _split_flips(rows: ScheduleRows, window: Any) -> ScheduleRows:
     row, opens, closes, local = rows.cut(window, "window")
     frame, clock = rows.frame.iloc[row], read_length(window, "window")
     flips = replace(rows, frame=frame, unit=rows.unit[row], opens=opens, closes=closes, local=local)
@@ -205,7 +205,7 @@ def _split_flips(rows: Rows, window: Any) -> Rows:
     return flips
 
 
-def _with_local_clocks(rows: Rows) -> Rows:
+def _with_local_clocks(rows: ScheduleRows) -> ScheduleRows:
     """Return the rows of a schedule drawn with tz=, with their starts on the local clock."""
     for zone in rows.frame["tz"].unique():
         read_zone(zone, "The schedule's column 'tz'")
@@ -229,7 +229,7 @@ def _refuse_misnamed_end(table: Table) -> None:
             )
 
 
-def _with_ends(rows: Rows, log: Log, merged: bool) -> Rows:
+def _with_ends(rows: ScheduleRows, log: Log, merged: bool) -> ScheduleRows:
     """End open rows: after one period on a regular grid, else at the next row or the log's end."""
     unended = rows.closes == OPEN
     if not unended.any():
@@ -281,7 +281,7 @@ def _read_units(table: Table, unit: str | None) -> tuple[IntArray, list[Any]]:
     return codes, labels if unit else []
 
 
-def _refuse_overlap(rows: Rows) -> Rows:
+def _refuse_overlap(rows: ScheduleRows) -> ScheduleRows:
     overlap = rows.followed & ((rows.pause < 0) | (np.roll(rows.opens, -1) == rows.opens))
     if overlap.any():
         at = overlap.argmax()

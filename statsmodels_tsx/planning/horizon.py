@@ -20,7 +20,7 @@ MOST_STRETCHES = 12  # of its history, on which a shorter experiment is simulate
 
 
 @record
-class Layout:
+class CopiedRows:
     """The rows of a simulated experiment, sorted by unit and period."""
 
     source: IntArray  # the row of the history's timeline that each one copies
@@ -145,7 +145,7 @@ class Horizon:
         rows = np.searchsorted(periods, starts + self.n_periods) - np.searchsorted(periods, starts)
         return [int(x) for x in starts[2 * rows >= rows.max()]]
 
-    def lay_out(self, start: int, rng: np.random.Generator) -> Layout:
+    def lay_out(self, start: int, rng: np.random.Generator) -> CopiedRows:
         """Return the rows of one experiment, which begins at one of `starts`.
 
         The history's periods and units are used equally often, as far as whole numbers allow. Drawn
@@ -175,4 +175,4 @@ class Horizon:
         order = np.argsort(unit, kind="stable")
         at = at[order]
         fitted = (lap[at] == 0) | (line.period[rows[at]] >= depth)
-        return Layout(rows[at], unit[order], period[at], lap[at], twin[order], fitted)
+        return CopiedRows(rows[at], unit[order], period[at], lap[at], twin[order], fitted)

@@ -31,11 +31,11 @@ from ..formula.parse import parse
 from ..formula.sample import cross, read_absorb
 from ..records import record
 from ..terms.model_data import MOST_ALONE, ModelData
-from .horizon import Horizon, Layout
+from .horizon import CopiedRows, Horizon
 from .inputs import planned
 
 
-def renew(values: pd.Series, layout: Layout, horizon: Horizon, is_unit: bool) -> pd.Series:
+def renew(values: pd.Series, layout: CopiedRows, horizon: Horizon, is_unit: bool) -> pd.Series:
     """Return a copied column as a larger experiment would have it.
 
     Dates and the like run on from lap to lap, while the hour or the weekday recurs. A label that
@@ -218,7 +218,7 @@ class Stage:
         before = inputs.take(order[earlier]).data
         return inputs.take(order[rows]).with_options(history=before)
 
-    def _with_baseline(self, layout: Layout) -> Inputs:
+    def _with_baseline(self, layout: CopiedRows) -> Inputs:
         """Return the inputs with a control in place of the parts of adjust= that would see copies.
 
         The calendar and the other units would predict a row exactly from its copy. So they are
@@ -241,7 +241,7 @@ class Stage:
             inputs = replace(inputs, formula=f"{inputs.formula} + {BASELINE}")
         return inputs.with_options(adjust=past)
 
-    def _repeated(self, layout: Layout, rng: np.random.Generator) -> Experiment:
+    def _repeated(self, layout: CopiedRows, rng: np.random.Generator) -> Experiment:
         """Return an experiment in which some rows of the history occur more than once."""
         inputs, horizon, history = self.inputs, self.horizon, self.horizon.history
         options, table, problem = inputs.options, history.table, history

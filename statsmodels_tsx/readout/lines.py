@@ -60,9 +60,8 @@ def _by_lag(evidence: Evidence, alpha: float) -> pd.DataFrame:
             effects = fit.effects(evidence.course.is_relative)
             curve = effects.parameters.curve(evidence.term)
             table = effects.table([effects.sum(curve, [x]) for x in curve.steps], alpha)
-            return pd.DataFrame(table, pd.Index([x.last for x in curve.steps], name="lag"))[
-                ESTIMATE
-            ]
+            lags = pd.Index([x.last for x in curve.steps], name="lag")
+            return pd.DataFrame(table, lags)[ESTIMATE]
     return pd.DataFrame(columns=ESTIMATE, dtype=float)
 
 

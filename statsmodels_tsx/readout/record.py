@@ -64,7 +64,7 @@ class LineWords:
     aim: str  # "goal: higher is better", or "guardrail: may rise by 2% at most"
     change: str  # "+3.1% (+1.2% to +5.0%)", on the scale of the verdict
     other: str  # the same on the other scale; it may be empty
-    units: str  # of a change that is no share: "per unit and hour"; empty for a mean or a quantile
+    units: str  # of a change that is no share: "per unit and hour", or "per event" for a mean
     sentence: str  # the verdict with its grounds
 
 

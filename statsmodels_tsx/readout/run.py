@@ -15,7 +15,7 @@ from ..analyses.walk import Walk
 from ..checks.design import failures
 from ..data.table import as_frame
 from ..errors import Refused, fraction, show, warn
-from ..events.layout import Layout, read_layout
+from ..events.layout import TableLayout, read_layout
 from ..events.metric import Metric, read_metrics
 from ..formula.build import build_problem
 from ..formula.inputs import Inputs, Options
@@ -151,7 +151,7 @@ def _read_metrics(given: Any) -> dict[str, Metric]:
     return metrics
 
 
-def _options(layout: Layout, given: Mapping[str, Any]) -> Options:
+def _options(layout: TableLayout, given: Mapping[str, Any]) -> Options:
     """Return what the table says of the experiment, with the caller's arguments in its place."""
     options = Options.of({**layout.options, "adjust": "auto", **given})
     if options.p is not None and "design" not in given:

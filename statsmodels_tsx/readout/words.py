@@ -246,7 +246,7 @@ class Teller:
         if self.kept < 1:
             text += f" It is scaled up from the {self.kept:.0%} of a period outside the washouts."
         elif self.judgement.walk.calendar.washed_out:
-            text += " The periods in a washout are taken to gain as much as the others."
+            text += " The periods that are left out are taken to gain as much as the others."
         if self.judgement.decision == DO_NOT_TRUST:
             text += " Do not use this figure until the failed check is explained."
         return text
@@ -257,7 +257,7 @@ class Teller:
         if metric.per is not None:
             return f"per {metric.per}"
         if metric.how not in TOTALS:
-            return ""
+            return "per event" if metric.q is None else f"at percentile {100 * metric.q:g}"
         timeline = self.data.timeline
         period = timeline.clock.span(1).removeprefix("1 ")
         period = f"kept part of {timeline.clock.span(1)}" if self.kept < 1 else period

@@ -184,7 +184,7 @@ def test_all_looks_and_metrics_share_the_levels_of_one_fits_checks():
     [
         ({}, 2 * 168, "per week over every city, 2 in all"),
         ({"washout": "30min"}, 2 * 168 * 2, "scaled up from the 50% of a period"),
-        ({"washout": "30min", "freq": "30min"}, 2 * 336, "washout are taken to gain as much"),
+        ({"washout": "30min", "freq": "30min"}, 2 * 336, "left out are taken to gain as much"),
         ({"washout": "15min", "freq": "30min"}, 2 * 336 / 0.75, "scaled up from the 75%"),
     ],
 )
