@@ -73,7 +73,7 @@ def covariates(data: ModelData) -> tuple[list[str], FloatArray]:
     places = info.controls[info.intercept :] if len(values[0]) else ()
     names = [f"The control {info.names[i]}" for i in places]
     for part in data.parts:
-        if part.newest == 0 and part.moderators.shape[-1] > 1:
+        if part.moderated and part.newest == 0:
             names += [f"The moderator in {info.names[info.effects[i]]}" for i in part.columns]
             values.append(part.moderators)
     for cells in (x for x in data.absorbed if len(x.labels) <= FEW_CELLS):

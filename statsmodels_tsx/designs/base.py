@@ -55,7 +55,7 @@ class Assignment:
         """Whether the flips of a unit are independent of each other."""
         return self.dependence_span == 1
 
-    @property
+    @cached_property
     def groups(self) -> Groups | None:
         """The groups of flips in which the number treated is fixed, if there are any."""
         return self.sampler if isinstance(self.sampler, Groups) else None
@@ -102,7 +102,7 @@ class Assignment:
 
     def variance(self, arm: int = 1) -> FloatArray:
         """Return the variance of the dose, or of being in this arm."""
-        return self.mean(arm) * (1 - self.mean(arm)) if self.arms else np.asarray(self.moments[1])
+        return (p := self.moments[arm]) * (1 - p) if self.arms else self.moments[1]
 
     @cached_property
     def randomized_rows(self) -> IntArray:
@@ -415,8 +415,8 @@ class Clustered(Design):
         return codes
 
     def _verify(self, grid: Grid, flips: Assignment) -> None:
-        what = f"Treatment {show(flips.name)}"
         if self._cluster is not None:
+            what = f"Treatment {show(flips.name)}"
             remedy = "Units of one cluster share each flip: check cluster=."
             refuse_change(
                 grid, flips.flip_id, flips.observed, flips.is_observed, what, "cluster", remedy

@@ -91,11 +91,11 @@ class Bernoulli(Clustered):
             clusters = self._clusters(grid)
             flip = pair_codes(clusters, grid.flip_index)
             words = f"flips shared within {clusters.max() + 1} cluster(s)"
-        remedy = "Give all the rows of a flip the same probability."
-        refuse_change(grid, flip, chance, known, f"p for {show(name)}", "flip", remedy)
         if flip is None:
             coins = Coins(chance, len(grid))
         else:
+            remedy = "Give all the rows of a flip the same probability."
+            refuse_change(grid, flip, chance, known, f"p for {show(name)}", "flip", remedy)
             coins = Coins(take(chance, leading_rows(flip, known)), int(flip.max()) + 1)
         words += ", " + describe_probabilities(arms, chance)
         return Assignment(

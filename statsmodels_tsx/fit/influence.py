@@ -189,7 +189,7 @@ class Covariance:
         exact = (
             x.projection.inflation(self.credits_flips)[2] for x in solution.scores if x.projection
         )
-        row = index[data.positions[max(rows.argmax() for rows in exact)]]
+        row = index[data.positions[max(0 if x is None else x.argmax() for x in exact)]]
         return (
             f"The row at index {show(row)} has leverage 1: an effect rests on that one flip, so "
             "its variance cannot be estimated. Use fewer lags, moderators or controls, or more "
@@ -252,8 +252,10 @@ def over_leverage(
 ) -> Residuals:
     """Return each residual times a factor of 1 / (1 - h) and 1 - hC; and where those exist."""
     found = {x: x.inflation(by_window) for x in {x.projection for x in scores} if x}
-    exact = [rows.any(axis=1) for _, _, rows in found.values()] or [np.zeros(1, dtype=bool)]
+    exists = np.array([True])
+    for _, _, exact in found.values():
+        exists = exists if exact is None else exists & ~exact.any(axis=1)
     resids = [
         x.resid * factor(x, *found[x.projection][:2]) if x.projection else x.resid for x in scores
     ]
-    return resids, ~np.logical_or.reduce(exact)
+    return resids, exists

@@ -170,8 +170,8 @@ class Projection:
         weighted *= (leverage.sum(axis=-1) * reciprocal(weighted.sum(axis=-1)))[:, None]
         return np.where(leverage > room / 2, leverage, np.minimum(weighted, room / 2))
 
-    def inflation(self, by_window: bool) -> tuple[FloatArray, FloatArray, BoolArray]:
-        """Return 1 / (1 - h), 1 - hC, and the rows that the effects fit exactly.
+    def inflation(self, by_window: bool) -> tuple[FloatArray, FloatArray, BoolArray | None]:
+        """Return 1 / (1 - h), 1 - hC, and any rows that the effects fit exactly.
 
         h is a row's leverage, and hC its leverage from the controls alone. A row that the controls
         fit exactly says nothing of the effects, and gets 0.
@@ -183,14 +183,18 @@ class Projection:
         if self.sizes is not None:
             slack = self._by_size(slack, room, windows is not None)
         np.subtract(room, slack, out=slack)
-        exact = np.zeros((len(slack), 1), dtype=bool)
+        exact = None
         if slack.min() < 1e-8:
             tight = np.abs(slack) < 1e-8
             exact, slack[tight] = tight & (room >= 1e-8), np.inf
         np.reciprocal(slack, out=slack)
         if windows is None:
             return slack, room, exact
-        return take(slack, windows), take(room, windows), take(exact, windows)
+        return (
+            take(slack, windows),
+            take(room, windows),
+            None if exact is None else take(exact, windows),
+        )
 
 
 def project(

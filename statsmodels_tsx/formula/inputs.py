@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections import ChainMap
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ from .parse import parse
 DATES = "time, read as dates"  # the column that `Inputs.dated` adds
 
 
-@dataclass(frozen=True)
+@record
 class Options:
     """The arguments of ``ols`` that describe the experiment."""
 

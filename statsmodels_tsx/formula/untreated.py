@@ -7,7 +7,7 @@ Each is a row of the timeline that holds no flip, is in the control arm, and is 
 from __future__ import annotations
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from .coding import Covariate, Labels
 WITH_WASHOUT = 0.9
 
 
-@dataclass(frozen=True)
+@record
 class Untreated:
     """Which periods are known to have been off."""
 

@@ -316,14 +316,14 @@ def planning():
         peers = {"peer": lambda: peer.power_analysis(history, n_simulations=20)}
         times = race(case, {"tsx": plan}, peers)
         times = {"tsx": times["tsx"] / 5000, "cluster-experiments": times["peer"] / 20}
-        compare(case, times, {"cluster-experiments": ">= 100"})
+        compare(case, times, {"cluster-experiments": ">= 300"})
     case, options = f"{case}; adjust=auto", {"effects": [0.3], "p": 0.5, "time": "t", "n_jobs": 1}
     peers["tsx"] = functools.partial(
         statsmodels_tsx.power, "Y ~ lags(Z, 5)", history, n_sims=1000, adjust="auto", **options
     )
     times = race(case, {}, peers)
     times = {"tsx": times["tsx"] / 1000, "cluster-experiments": times["peer"] / 20}
-    compare(case, times, {"cluster-experiments": ">= 20"})
+    compare(case, times, {"cluster-experiments": ">= 40"})
 
 
 WRITE_LOG = """copy (
