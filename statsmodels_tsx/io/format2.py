@@ -255,10 +255,10 @@ def _results(results: Any, wrapped: bool) -> State:
         state["regression"] = _record(results._statistics, **more)
     if source is not None:
         settings = dict(source.cov_options.keywords)
-        if "maxlags" in fit["cov_kwds"]:
+        # A default bandwidth stays one, since each unit of by_unit has its own.
+        if callable(kernel := settings.get("kernel")):
             settings["maxlags"] = fit["cov_kwds"]["maxlags"]
-            if callable(kernel := settings.get("kernel")):
-                settings["kernel"] = np.asarray(kernel(settings["maxlags"]), dtype=float)
+            settings["kernel"] = np.asarray(kernel(settings["maxlags"]), dtype=float)
         state["covariance"] = _plain_entries(settings)
         estimator = LeastSquares() if source.estimator.is_main else source.estimator
         state["estimator"] = _kind_record(_ESTIMATORS, estimator)

@@ -312,3 +312,11 @@ def test_a_path_that_is_no_local_file_is_written_through_its_own_open(fitted, tm
     fitted.save(Remote())
     assert os.listdir(tmp_path) == ["bucket"]
     assert_same_fit(fitted.load(tmp_path / "bucket"), fitted)
+
+
+def test_each_unit_keeps_its_own_bandwidth_once_saved(rng):
+    df = pd.DataFrame({"u": np.repeat([0, 1, 2], [700, 60, 40]), "Z": rng.integers(2, size=800)})
+    res = tsx.ols("Y ~ lags(Z, 1)", df.assign(Y=df.Z + rng.normal(size=800)), p=0.5, unit="u").fit()
+    pd.testing.assert_frame_equal(
+        pickle.loads(pickle.dumps(res)).by_unit().table, res.by_unit().table
+    )
