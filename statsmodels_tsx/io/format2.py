@@ -328,7 +328,7 @@ def _treatment(flips: Assignment) -> State:
 
 def _data(problem: Problem) -> State:
     data, spec, adjust = problem.data, problem.spec, problem.data.adjustment
-    used = list(dict.fromkeys(x for part in data.parts for x, _ in part.product))
+    used = list(data.ztildes)
     reasons = {reason: key for key, reason in _DROPPED.items()}
     coding = _record(
         spec,
