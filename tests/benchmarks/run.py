@@ -180,7 +180,7 @@ def panel():
         )
 
     case = "1000 units by 1000 periods; K = 5"
-    times = race(case, {"tsx": ours(df, 5, time="t", unit="u")}, {"hac-panel": peer})
+    times = race(case, {"tsx": ours(df, 5, time="t", unit="u")}, {"hac-panel": peer}, 20)
     compare(case, times, {"hac-panel": ">= 3"})
 
 
