@@ -13,7 +13,7 @@ from scipy import signal
 from support import assert_rate, experiment, has_real_data, past, quiet
 
 import statsmodels_tsx as tsx
-from statsmodels_tsx.checks.search import Scores
+from statsmodels_tsx.checks.search import FlipScores
 
 OTHERS = "effect on other units"
 RING = {0: [1, 2], 1: [0, 2], 2: [0, 1]}
@@ -38,7 +38,7 @@ def test_the_values_that_a_flip_reaches_are_plain_sums(length, rng):
     values, weights = rng.normal(size=400), rng.normal(size=length)
     after = np.append(values, np.zeros(length + 10))
     plain = [after[i + 1 : i + 1 + length] @ weights for i in range(405)]
-    found = Scores(np.ones(405), None, True, 405).reached(values, weights)
+    found = FlipScores(np.ones(405), None, True, 405).reached(values, weights)
     np.testing.assert_allclose(found, plain, atol=1e-10)
 
 
