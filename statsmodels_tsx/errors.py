@@ -51,6 +51,11 @@ def show_all(values: Iterable[Any], most: int = 8) -> str:
     return ", ".join(map(show, values[:most])) + (", ..." if len(values) > most else "")
 
 
+def show_count(n: int, noun: str) -> str:
+    """Return "1 look" or "2 looks"."""
+    return f"{n:,} {noun}{'s' * (n != 1)}"
+
+
 def show_level(alpha: float) -> str:
     """Return the level of an interval, such as "95%"."""
     return f"{100 * (1 - alpha):.4g}%"

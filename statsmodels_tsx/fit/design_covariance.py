@@ -20,6 +20,7 @@ from ..arrays import (
     sum_by,
     take,
 )
+from ..errors import show_count
 from ..terms.columns import Paths, RescaledBlock, normalized_values
 from ..terms.instruments import CorrelatedLags, CovaryingLags
 from ..terms.model_data import ModelData
@@ -140,7 +141,7 @@ def design_covariance(data: ModelData, maxlags: int, rank: int) -> Covariance:
         # Rows that share a flip share the cost of the controls, which may outnumber the flips.
         spent = min(rank, q + 1 + (rank - q - 1) * count / n)
     factor = count / max(count - 1, 1) if pooling.corrected else 1.0
-    words = f"design, bandwidth {bandwidth} {pooling.noun}{'s' * (bandwidth != 1)}"
+    words = f"design, bandwidth {show_count(bandwidth, pooling.noun)}"
     given = words, slots, count - spent, factor, maxlags, bandwidth
     return DesignCovariance(*given, use_t=True, share_spent=spent / count)
 

@@ -16,7 +16,7 @@ from ..checks.findings import Stage
 from ..checks.timing import EARLY, LATE, OTHERS
 from ..data.table import is_vector
 from ..data.values import as_numbers
-from ..errors import show_level
+from ..errors import show_count, show_level
 from ..events.metric import TOTALS, Metric
 from ..records import record
 from ..terms.model_data import ModelData
@@ -113,11 +113,6 @@ def listed(parts: Iterable[str]) -> str:
     """Return "a, b and c"."""
     *first, last = parts
     return f"{', '.join(first)} and {last}" if first else last
-
-
-def counted(n: int, noun: str) -> str:
-    """Return "1 look" or "2 looks"."""
-    return f"{n:,} {noun}{'s' * (n != 1)}"
 
 
 def describe_check(name: str) -> str:
@@ -221,7 +216,8 @@ class Teller:
         judgement, walk = self.judgement, self.judgement.walk
         end, taken = when(walk.time_of(walk.last)), judgement.looks_taken
         if judgement.ended:
-            return f"The experiment reached its planned end, {end}, after {counted(taken, 'look')}."
+            looks = show_count(taken, "look")
+            return f"The experiment reached its planned end, {end}, after {looks}."
         status = f"The planned end is {end}."
         if taken:
             status = (

@@ -12,7 +12,7 @@ from ..adjust.report import adjustment_notes, describe_adjustment
 from ..arrays import FloatArray
 from ..checks.doubts import find_notes
 from ..data.windows import KEPT
-from ..errors import Refused, show_level
+from ..errors import Refused, show_count, show_level
 from ..fit.effects import Effects
 from ..fit.influence import Covariance
 from ..fit.intervals import Reference
@@ -49,7 +49,7 @@ def write_report(
     facts += [("Design", f"{x.name}: {x.description}") for x in data.flips.values()]
     flips = ", ".join(f"{len(x.randomized_rows):,}" for x in data.flips.values())
     if line.units:
-        flips += f" in {len(line.units):,} unit{'s' * (len(line.units) > 1)}"
+        flips += f" in {show_count(len(line.units), 'unit')}"
     if data.window_id is not None:
         flips += f", each held for up to {np.bincount(data.window_id).max():,} rows"
     period = {"rows": "one row", "number": f"a step of {line.clock.step:g} in time"}
@@ -69,7 +69,8 @@ def write_report(
             ("Left out", f"{', '.join(data.idle_controls)} (collinear with other controls)")
         )
     if data.cells is not None:
-        facts.append(("Absorbed", f"{data.cells.name}, {len(data.cells.labels):,} cells"))
+        cells = show_count(len(data.cells.labels), "cell")
+        facts.append(("Absorbed", f"{data.cells.name}, {cells}"))
     if data.adjustment is not None:
         facts.append(("Adjusted", describe_adjustment(procedure, fit)))
     reference = "normal intervals"

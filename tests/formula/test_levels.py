@@ -78,6 +78,7 @@ def test_the_fit_is_that_without_the_levels_and_says_so_also_once_saved(rng):
         assert_allclose(res.predict(df), plain.predict(df))
         again = pickle.loads(pickle.dumps(res)).get_robustcov_results("design")
         assert words in res.summary().as_text() and words in again.summary().as_text()
+        assert ("day, 1 cell\n" in res.summary().as_text()) == bool(absorb)
 
 
 def test_the_days_of_a_city_are_pooled_by_city(rng):
