@@ -70,16 +70,15 @@ def test_it_is_unbiased_covers_and_is_far_more_precise(name, rng):
     options |= {"history": history} if len(history) else {}
     lift = sum(how.get("lifts", [0.1])[:2])
     truth, found = lift if scale else lift * base.Y[base.t > base.t.min()].mean(), []
-    for _ in range(100):
+    for _ in range(400):
         df = treat(base, rng, **how)
         total = fit(df, **options).total_effect(**scale)
         found.append((total.effect, total.std_err, *total.conf_int()))
     effect, std_err, low, high = np.transpose(found)
     assert effect.mean() == pytest.approx(truth, abs=3 * stats.sem(effect))
     assert_rate((low < truth) & (truth < high), low=0.925)
-    assert np.log(np.sqrt(np.mean(std_err**2)) / effect.std()) == pytest.approx(
-        0, abs=3 / np.sqrt(200)
-    )
+    width, error = np.sqrt(np.mean(std_err**2)) / effect.std(), 3 / np.sqrt(2 * len(effect))
+    assert -error < np.log(width) < 0.1 + error
     plain = fit(df, **{**options, "adjust": None, "history": None}).total_effect(**scale)
     assert effect.std() < plain.std_err / 3
 

@@ -131,7 +131,7 @@ def test_each_horizon_has_the_effect_on_the_quantile_and_not_its_tangent(relativ
     ["Skewed, q = 0.9, K = 0", "Two humps, q = 0.99, K = 2", "Whole numbers, q = 0.5, K = 2"],
 )
 def test_bias_coverage_and_width(case):
-    runs = 200
+    runs = 400
     bias, coverage, width = STUDIES[case].run(runs)
     assert abs(bias) < 0.25 + 1 / np.sqrt(runs)
     assert coverage > 0.95 - 2.5 * np.sqrt(0.95 * 0.05 / runs)

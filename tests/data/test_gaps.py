@@ -125,7 +125,7 @@ def test_redrawn_paths_are_off_in_absent_periods_under_every_design(design, wind
 @pytest.mark.parametrize("window", [1, 2])
 def test_intervals_cover_the_lift_of_all_open_hours(window):
     totals = []
-    for seed in range(150):
+    for seed in range(500):
         df = shop(14, window, seed=seed)[1]
         model = tsx.ols("Y ~ lags(Z, 1) + level", df, p=0.5, time="t", window=window, gaps="off")
         with quiet():
@@ -134,7 +134,7 @@ def test_intervals_cover_the_lift_of_all_open_hours(window):
     effect, std_err, low, high = np.transpose(totals)
     truth = 0.2 * df.level[1:].mean() + 0.1 * df.level[df.hour > 6].mean()
     assert_rate((low < truth) & (truth < high), low=0.95)
-    assert 0.8 < std_err.mean() / effect.std() < 1.3
+    assert 1 - 3 / np.sqrt(2 * len(effect)) < std_err.mean() / effect.std() < 1.3
 
 
 @pytest.mark.parametrize("n_periods", [None, 88])

@@ -82,7 +82,7 @@ def test_a_batch_of_trials_equals_their_public_fits(name, scale, rng):
 
 @pytest.mark.parametrize("name", ["bike_rentals", "train_stations"])
 def test_a_lift_on_a_real_history_is_covered(name, rng):
-    assert_honest(lifts.on_history(name)["windows"].measure(rng, 300, relative=True), 300)
+    assert_honest(lifts.on_history(name)["windows"].measure(rng, 1000, relative=True), 1000)
 
 
 @pytest.mark.parametrize("scale", list(SCALES)[1:])

@@ -35,7 +35,7 @@ def test_a_cautious_start_is_solved_with_instruments(rng):
 @pytest.mark.filterwarnings("ignore::statsmodels_tsx.DesignWarning")
 @pytest.mark.parametrize("adjust", [None, "past"])
 def test_a_cautious_start_leaves_the_total_unbiased_and_covered(adjust, rng):
-    draws = 400 if adjust is None else 150
+    draws = 600
     totals = [
         tsx.ols("Y ~ lags(Z, 1)", ramped(rng), p="p", adjust=adjust).fit().total_effect()
         for _ in range(draws)

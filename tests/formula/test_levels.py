@@ -63,7 +63,7 @@ def test_the_total_is_unbiased_and_its_interval_covers(make, fit, formula, optio
     effect, low, high = np.transpose(found)
     assert abs(effect.mean() - EFFECT) < 3.5 * effect.std() / np.sqrt(DRAWS)
     assert np.mean((low < EFFECT) & (high > EFFECT)) > 0.95 - 3 * np.sqrt(0.95 * 0.05 / DRAWS)
-    assert np.median(high - low) < 1.2 * 3.92 * effect.std()
+    assert 1 - 3 / np.sqrt(2 * DRAWS) < np.median(high - low) / (3.92 * effect.std()) < 1.2
 
 
 def test_the_fit_is_that_without_the_levels_and_says_so_also_once_saved(rng):

@@ -76,7 +76,7 @@ def test_a_difference_has_the_variance_of_the_flips_parts_in_it():
 
 @pytest.mark.parametrize("options", [{"relative": True}, {"relative": False, "window": 4}])
 def test_totals_and_differences_cover(options, rng):
-    found = [carryover.horizons_cover(rng, lags=[5], absorb="u:h", **options) for _ in range(80)]
+    found = [carryover.horizons_cover(rng, lags=[5], absorb="u:h", **options) for _ in range(200)]
     assert_rate(found, low=0.95)
 
 
