@@ -308,7 +308,7 @@ def _arrange(data: ModelData) -> Arrangement:
     if len(present) * len(periods) > room:  # The units hardly overlap, so each starts at 0.
         first = np.full(len(present), period.max())
         np.minimum.at(first, unit[:n], period[:n])
-        (column, periods) = columns(np.where(period < 0, period, period - first[unit]))
+        column, periods = columns(np.where(period < 0, period, period - first[unit]))
         common = False
         if len(present) * len(periods) > room:
             raise Refused("adjust= cannot lay out units of such unequal lengths. Leave it out.")

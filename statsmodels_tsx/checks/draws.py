@@ -99,7 +99,7 @@ def _share(
     count, seen, expected = sums[:3, at].tolist()
     return Finding(
         name,
-        2 * float(tails[at]) * len(sums[0].nonzero()[0]),
+        2 * float(tails[at]) * np.count_nonzero(sums[0]),
         lambda: (
             f"{flips.subject} is {seen / count:.3g}{place(at)}, where the design gives "
             f"{expected / count:.3g}. "

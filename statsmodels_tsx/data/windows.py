@@ -193,7 +193,7 @@ def coded_washout(grid: Grid, arm: Array, known: BoolArray | None) -> BoolArray 
     if grid.window_id is None:
         return None
     seen = np.ones(len(grid), bool) if known is None else known
-    (starts, sizes) = runs(grid.window_id)
+    starts, sizes = runs(grid.window_id)
     on = (arm != 0) & seen
     lacking = seen & ~on & np.logical_or.reduceat(on, starts).repeat(sizes)  # off, in a treated one
     if not lacking.any():

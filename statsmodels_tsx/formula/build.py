@@ -57,11 +57,8 @@ def build_problem(
     formula, options = parse(inputs.formula), inputs.options
     design, (earlier_flips, earlier_outcomes) = options.shared_design(), lookback
     evaluator, left, terms = _evaluate(inputs, formula, design, earlier_flips, main)
-    grid, line, outcome = (
-        terms.grid,
-        terms.grid.line,
-        terms.filled.variable(cast(Numbers, left.value)),
-    )
+    grid, line = terms.grid, terms.grid.line
+    outcome = terms.filled.variable(cast(Numbers, left.value))
     assert isinstance(outcome, Numbers)
 
     last, factors = terms.last_lag, read_absorb(options.absorb, grid)

@@ -11,7 +11,6 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Callable, Mapping
-from dataclasses import field
 from typing import Any
 
 import numpy as np
@@ -72,11 +71,16 @@ class LagProduct:
     product: Product
     moderators: FloatArray  # by fitted row; a single 1 for a plain effect
     columns: tuple[int, ...]  # their places among the effect columns
-    newest: int = field(init=False)  # the most recent lag in it
-    moderated: bool = field(init=False)  # whether its columns are more than the product itself
 
-    def __post_init__(self) -> None:
-        vars(self).update(newest=self.product[0][1], moderated=self.moderators.size > 1)
+    @cached_property
+    def newest(self) -> int:
+        """The most recent lag in it."""
+        return self.product[0][1]
+
+    @cached_property
+    def moderated(self) -> bool:
+        """Whether its columns are more than the product itself."""
+        return self.moderators.size > 1
 
     @property
     def oldest(self) -> int:
